@@ -1,0 +1,1 @@
+//! POSIX filesystem rules as conditional operations on Bizur.

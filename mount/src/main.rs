@@ -1,0 +1,3 @@
+//! The `bizurfs` command.
+
+fn main() {}

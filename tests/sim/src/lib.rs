@@ -1,0 +1,1 @@
+//! The deterministic simulator and the history checkers.

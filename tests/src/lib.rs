@@ -1,0 +1,1 @@
+//! Real node processes and real mounts, for tests.
