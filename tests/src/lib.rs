@@ -1,1 +1,23 @@
-//! Real node processes and real mounts, for tests.
+//! A harness for tests on real `bizurfs` processes and real mounts.
+//!
+//! A [`Sandbox`] owns everything that a test starts, and a [`Cluster`] is a sandbox with nodes in
+//! it. Every call blocks until its effect is visible and panics on failure.
+
+mod cluster;
+mod environment;
+mod janitor;
+mod mount;
+mod network;
+mod outcome;
+mod process;
+mod sandbox;
+mod wait;
+
+pub use cluster::{Cluster, ClusterBuilder};
+pub use environment::{binary, can_mount, full_size, has_program, skip};
+pub use mount::{Mount, is_mounted};
+pub use network::Network;
+pub use outcome::{Outcome, run};
+pub use process::Process;
+pub use sandbox::Sandbox;
+pub use wait::{PATIENCE, wait_for, wait_until};
