@@ -33,7 +33,7 @@ pub fn skip(reason: &str) {
     let test = thread.name().unwrap_or("a test");
     assert!(!is_set("CI", "true"), "CI may skip nothing: {reason}");
     // The test runner would swallow `eprintln!`.
-    writeln!(io::stderr(), "SKIPPED {test}: {reason}").unwrap();
+    let _ = writeln!(io::stderr(), "SKIPPED {test}: {reason}");
 }
 
 /// Whether tests should run their long form (`BIZURFS_FULL_SIZE=1`).

@@ -91,7 +91,7 @@ impl Network {
     /// Makes every host drop this share of the packets that reach it.
     pub fn lose_packets(&self, percent: u32) {
         for host in self.hosts() {
-            self.drop_arriving(&host, &format!("numgen random mod 100 < {percent}"));
+            self.drop_arriving(&host, &format!("numgen random mod 100 offset 1 <= {percent}"));
         }
     }
 

@@ -1,0 +1,3 @@
+//! Tests of the `bizurfs` command, on real processes and real mounts.
+
+mod harness;
