@@ -6,6 +6,7 @@
 mod cluster;
 mod environment;
 mod janitor;
+mod metrics;
 mod mount;
 mod network;
 mod outcome;
@@ -15,6 +16,7 @@ mod wait;
 
 pub use cluster::{Cluster, ClusterBuilder};
 pub use environment::{binary, can_mount, full_size, has_program, skip};
+pub use metrics::{http_get, metric};
 pub use mount::{Mount, is_mounted};
 pub use network::Network;
 pub use outcome::{Outcome, run};
