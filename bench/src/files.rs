@@ -1,0 +1,154 @@
+//! Namespace calls from several threads, each call timed.
+
+use std::fs::{self, File};
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, ensure};
+
+use crate::report::{Recorder, Report};
+
+/// No run may outlast this, whatever becomes of the program that started it.
+const LONGEST_RUN: Duration = Duration::from_secs(3600);
+const RETRY_PAUSE: Duration = Duration::from_millis(10);
+
+#[derive(Clone, Copy, Debug, clap::ValueEnum)]
+enum Operation {
+    Create,
+    Stat,
+    /// Stat of names drawn at random from those below --first
+    Lookup,
+    /// Rename within the directory, to the name that is --count further on
+    Rename,
+    Remove,
+    Mkdir,
+    Rmdir,
+    /// Read the first directory, which must hold --count entries
+    List,
+    /// Create, stat and remove files until standard input is closed; count errors and go on
+    Churn,
+}
+
+#[derive(clap::Args)]
+pub struct Args {
+    operation: Operation,
+    /// One thread works in each; name a directory twice to share it
+    #[arg(required = true)]
+    directories: Vec<PathBuf>,
+    /// Number of names, which are dealt to the threads in turn
+    #[arg(long, default_value_t = 1000)]
+    count: u64,
+    /// Number of the first name
+    #[arg(long, default_value_t = 0)]
+    first: u64,
+    /// Bytes to write to each new file
+    #[arg(long, default_value_t = 0)]
+    size: usize,
+}
+
+struct Run<'a> {
+    args: &'a Args,
+    recorder: Recorder,
+    deadline: Instant,
+    contents: Vec<u8>,
+    stop: AtomicBool,
+}
+
+pub fn run(args: &Args) -> Result<Report> {
+    let contents = (0..args.size).map(|_| fastrand::u8(..)).collect();
+    let start = Instant::now();
+    let (recorder, deadline) = (Recorder::starting_at(start), start + LONGEST_RUN);
+    let run = &Run { args, recorder, deadline, contents, stop: AtomicBool::new(false) };
+    std::thread::scope(|scope| -> Result<()> {
+        let threads: Vec<_> = (0..)
+            .zip(&args.directories)
+            .map(|(rank, directory)| scope.spawn(move || run.work(rank, directory)))
+            .collect();
+        if let Operation::Churn = args.operation {
+            let closed = io::copy(&mut io::stdin(), &mut io::sink());
+            run.stop.store(true, Ordering::Relaxed);
+            closed?;
+        }
+        threads.into_iter().try_for_each(|thread| thread.join().expect("a thread panicked"))
+    })?;
+    Ok(run.recorder.report(Instant::now()))
+}
+
+/// Successive numbers give names that are far apart, as an ordered store likes least.
+fn name(directory: &Path, number: u64) -> PathBuf {
+    directory.join(format!("{:016x}", number.wrapping_mul(0x9e37_79b9_7f4a_7c15)))
+}
+
+impl Run<'_> {
+    fn work(&self, rank: u64, directory: &Path) -> Result<()> {
+        let Args { operation, first, count, .. } = *self.args;
+        let stride = self.args.directories.len();
+        let each = |call: &dyn Fn(u64, &Path) -> io::Result<()>| {
+            (first + rank..first + count).step_by(stride).try_for_each(|number| {
+                let path = name(directory, number);
+                self.timed(|| call(number, &path))
+                    .with_context(|| format!("{operation:?} of {}", path.display()))
+            })
+        };
+        match operation {
+            Operation::Create => each(&|_, path| self.create(path)),
+            Operation::Stat => each(&|_, path| fs::metadata(path).map(drop)),
+            Operation::Lookup => {
+                ensure!(first > 0, "a lookup needs --first, the number of names to draw from");
+                each(&|_, _| fs::metadata(name(directory, fastrand::u64(..first))).map(drop))
+            }
+            Operation::Rename => each(&|at, path| fs::rename(path, name(directory, at + count))),
+            Operation::Remove => each(&|_, path| fs::remove_file(path)),
+            Operation::Mkdir => each(&|_, path| fs::create_dir(path)),
+            Operation::Rmdir => each(&|_, path| fs::remove_dir(path)),
+            Operation::List => self.list(directory),
+            Operation::Churn => {
+                self.churn(directory, (first + rank..).step_by(stride));
+                Ok(())
+            }
+        }
+    }
+
+    fn timed<T>(&self, call: impl FnOnce() -> T) -> T {
+        let began = Instant::now();
+        let outcome = call();
+        self.recorder.completed(began, Instant::now(), self.deadline);
+        outcome
+    }
+
+    fn create(&self, path: &Path) -> io::Result<()> {
+        let mut file = File::create_new(path)?;
+        file.write_all(&self.contents)?;
+        // Dropping the file would swallow an error from writing its contents out.
+        if self.contents.is_empty() { Ok(()) } else { file.sync_all() }
+    }
+
+    fn list(&self, directory: &Path) -> Result<()> {
+        let mut entries = fs::read_dir(directory)?;
+        for listed in 0..self.args.count {
+            let entry = self.timed(|| entries.next());
+            entry.with_context(|| format!("the listing ended after {listed} entries"))??;
+        }
+        ensure!(entries.next().is_none(), "the listing has too many entries");
+        Ok(())
+    }
+
+    fn churn(&self, directory: &Path, numbers: impl Iterator<Item = u64>) {
+        for number in numbers {
+            if self.stop.load(Ordering::Relaxed) || Instant::now() > self.deadline {
+                return;
+            }
+            let path = name(directory, number);
+            let outcome = self
+                .timed(|| self.create(&path))
+                .and_then(|()| self.timed(|| fs::metadata(&path)))
+                .and_then(|_| self.timed(|| fs::remove_file(&path)));
+            if outcome.is_err() {
+                self.recorder.failed();
+                std::thread::sleep(RETRY_PAUSE);
+            }
+        }
+    }
+}
