@@ -80,6 +80,11 @@ impl Address {
     pub fn as_str(&self) -> &str {
         &self.0
     }
+
+    pub(crate) fn with_port(&self, port: u16) -> Address {
+        let host = self.0.rsplit_once(':').map_or("", |(host, _)| host);
+        Self(format!("{host}:{port}").into())
+    }
 }
 
 impl From<SocketAddr> for Address {

@@ -1,12 +1,46 @@
 //! Where a node keeps its state: an ordered map with atomic, durable commits.
 
+#[cfg(test)]
+mod contract;
+mod directory;
+mod fjall;
 mod memory;
+mod payloads;
+mod sled;
+mod store;
 
-use std::io;
+use std::{fmt, io};
 
 use bytes::Bytes;
 
 pub use memory::MemoryStorage;
+pub(crate) use store::{Store, reserve_bytes};
+
+/// The library that keeps a node's records on disk. A data directory keeps its first one.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Engine {
+    /// fjall, which syncs only its own journal.
+    #[default]
+    Fjall,
+    /// sled. Each commit syncs its whole filesystem, and a drive that reorders cached writes may
+    /// still lose data in a power cut.
+    Sled,
+}
+
+impl Engine {
+    fn name(self) -> &'static str {
+        match self {
+            Self::Fjall => "fjall",
+            Self::Sled => "sled",
+        }
+    }
+}
+
+impl fmt::Display for Engine {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(self.name())
+    }
+}
 
 /// An ordered map of bytes. Reads may run beside a commit, and may then see any part of it.
 pub trait Storage: Send + Sync + 'static {
@@ -28,4 +62,10 @@ pub trait Storage: Send + Sync + 'static {
 
     /// How many changes per commit suit the engine. More are allowed.
     fn batch_limit(&self) -> usize;
+
+    /// Gives the space of deleted records back, if the engine needs telling and `free_bytes` is
+    /// room enough to do it. May take long; called when commits have paused.
+    fn reclaim(&self, _free_bytes: u64) -> io::Result<()> {
+        Ok(())
+    }
 }

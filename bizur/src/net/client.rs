@@ -1,0 +1,167 @@
+//! A [`Client`] on the real network, driven by one tokio task.
+
+use std::io;
+use std::os::fd::AsFd;
+use std::pin::{Pin, pin};
+use std::sync::Arc;
+use std::task::{Context, Poll, Waker};
+use std::thread::{self, ThreadId};
+use std::time::Instant;
+
+use parking_lot::Mutex;
+use tokio::io::Interest;
+use tokio::net::UdpSocket;
+use tokio::runtime::Handle;
+use tokio::time::Sleep;
+
+use super::runtime::TokioRuntime;
+use super::{Endpoint, Event};
+use crate::client::{Inbox, Network};
+use crate::wire::{Channel, Message, Route};
+use crate::{Address, Client, ClientOptions, Error, Secret};
+
+impl Client {
+    /// A client of the cluster that any of `peers` belongs to. Does not wait for the cluster.
+    ///
+    /// Must be called inside a tokio runtime with I/O and time enabled, which then has to keep
+    /// running. The client itself may be used from any thread.
+    pub fn new(peers: &[Address], secret: &Secret, options: ClientOptions) -> Result<Self, Error> {
+        let handle =
+            Handle::try_current().map_err(|error| Error::Unreachable(error.to_string()))?;
+        let no_socket = |error| Error::Unreachable(format!("cannot open a UDP socket: {error}"));
+        let endpoint = Endpoint::client(secret).map_err(no_socket)?;
+        let socket = watch(&endpoint).map_err(no_socket)?;
+        let state = Arc::new(Mutex::new(State {
+            wakes_at: endpoint.deadline(),
+            endpoint,
+            driver: None,
+            driver_thread: None,
+            is_closed: false,
+        }));
+        let runtime = Arc::new(TokioRuntime::new(handle.clone()));
+        let (client, inbox) = Self::over(peers, options, Arc::new(Sender(state.clone())), runtime);
+        handle.spawn(Driver { state, socket, inbox, events: Vec::new() }.run());
+        Ok(client)
+    }
+
+    /// [`Client::new`], then [`Client::ready`].
+    pub async fn connect(
+        peers: &[Address],
+        secret: &Secret,
+        options: ClientOptions,
+    ) -> Result<Self, Error> {
+        let client = Self::new(peers, secret, options)?;
+        client.ready().await?;
+        Ok(client)
+    }
+}
+
+/// A second handle on the socket, only to learn from tokio when it is readable.
+fn watch(endpoint: &Endpoint) -> io::Result<UdpSocket> {
+    UdpSocket::from_std(endpoint.as_fd().try_clone_to_owned()?.into())
+}
+
+struct State {
+    endpoint: Endpoint,
+    /// Taken by whoever wakes the driver.
+    driver: Option<Waker>,
+    driver_thread: Option<ThreadId>,
+    /// When the driver's timer fires.
+    wakes_at: Instant,
+    is_closed: bool,
+}
+
+impl State {
+    fn wake_driver(&mut self) {
+        if let Some(driver) = self.driver.take() {
+            driver.wake();
+        }
+    }
+}
+
+struct Sender(Arc<Mutex<State>>);
+
+impl Network for Sender {
+    fn send(&self, to: &Address, message: Message) {
+        let mut state = self.0.lock();
+        let now = Instant::now();
+        state.endpoint.send(now, &Route::Dialed(to.clone()), &message);
+        // Within the runtime the driver runs next, and sends what all tasks have queued in one
+        // packet. From outside, waking it would take longer than sending.
+        let is_outside =
+            tokio::task::try_id().is_none() && state.driver_thread != Some(thread::current().id());
+        if is_outside && !matches!(message.channel(), Channel::Bulk(_)) {
+            state.endpoint.transmit(now);
+            if state.endpoint.deadline() >= state.wakes_at {
+                return;
+            }
+        }
+        state.wake_driver();
+    }
+}
+
+impl Drop for Sender {
+    fn drop(&mut self) {
+        let mut state = self.0.lock();
+        state.endpoint.close_all(Instant::now());
+        state.is_closed = true;
+        state.wake_driver();
+    }
+}
+
+struct Driver {
+    state: Arc<Mutex<State>>,
+    socket: UdpSocket,
+    inbox: Inbox,
+    events: Vec<Event>,
+}
+
+impl Driver {
+    async fn run(mut self) {
+        let mut timer = pin!(tokio::time::sleep_until(Instant::now().into()));
+        std::future::poll_fn(|context| self.turn(context, timer.as_mut())).await;
+    }
+
+    fn turn(&mut self, context: &mut Context<'_>, mut timer: Pin<&mut Sleep>) -> Poll<()> {
+        let mut state = self.state.lock();
+        if state.is_closed {
+            return Poll::Ready(());
+        }
+        let now = Instant::now();
+        let mut has_more = false;
+        while !has_more && let Poll::Ready(readable) = self.socket.poll_recv_ready(context) {
+            if readable.is_err() {
+                return Poll::Ready(()); // The runtime is shutting down.
+            }
+            let receive = || match state.endpoint.receive(now, &mut self.events) {
+                true => Ok(()),
+                false => Err(io::ErrorKind::WouldBlock.into()),
+            };
+            has_more = self.socket.try_io(Interest::READABLE, receive).is_ok();
+        }
+        state.endpoint.expire(now, &mut self.events);
+        state.endpoint.transmit(now);
+
+        // A timer that fires early costs less than moving it for every packet.
+        let deadline = state.endpoint.deadline();
+        if deadline < state.wakes_at || timer.is_elapsed() {
+            state.wakes_at = deadline;
+            timer.as_mut().reset(deadline.into());
+        }
+        state.driver = Some(context.waker().clone());
+        state.driver_thread = Some(thread::current().id());
+        if has_more || deadline <= now || timer.poll(context).is_ready() {
+            state.wake_driver();
+        }
+        drop(state);
+
+        for event in self.events.drain(..) {
+            match event {
+                Event::Message(Route::Dialed(from), message) => self.inbox.deliver(&from, message),
+                Event::Message(Route::Accepted(_), _) => unreachable!("a client only dials"),
+                Event::Failed(address, error) => self.inbox.link_failed(&address, error),
+            }
+        }
+        Poll::Pending
+    }
+}

@@ -1,0 +1,116 @@
+//! Keeping a connection to one address.
+//!
+//! QUIC backs off exponentially from a silent peer, and would be slow to notice its return. So
+//! while messages have no working connection, fresh handshakes start at a steady pace, and the
+//! first to finish takes over.
+
+use std::io;
+use std::net::{SocketAddr, ToSocketAddrs};
+use std::thread::{self, JoinHandle};
+use std::time::{Duration, Instant};
+
+use quinn_proto::ConnectionHandle;
+
+use super::outbox::Outbox;
+use crate::Address;
+
+const REDIAL_INTERVAL: Duration = Duration::from_millis(200);
+const LOOKUP_INTERVAL: Duration = Duration::from_secs(1);
+const LOOKUP_POLL_INTERVAL: Duration = Duration::from_millis(2);
+/// How many of a name's addresses are tried, all at once.
+const TARGETS: usize = 4;
+
+pub(super) struct Dial {
+    /// The established connection that messages take.
+    pub(super) link: Option<ConnectionHandle>,
+    /// What waits for the first or next connection.
+    pub(super) waiting: Outbox,
+    pub(super) last_used: Instant,
+    /// The earliest time for the next attempt.
+    next_attempt: Instant,
+    /// Whether a message has found no working connection since the last attempt.
+    is_wanted: bool,
+    /// Whether the last attempt is still without result.
+    is_unanswered: bool,
+    targets: Vec<SocketAddr>,
+    lookup: Option<JoinHandle<io::Result<Vec<SocketAddr>>>>,
+    next_lookup: Instant,
+}
+
+/// A round of handshakes to start.
+pub(super) struct Attempt {
+    pub(super) targets: Vec<SocketAddr>,
+    pub(super) last_was_unanswered: bool,
+}
+
+impl Dial {
+    pub(super) fn new(now: Instant, waiting: Outbox) -> Self {
+        Self {
+            link: None,
+            waiting,
+            last_used: now,
+            next_attempt: now,
+            is_wanted: false,
+            is_unanswered: false,
+            targets: Vec::new(),
+            lookup: None,
+            next_lookup: now,
+        }
+    }
+
+    /// Asks for a new connection, and returns when to call `poll_attempt`.
+    pub(super) fn want(&mut self) -> Instant {
+        self.is_wanted = true;
+        self.next_attempt
+    }
+
+    pub(super) fn deadline(&self) -> Option<Instant> {
+        self.is_wanted.then_some(self.next_attempt)
+    }
+
+    pub(super) fn handle_established(&mut self, link: ConnectionHandle) {
+        self.link = Some(link);
+        self.is_wanted = false;
+        self.is_unanswered = false;
+    }
+
+    pub(super) fn handle_refused(&mut self) {
+        self.is_unanswered = false;
+    }
+
+    /// The attempt that is due, if one is, or why the name leads nowhere.
+    pub(super) fn poll_attempt(
+        &mut self,
+        now: Instant,
+        address: &Address,
+    ) -> Option<io::Result<Attempt>> {
+        self.deadline().filter(|due| now >= *due)?;
+        let resolved = self.resolve(now, address);
+        if self.targets.is_empty() && self.lookup.is_some() {
+            self.next_attempt = now + LOOKUP_POLL_INTERVAL;
+            return None;
+        }
+        self.is_wanted = false;
+        self.next_attempt = now + REDIAL_INTERVAL;
+        if self.targets.is_empty() {
+            return resolved.err().map(Err);
+        }
+        let last_was_unanswered = std::mem::replace(&mut self.is_unanswered, true);
+        Some(Ok(Attempt { targets: self.targets.clone(), last_was_unanswered }))
+    }
+
+    /// Refreshes `targets` without waiting. They stay as they were while the resolver is down.
+    fn resolve(&mut self, now: Instant, address: &Address) -> io::Result<()> {
+        if let Ok(literal) = address.as_str().parse() {
+            self.targets = vec![literal];
+        } else if let Some(lookup) = self.lookup.take_if(|lookup| lookup.is_finished()) {
+            self.next_lookup = now + LOOKUP_INTERVAL;
+            self.targets = lookup.join().map_err(|_| io::Error::other("the resolver failed"))??;
+        } else if self.lookup.is_none() && now >= self.next_lookup {
+            let name = address.clone();
+            let look_up = move || Ok(name.as_str().to_socket_addrs()?.take(TARGETS).collect());
+            self.lookup = Some(thread::Builder::new().name("bizur-resolve".into()).spawn(look_up)?);
+        }
+        Ok(())
+    }
+}

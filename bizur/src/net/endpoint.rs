@@ -1,0 +1,415 @@
+//! A socket and all the connections on it.
+
+use std::os::fd::{AsFd, BorrowedFd};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+use std::{io, mem};
+
+use bytes::BytesMut;
+use quinn::udp::RecvMeta;
+use quinn_proto::{Connection, ConnectionHandle, DatagramEvent, EcnCodepoint, Incoming};
+use rustc_hash::FxHashMap;
+
+use super::admission::{Admission, Verdict};
+use super::budget::Budget;
+use super::config::{self, Config};
+use super::dial::{Attempt, Dial};
+use super::link::{Change, Link};
+use super::outbox::Outbox;
+use super::socket::Socket;
+use super::tls::{MEMBER_NAME, Tls};
+use crate::client::LinkError;
+use crate::wire::{Message, PROTOCOL_VERSION, Route};
+use crate::{Address, Secret};
+
+/// Established connections from others. Rationing bounds those still in their handshake.
+const CONNECTIONS: usize = 4096;
+/// Memory for half-received frames, and as much again for frames that wait to be sent.
+const BUFFER_BYTES: usize = 160 << 20;
+/// An address that nothing was sent to for this long is forgotten, with its connection.
+const UNUSED_TIME: Duration = Duration::from_secs(600);
+
+/// What an endpoint has for its owner.
+pub(crate) enum Event {
+    Message(Route, Message),
+    /// A connection to this address broke, or could not be made. The next message tries again.
+    Failed(Address, LinkError),
+}
+
+/// Totals since the start, but for `connections`.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Traffic {
+    pub(crate) connections: u64,
+    pub(crate) failed_handshakes: u64,
+    pub(crate) received_bytes: u64,
+    pub(crate) sent_bytes: u64,
+    pub(crate) received_messages: u64,
+    pub(crate) sent_messages: u64,
+    pub(crate) dropped_messages: u64,
+}
+
+/// Its owner calls `receive` when the socket is readable and `expire` at the deadline, and
+/// `transmit` after either and after `send`.
+pub(crate) struct Endpoint {
+    socket: Socket,
+    quic: quinn_proto::Endpoint,
+    config: Config,
+    admission: Admission,
+    links: FxHashMap<ConnectionHandle, Box<Link>>,
+    dials: FxHashMap<Address, Dial>,
+    /// Established connections from others, by the number in their route.
+    accepted: FxHashMap<u64, ConnectionHandle>,
+    accepted_so_far: u64,
+    /// The links that something happened to since the last `transmit`.
+    listed: Vec<ConnectionHandle>,
+    /// No timer is due before this.
+    deadline: Instant,
+    receive_budget: Budget,
+    send_budget: Budget,
+    packets: Vec<(RecvMeta, BytesMut)>,
+    buffer: Vec<u8>,
+    traffic: Traffic,
+}
+
+impl Endpoint {
+    /// An endpoint that only dials.
+    pub(crate) fn client(secret: &Secret) -> io::Result<Self> {
+        Ok(Self::new(Socket::bind_any(0)?, secret, PROTOCOL_VERSION))
+    }
+
+    /// An endpoint that also accepts connections.
+    pub(crate) fn server(socket: Socket, secret: &Secret) -> Self {
+        let mut endpoint = Self::new(socket, secret, PROTOCOL_VERSION);
+        endpoint.quic.set_server_config(Some(endpoint.config.listener()));
+        endpoint
+    }
+
+    pub(super) fn new(socket: Socket, secret: &Secret, protocol_version: u16) -> Self {
+        let now = Instant::now();
+        let settings = Arc::new(config::endpoint(secret, socket.local()));
+        Self {
+            socket,
+            quic: quinn_proto::Endpoint::new(settings, None, true, None),
+            config: Config::new(&Tls::new(secret, protocol_version)),
+            admission: Admission::new(now),
+            links: FxHashMap::default(),
+            dials: FxHashMap::default(),
+            accepted: FxHashMap::default(),
+            accepted_so_far: 0,
+            listed: Vec::new(),
+            deadline: now,
+            receive_budget: Budget::new(BUFFER_BYTES),
+            send_budget: Budget::new(BUFFER_BYTES),
+            packets: Vec::new(),
+            buffer: Vec::new(),
+            traffic: Traffic::default(),
+        }
+    }
+
+    pub(crate) fn deadline(&self) -> Instant {
+        self.deadline
+    }
+
+    pub(crate) fn traffic(&self) -> Traffic {
+        Traffic { connections: self.accepted.len() as u64, ..self.traffic }
+    }
+
+    /// Queues a message, or drops it if its queue is full or its route is gone.
+    pub(crate) fn send(&mut self, now: Instant, to: &Route, message: &Message) {
+        let is_queued = match to {
+            Route::Dialed(address) => self.send_to_address(now, address, message),
+            Route::Accepted(number) => (self.accepted.get(number).copied())
+                .and_then(|handle| self.attend(handle))
+                .is_some_and(|link| link.send(now, message)),
+        };
+        match is_queued {
+            true => self.traffic.sent_messages += 1,
+            false => self.traffic.dropped_messages += 1,
+        }
+    }
+
+    fn send_to_address(&mut self, now: Instant, address: &Address, message: &Message) -> bool {
+        let dial = match self.dials.get_mut(address) {
+            Some(dial) => dial,
+            None => (self.dials.entry(address.clone()))
+                .or_insert(Dial::new(now, Outbox::new(self.send_budget.clone()))),
+        };
+        dial.last_used = now;
+        if dial.link.is_none_or(|handle| self.links[&handle].is_stalled(now)) {
+            self.deadline = self.deadline.min(dial.want());
+        }
+        match dial.link {
+            Some(handle) => self.attend(handle).is_some_and(|link| link.send(now, message)),
+            None => dial.waiting.push(message),
+        }
+    }
+
+    /// Takes a batch of packets off the socket. Returns whether more may be waiting.
+    pub(crate) fn receive(&mut self, now: Instant, events: &mut Vec<Event>) -> bool {
+        let mut packets = mem::take(&mut self.packets);
+        let has_more = self.socket.receive(&mut packets);
+        for (meta, packet) in packets.drain(..) {
+            self.handle_packet(now, &meta, packet);
+        }
+        self.packets = packets;
+        self.collect(now, events);
+        has_more
+    }
+
+    fn handle_packet(&mut self, now: Instant, meta: &RecvMeta, packet: BytesMut) {
+        self.traffic.received_bytes += packet.len() as u64;
+        let ecn = meta.ecn.and_then(|ecn| EcnCodepoint::from_bits(ecn as u8));
+        self.buffer.clear();
+        match self.quic.handle(now, meta.addr, meta.dst_ip, ecn, packet, &mut self.buffer) {
+            Some(DatagramEvent::ConnectionEvent(handle, packet)) => {
+                if let Some(link) = self.attend(handle) {
+                    link.handle_packet(packet);
+                }
+            }
+            Some(DatagramEvent::NewConnection(incoming)) => {
+                if let Some(answer) = self.admit(now, incoming) {
+                    self.socket.send(&answer, &self.buffer);
+                }
+            }
+            Some(DatagramEvent::Response(answer)) => self.socket.send(&answer, &self.buffer),
+            None => {}
+        }
+    }
+
+    /// Starts a handshake, or else may return an answer.
+    fn admit(&mut self, now: Instant, incoming: Incoming) -> Option<quinn_proto::Transmit> {
+        if self.accepted.len() >= CONNECTIONS {
+            return Some(self.quic.refuse(incoming, &mut self.buffer));
+        }
+        let peer = incoming.remote_address();
+        match self.admission.judge(now, peer.ip(), incoming.remote_address_validated()) {
+            Verdict::Accept => {}
+            Verdict::Challenge if incoming.may_retry() => {
+                return self.quic.retry(incoming, &mut self.buffer).ok();
+            }
+            Verdict::Challenge | Verdict::Ignore => {
+                self.quic.ignore(incoming);
+                return None;
+            }
+        }
+        let config = self.config.towards(peer).server.clone();
+        match self.quic.accept(incoming, now, &mut self.buffer, Some(config)) {
+            Ok((handle, connection)) => {
+                self.accepted_so_far += 1;
+                self.add_link(now, handle, connection, Route::Accepted(self.accepted_so_far));
+                None
+            }
+            Err(refusal) => {
+                self.traffic.failed_handshakes += 1;
+                refusal.response
+            }
+        }
+    }
+
+    /// Runs the timers that are due, and dials.
+    pub(crate) fn expire(&mut self, now: Instant, events: &mut Vec<Event>) {
+        if now < self.deadline {
+            return;
+        }
+        self.deadline = now + UNUSED_TIME;
+        for (handle, link) in &mut self.links {
+            match link.deadline {
+                Some(due) if due <= now => {
+                    link.handle_timeout(now);
+                    list(*handle, link, &mut self.listed);
+                }
+                Some(due) => self.deadline = self.deadline.min(due),
+                None => {}
+            }
+        }
+        self.forget_unused(now);
+        self.redial(now, events);
+        self.collect(now, events);
+    }
+
+    fn forget_unused(&mut self, now: Instant) {
+        let unused = self.dials.extract_if(|_, dial| now >= dial.last_used + UNUSED_TIME);
+        for handle in unused.filter_map(|(_, dial)| dial.link).collect::<Vec<_>>() {
+            self.close(now, handle);
+        }
+    }
+
+    fn redial(&mut self, now: Instant, events: &mut Vec<Event>) {
+        let mut due = Vec::new();
+        for (address, dial) in &mut self.dials {
+            due.extend(dial.poll_attempt(now, address).map(|attempt| (address.clone(), attempt)));
+            self.deadline = self.deadline.min(dial.deadline().unwrap_or(self.deadline));
+        }
+        for (address, attempt) in due {
+            let started = attempt.map_err(|error| error.to_string());
+            if let Err(reason) = started.and_then(|attempt| self.connect(now, &address, attempt)) {
+                self.fail(&address, LinkError::Unreachable(reason), events);
+            }
+        }
+    }
+
+    /// Starts an attempt's handshakes. An error says why the address seems out of reach.
+    fn connect(&mut self, now: Instant, address: &Address, attempt: Attempt) -> Result<(), String> {
+        let mut outcome = Err(format!("it cannot be reached from {}", self.socket.local()));
+        for target in attempt.targets {
+            let Some(target) = self.socket.spell(target) else { continue };
+            let config = self.config.towards(target).client.clone();
+            match self.quic.connect(now, config, target, MEMBER_NAME) {
+                Ok((handle, connection)) => {
+                    self.add_link(now, handle, connection, Route::Dialed(address.clone()));
+                    outcome = Ok(());
+                }
+                Err(error) => outcome = outcome.or(Err(error.to_string())),
+            }
+        }
+        outcome?;
+        if attempt.last_was_unanswered { Err("it does not answer".into()) } else { Ok(()) }
+    }
+
+    /// Reports a failure, and drops what was waiting: it would be stale by the time it arrived.
+    fn fail(&mut self, address: &Address, error: LinkError, events: &mut Vec<Event>) {
+        if let Some(dial) = self.dials.get_mut(address) {
+            dial.waiting = Outbox::new(self.send_budget.clone());
+            events.push(Event::Failed(address.clone(), error));
+        }
+    }
+
+    fn add_link(&mut self, now: Instant, handle: ConnectionHandle, quic: Connection, route: Route) {
+        let link = Link::new(now, quic, route, Outbox::new(self.send_budget.clone()));
+        self.links.insert(handle, Box::new(link));
+        self.attend(handle);
+    }
+
+    /// A link that is about to change, which the next `transmit` will therefore visit.
+    fn attend(&mut self, handle: ConnectionHandle) -> Option<&mut Link> {
+        let link = self.links.get_mut(&handle)?;
+        list(handle, link, &mut self.listed);
+        Some(link)
+    }
+
+    fn close(&mut self, now: Instant, handle: ConnectionHandle) {
+        if let Some(link) = self.attend(handle) {
+            link.close(now);
+        }
+    }
+
+    /// Gathers what the listed links have received.
+    fn collect(&mut self, now: Instant, events: &mut Vec<Event>) {
+        for index in 0..self.listed.len() {
+            let handle = self.listed[index];
+            while let Some(link) = self.links.get_mut(&handle) {
+                let mut deliver = |route: &Route, message| {
+                    self.traffic.received_messages += 1;
+                    events.push(Event::Message(route.clone(), message));
+                };
+                let Some(change) = link.poll(now, &self.receive_budget, &mut deliver) else {
+                    break;
+                };
+                match (link.route.clone(), change) {
+                    (Route::Accepted(number), Change::Established) => {
+                        self.accepted.insert(number, handle);
+                    }
+                    (Route::Accepted(number), Change::Lost(_)) => {
+                        self.traffic.failed_handshakes +=
+                            u64::from(!self.accepted.contains_key(&number));
+                    }
+                    (Route::Dialed(address), Change::Established) => {
+                        self.adopt(now, &address, handle)
+                    }
+                    (Route::Dialed(address), Change::Lost(error)) => {
+                        self.handle_lost(&address, handle, error, events)
+                    }
+                }
+            }
+        }
+    }
+
+    /// Makes a new connection the one to its address, unless that has one that works.
+    fn adopt(&mut self, now: Instant, address: &Address, handle: ConnectionHandle) {
+        let works = |current| !self.links[&current].is_stalled(now);
+        let Some(dial) = self.dials.get_mut(address).filter(|dial| !dial.link.is_some_and(works))
+        else {
+            return self.close(now, handle);
+        };
+        if let Some(link) = self.links.get_mut(&handle) {
+            mem::swap(&mut link.outbox, &mut dial.waiting);
+        }
+        let replaced = dial.link;
+        dial.handle_established(handle);
+        if let Some(replaced) = replaced {
+            self.close(now, replaced);
+        }
+    }
+
+    fn handle_lost(
+        &mut self,
+        address: &Address,
+        handle: ConnectionHandle,
+        error: LinkError,
+        events: &mut Vec<Event>,
+    ) {
+        // The end of a spare attempt says nothing about the connection in use.
+        let dial = self.dials.get_mut(address);
+        if let Some(dial) = dial.filter(|dial| dial.link.is_none_or(|current| current == handle)) {
+            dial.handle_refused();
+            self.fail(address, error, events);
+        }
+    }
+
+    /// Puts what is queued, and what QUIC has to say, on the socket.
+    pub(crate) fn transmit(&mut self, now: Instant) {
+        let mut listed = mem::take(&mut self.listed);
+        for handle in listed.drain(..) {
+            let Some(link) = self.links.get_mut(&handle) else { continue };
+            link.is_listed = false;
+            while let Some(request) = link.connection.poll_endpoint_events() {
+                if let Some(answer) = self.quic.handle_event(handle, request) {
+                    link.connection.handle_event(answer);
+                }
+            }
+            self.traffic.sent_bytes += link.transmit(now, &self.socket, &mut self.buffer);
+            self.deadline = self.deadline.min(link.deadline.unwrap_or(self.deadline));
+            if link.connection.is_closed() {
+                self.remove(handle);
+            }
+        }
+        self.listed = listed;
+    }
+
+    /// Forgets a closed link at once. A peer that missed the closing packet gets a reset.
+    fn remove(&mut self, handle: ConnectionHandle) {
+        let Some(link) = self.links.remove(&handle) else { return };
+        if !link.connection.is_drained() {
+            self.quic.handle_event(handle, quinn_proto::EndpointEvent::drained());
+        }
+        match &link.route {
+            Route::Accepted(number) => drop(self.accepted.remove(number)),
+            Route::Dialed(address) => {
+                if let Some(dial) = self.dials.get_mut(address) {
+                    dial.link.take_if(|current| *current == handle);
+                }
+            }
+        }
+    }
+
+    /// Sends what is queued, as far as that needs no waiting, and tells every peer goodbye.
+    pub(crate) fn close_all(&mut self, now: Instant) {
+        self.transmit(now);
+        for handle in self.links.keys().copied().collect::<Vec<_>>() {
+            self.close(now, handle);
+        }
+        self.transmit(now);
+    }
+}
+
+fn list(handle: ConnectionHandle, link: &mut Link, listed: &mut Vec<ConnectionHandle>) {
+    if !mem::replace(&mut link.is_listed, true) {
+        listed.push(handle);
+    }
+}
+
+impl AsFd for Endpoint {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.socket.as_fd()
+    }
+}

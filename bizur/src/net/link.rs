@@ -1,0 +1,206 @@
+//! One QUIC connection, as messages in and out.
+
+use std::time::{Duration, Instant};
+
+use quinn_proto::{
+    Connection, ConnectionError, Dir, Event, ReadError, StreamEvent, StreamId, TransportErrorCode,
+    VarInt,
+};
+use rustls::AlertDescription;
+
+use super::budget::Budget;
+use super::frame::Reader;
+use super::outbox::{Outbox, STREAMS};
+use super::redundancy::Redundancy;
+use super::socket::Socket;
+use crate::client::LinkError;
+use crate::wire::{Message, PROTOCOL_VERSION, Route};
+
+/// A handshake that takes longer is given up.
+const HANDSHAKE_TIME: Duration = Duration::from_secs(3);
+/// A connection that leaves a message unacknowledged for this long may be beyond recovery.
+const STALL_TIME: Duration = Duration::from_millis(250);
+/// System calls in a row for one connection, before the others and the socket get their turn.
+const SENDS_PER_TURN: usize = 8;
+
+const CLOSED_IN_GOOD_ORDER: VarInt = VarInt::from_u32(0);
+const CLOSED_FOR_BAD_INPUT: VarInt = VarInt::from_u32(1);
+
+pub(super) struct Link {
+    pub(super) connection: Connection,
+    pub(super) route: Route,
+    pub(super) outbox: Outbox,
+    /// Whether the endpoint has it on its list of links to attend to.
+    pub(super) is_listed: bool,
+    /// When its timers next need attention.
+    pub(super) deadline: Option<Instant>,
+    /// Until the handshake is over: when to give it up.
+    handshake_ends: Option<Instant>,
+    /// When the first message was queued after the last packet came.
+    unanswered_since: Option<Instant>,
+    readers: [Reader; STREAMS],
+    redundancy: Redundancy,
+}
+
+/// What became of a link.
+pub(super) enum Change {
+    Established,
+    Lost(LinkError),
+}
+
+impl Link {
+    pub(super) fn new(now: Instant, connection: Connection, route: Route, outbox: Outbox) -> Self {
+        Self {
+            connection,
+            route,
+            outbox,
+            is_listed: false,
+            deadline: None,
+            handshake_ends: Some(now + HANDSHAKE_TIME),
+            unanswered_since: None,
+            readers: Default::default(),
+            redundancy: Redundancy::new(now),
+        }
+    }
+
+    pub(super) fn send(&mut self, now: Instant, message: &Message) -> bool {
+        self.unanswered_since.get_or_insert(now);
+        self.redundancy.note_message(now, message.size_hint());
+        self.outbox.push(message)
+    }
+
+    pub(super) fn handle_packet(&mut self, packet: quinn_proto::ConnectionEvent) {
+        self.unanswered_since = None;
+        self.connection.handle_event(packet);
+    }
+
+    pub(super) fn is_stalled(&self, now: Instant) -> bool {
+        self.connection.is_closed()
+            || self.unanswered_since.is_some_and(|since| now >= since + STALL_TIME)
+    }
+
+    pub(super) fn handle_timeout(&mut self, now: Instant) {
+        self.connection.handle_timeout(now);
+        if self.handshake_ends.is_some_and(|end| now >= end) {
+            self.close(now);
+        }
+    }
+
+    pub(super) fn close(&mut self, now: Instant) {
+        self.connection.close(now, CLOSED_IN_GOOD_ORDER, Default::default());
+    }
+
+    /// Delivers the messages that have arrived, up to the next change of state.
+    pub(super) fn poll(
+        &mut self,
+        now: Instant,
+        budget: &Budget,
+        deliver: &mut impl FnMut(&Route, Message),
+    ) -> Option<Change> {
+        loop {
+            let read = match self.connection.poll()? {
+                Event::Connected => {
+                    self.handshake_ends = None;
+                    self.redundancy = Redundancy::new(now);
+                    return Some(Change::Established);
+                }
+                Event::ConnectionLost { reason } => return Some(Change::Lost(explain(reason))),
+                Event::Stream(StreamEvent::Opened { .. }) => self.read_new_streams(budget, deliver),
+                Event::Stream(StreamEvent::Readable { id }) => self.read(id, budget, deliver),
+                _ => Ok(()),
+            };
+            if let Err(reason) = read {
+                self.refuse(now, reason);
+            }
+        }
+    }
+
+    fn read_new_streams(
+        &mut self,
+        budget: &Budget,
+        deliver: &mut impl FnMut(&Route, Message),
+    ) -> Result<(), String> {
+        while let Some(id) = self.connection.streams().accept(Dir::Uni) {
+            self.read(id, budget, deliver)?;
+        }
+        Ok(())
+    }
+
+    fn read(
+        &mut self,
+        id: StreamId,
+        budget: &Budget,
+        deliver: &mut impl FnMut(&Route, Message),
+    ) -> Result<(), String> {
+        const ENDED: &str = "a stream ended before its connection";
+        let reader = self.readers.get_mut(id.index() as usize).ok_or(ENDED)?;
+        let mut stream = self.connection.recv_stream(id);
+        let mut pieces = stream.read(true).map_err(|_| ENDED)?;
+        let mut deliver = |message| deliver(&self.route, message);
+        loop {
+            match pieces.next(usize::MAX) {
+                Ok(Some(piece)) => {
+                    reader.feed(&piece.bytes, budget, &mut deliver).map_err(|e| e.to_string())?
+                }
+                Err(ReadError::Blocked) => return Ok(()),
+                Ok(None) | Err(ReadError::Reset(_)) => return Err(ENDED.into()),
+            }
+        }
+    }
+
+    fn refuse(&mut self, now: Instant, reason: String) {
+        if !self.connection.is_closed() {
+            tracing::warn!(peer = %self.connection.remote_address(), "disconnecting: {reason}");
+            self.connection.close(now, CLOSED_FOR_BAD_INPUT, reason.into());
+        }
+    }
+
+    /// Sends what is due, and returns how many bytes that was.
+    pub(super) fn transmit(&mut self, now: Instant, socket: &Socket, buffer: &mut Vec<u8>) -> u64 {
+        if let Err(error) = self.outbox.write_to(&mut self.connection) {
+            self.refuse(now, error.to_string());
+        }
+        self.redundancy.review(now, || self.connection.stats().path);
+        let packets = socket.packets_per_send(self.connection.current_mtu());
+        let mut sent_bytes = 0;
+        for _ in 0..SENDS_PER_TURN {
+            buffer.clear();
+            let Some(transmit) = self.connection.poll_transmit(now, packets, buffer) else {
+                let timers = [self.connection.poll_timeout(), self.handshake_ends];
+                self.deadline = timers.into_iter().flatten().min();
+                return sent_bytes;
+            };
+            for _ in 0..=u8::from(self.redundancy.doubles(now, transmit.size)) {
+                socket.send(&transmit, buffer);
+                sent_bytes += transmit.size as u64;
+            }
+        }
+        self.deadline = Some(now);
+        sent_bytes
+    }
+}
+
+fn explain(reason: ConnectionError) -> LinkError {
+    let code = match &reason {
+        ConnectionError::TransportError(error) => Some(error.code),
+        ConnectionError::ConnectionClosed(close) => Some(close.error_code),
+        _ => None,
+    };
+    let is_alert = |alert: AlertDescription| code == Some(TransportErrorCode::crypto(alert.into()));
+    let distrust = [
+        AlertDescription::BadCertificate,
+        AlertDescription::CertificateRequired,
+        AlertDescription::DecryptError,
+        AlertDescription::UnknownCA,
+    ];
+    if is_alert(AlertDescription::NoApplicationProtocol) {
+        LinkError::Incompatible(format!("it does not speak protocol version {PROTOCOL_VERSION}"))
+    } else if distrust.into_iter().any(is_alert) {
+        LinkError::WrongSecret
+    } else if code == Some(TransportErrorCode::CONNECTION_REFUSED) {
+        LinkError::Unreachable("it has as many connections as it allows".into())
+    } else {
+        // The reason may quote a peer that has proved nothing yet.
+        LinkError::Unreachable(reason.to_string().escape_debug().to_string())
+    }
+}

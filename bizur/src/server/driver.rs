@@ -1,0 +1,162 @@
+//! The threads of a server, which take turns at the node.
+//!
+//! Whichever thread has an input locks the node, hands it over, and sends what results. A worker
+//! whose turn yields a commit unlocks and writes it itself, while an idle worker stands in at the
+//! socket. So a write crosses no thread on its way to the disk and back, and a slow disk never
+//! delays a heartbeat.
+
+use std::sync::OnceLock;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::mpsc::Receiver;
+use std::time::Instant;
+
+use parking_lot::{Mutex, MutexGuard};
+use tokio::sync::Notify;
+
+use super::ServerError;
+use super::host::Host;
+use super::metrics::Timings;
+use super::poller::Poller;
+use crate::BlobId;
+use crate::protocol::{Batch, Lane};
+use crate::storage::{Store, reserve_bytes};
+use crate::wire::{Message, Route};
+
+/// One for each lane's commit, and one that is always free for the network.
+pub(super) const WORKERS: usize = 3;
+
+pub(super) struct Driver {
+    pub(super) host: Mutex<Host>,
+    pub(super) timings: Timings,
+    poller: Poller,
+    is_stopped: AtomicBool,
+    failure: OnceLock<ServerError>,
+    failed: Notify,
+    /// After the node, which holds the engine open.
+    pub(super) store: Store,
+}
+
+impl Driver {
+    pub(super) fn new(host: Host, poller: Poller, store: Store) -> Self {
+        Self {
+            host: Mutex::new(host),
+            timings: Timings::new(),
+            poller,
+            is_stopped: AtomicBool::new(false),
+            failure: OnceLock::new(),
+            failed: Notify::new(),
+            store,
+        }
+    }
+
+    /// The life of a worker.
+    pub(super) fn work(&self) {
+        while !self.is_stopped() {
+            let has_socket = self.poller.wait();
+            let mut commit = self.turn(true, Host::handle_wake);
+            if has_socket {
+                self.poller.release_socket();
+            }
+            while let Some((lane, batch)) = commit {
+                commit = self.commit(lane, batch);
+            }
+        }
+    }
+
+    /// Writes a batch, tells the node, and returns the next one.
+    fn commit(&self, lane: Lane, batch: Batch) -> Option<(Lane, Batch)> {
+        let started = Instant::now();
+        if let Err(cause) = self.store.apply(&batch) {
+            self.fail(self.store.failure(&cause));
+            return None;
+        }
+        self.timings.observe_commit(lane, started.elapsed());
+        // Payloads can eat the reserve faster than the periodic report would notice.
+        let space = (!batch.new_payloads.is_empty()).then(|| self.store.space().ok()).flatten();
+        self.turn(true, |host, now| {
+            if let Some(space) = space {
+                host.node.handle_space(space, reserve_bytes(&space));
+            }
+            host.handle_committed(now, lane);
+        })
+    }
+
+    /// The life of a payload reader.
+    pub(super) fn serve_payloads(&self, requests: &Mutex<Receiver<(Route, BlobId)>>) {
+        let next_request = || requests.lock().recv().ok().filter(|_| !self.is_stopped());
+        while let Some((to, id)) = next_request() {
+            let started = Instant::now();
+            let contents = self.store.payloads.read(&id).unwrap_or_else(|error| {
+                tracing::warn!(?id, %error, "cannot read a blob; another replica will be asked");
+                None
+            });
+            self.timings.observe_payload_read(started.elapsed());
+            let message = Message::payload(id, contents);
+            self.tell(|host, now| host.endpoint.send(now, &to, &message));
+        }
+    }
+
+    /// A turn for a thread that leaves commits to the workers.
+    pub(super) fn tell(&self, input: impl FnOnce(&mut Host, Instant)) {
+        self.turn(false, input);
+    }
+
+    fn turn(
+        &self,
+        can_commit: bool,
+        input: impl FnOnce(&mut Host, Instant),
+    ) -> Option<(Lane, Batch)> {
+        let mut host = self.host.lock();
+        if self.is_stopped() {
+            return None;
+        }
+        let now = Instant::now();
+        input(&mut host, now);
+        if let Err(fault) = host.settle(now) {
+            drop(host);
+            self.fail(ServerError::Stopped(fault.to_string()));
+            return None;
+        }
+        let commit = host.commits.pop_front_if(|_| can_commit);
+        self.schedule(host, now);
+        commit
+    }
+
+    fn schedule(&self, mut host: MutexGuard<'_, Host>, now: Instant) {
+        // A timer that fires early costs less than moving it for every packet.
+        let deadline = host.deadline(now);
+        if deadline < host.wakes_at || host.wakes_at <= now {
+            host.wakes_at = deadline;
+            self.poller.wake_after(deadline.saturating_duration_since(Instant::now()));
+        }
+    }
+
+    pub(super) fn is_stopped(&self) -> bool {
+        self.is_stopped.load(Ordering::Acquire)
+    }
+
+    /// Silences the node for good, and lets its threads end.
+    pub(super) fn stop(&self) {
+        self.is_stopped.store(true, Ordering::Release);
+        self.poller.end();
+        let mut host = self.host.lock();
+        host.payload_requests = None;
+        host.endpoint.close_all(Instant::now());
+    }
+
+    pub(super) fn fail(&self, error: ServerError) {
+        self.failure.get_or_init(|| error);
+        self.failed.notify_waiters();
+        self.stop();
+    }
+
+    pub(super) async fn failure(&self) -> ServerError {
+        loop {
+            let failed = self.failed.notified();
+            match self.failure.get() {
+                Some(error) => return error.clone(),
+                None => failed.await,
+            }
+        }
+    }
+}

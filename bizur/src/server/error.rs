@@ -1,0 +1,83 @@
+//! Why a node did not start, or stopped.
+
+use std::io;
+use std::path::{Path, PathBuf};
+
+use crate::{Address, Engine};
+
+/// Why a node did not start, or stopped by itself. Each message names the remedy.
+#[derive(Clone, Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum ServerError {
+    /// The address could not be bound.
+    #[error("cannot listen on {address}: {reason}")]
+    Listen {
+        /// The address asked for.
+        address: Address,
+        /// The system's answer, and what to do.
+        reason: String,
+    },
+    /// Another node has the data directory open.
+    #[error("the data directory {0:?} is in use; stop the process that has it, or choose another")]
+    InUse(PathBuf),
+    /// The path holds something else, which was left as it is.
+    #[error("{0:?} is neither empty nor a Bizur data directory; choose a new or empty directory")]
+    NotADataDirectory(PathBuf),
+    /// A later release wrote the data directory, which was left as it is.
+    #[error(
+        "the data directory {path:?} has format {format}, which is newer; upgrade this program"
+    )]
+    NewerFormat {
+        /// The data directory.
+        path: PathBuf,
+        /// The format that it has.
+        format: u32,
+    },
+    /// The data directory was made with another engine than the one asked for.
+    #[error("the data directory {path:?} uses the {found} engine; ask for that one, or for none")]
+    WrongEngine {
+        /// The data directory.
+        path: PathBuf,
+        /// The engine that it uses.
+        found: Engine,
+    },
+    /// Reading or writing failed. A failed write is never tried again: the node stops.
+    #[error("cannot use the data directory {path:?}: {reason}")]
+    Disk {
+        /// The data directory.
+        path: PathBuf,
+        /// The system's answer, and what to do.
+        reason: String,
+    },
+    /// The node's state, its options and its peers do not fit together, or the system refused it a
+    /// thread or a file descriptor.
+    #[error("{0}")]
+    Stopped(String),
+}
+
+impl ServerError {
+    pub(crate) fn disk(path: &Path, cause: &io::Error) -> Self {
+        use io::ErrorKind::*;
+        let remedy = match cause.kind() {
+            StorageFull | QuotaExceeded => "free some space and start the node again",
+            PermissionDenied | ReadOnlyFilesystem | NotADirectory | NotFound => {
+                "check its path, owner and permissions"
+            }
+            _ => "check the disk; if other nodes hold the data, an empty directory is refilled",
+        };
+        Self::Disk { path: path.into(), reason: format!("{cause}; {remedy}") }
+    }
+
+    pub(super) fn listen(address: &Address, cause: &io::Error) -> Self {
+        let remedy = match cause.kind() {
+            io::ErrorKind::AddrInUse => "stop the process that uses the port, or choose another",
+            io::ErrorKind::PermissionDenied => "choose a port above 1023",
+            _ => "give an address of this machine, or 0.0.0.0 for all of them",
+        };
+        Self::Listen { address: address.clone(), reason: format!("{cause}; {remedy}") }
+    }
+
+    pub(super) fn system(cause: impl Into<io::Error>) -> Self {
+        Self::Stopped(format!("cannot run a node: {}; check the process's limits", cause.into()))
+    }
+}

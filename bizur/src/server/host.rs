@@ -1,0 +1,119 @@
+//! The node joined to its endpoint: everything that happens under the server's lock.
+
+use std::collections::VecDeque;
+use std::sync::mpsc::SyncSender;
+use std::time::{Duration, Instant};
+
+use rustc_hash::FxHashMap;
+
+use crate::client::LinkError;
+use crate::net::{Endpoint, Event};
+use crate::protocol::{Batch, Effect, Fault, Lane, Node, TICK};
+use crate::wire::Route;
+use crate::{Address, BlobId};
+
+/// Batches taken off the socket before the node answers any, so that a flood cannot starve it.
+const RECEIVES_PER_TURN: usize = 4;
+const WARNING_INTERVAL: Duration = Duration::from_secs(60);
+
+pub(super) struct Host {
+    pub(super) node: Node,
+    pub(super) endpoint: Endpoint,
+    /// Commits that no worker has taken yet: at most one per lane.
+    pub(super) commits: VecDeque<(Lane, Batch)>,
+    /// `None` once the server stops, which ends the readers.
+    pub(super) payload_requests: Option<SyncSender<(Route, BlobId)>>,
+    /// When the poller's timer fires.
+    pub(super) wakes_at: Instant,
+    started: Instant,
+    next_tick: Instant,
+    events: Vec<Event>,
+    warned_at: FxHashMap<Address, Instant>,
+}
+
+impl Host {
+    pub(super) fn new(
+        started: Instant,
+        node: Node,
+        endpoint: Endpoint,
+        payload_requests: SyncSender<(Route, BlobId)>,
+    ) -> Self {
+        Self {
+            node,
+            endpoint,
+            commits: VecDeque::new(),
+            payload_requests: Some(payload_requests),
+            wakes_at: started,
+            started,
+            next_tick: started,
+            events: Vec::new(),
+            warned_at: FxHashMap::default(),
+        }
+    }
+
+    /// Gives the node what has arrived, and only then the time: after a pause, peers whose
+    /// heartbeats are waiting must not look silent.
+    pub(super) fn handle_wake(&mut self, now: Instant) {
+        for _ in 0..RECEIVES_PER_TURN {
+            if !self.endpoint.receive(now, &mut self.events) {
+                break;
+            }
+        }
+        self.endpoint.expire(now, &mut self.events);
+        let mut events = std::mem::take(&mut self.events);
+        for event in events.drain(..) {
+            match event {
+                Event::Message(from, message) => {
+                    self.node.handle_message(now - self.started, from, message)
+                }
+                Event::Failed(address, error) => self.report(now, address, error),
+            }
+        }
+        self.events = events;
+        if now >= self.next_tick {
+            self.next_tick = now + TICK;
+            self.node.handle_tick(now - self.started);
+        }
+    }
+
+    pub(super) fn handle_committed(&mut self, now: Instant, lane: Lane) {
+        self.node.handle_committed(now - self.started, lane);
+    }
+
+    /// Carries out what the node wants after its latest inputs, but for commits.
+    pub(super) fn settle(&mut self, now: Instant) -> Result<(), Fault> {
+        self.node.flush(now - self.started);
+        while let Some(effect) = self.node.poll_effect() {
+            match effect {
+                Effect::Send { to, message } => self.endpoint.send(now, &to, &message),
+                Effect::Commit { lane, batch } => self.commits.push_back((lane, batch)),
+                Effect::ServePayload { to, id } => {
+                    // When the readers are this far behind, the request counts as lost.
+                    let _ = self.payload_requests.as_ref().map(|queue| queue.try_send((to, id)));
+                }
+                Effect::Stop(fault) => return Err(fault),
+            }
+        }
+        self.endpoint.transmit(now);
+        Ok(())
+    }
+
+    /// When a worker is next needed, if no packet comes first.
+    pub(super) fn deadline(&self, now: Instant) -> Instant {
+        if self.commits.is_empty() { self.next_tick.min(self.endpoint.deadline()) } else { now }
+    }
+
+    /// Warns of a peer that only an operator can mend. The node notices silent ones by itself.
+    fn report(&mut self, now: Instant, peer: Address, error: LinkError) {
+        let problem = match error {
+            LinkError::WrongSecret => "it has another secret; give all nodes the same file".into(),
+            LinkError::Incompatible(reason) => format!("{reason}; run one release on all nodes"),
+            LinkError::Unreachable(reason) => return tracing::debug!(%peer, "no link: {reason}"),
+        };
+        self.warned_at.retain(|_, at| now < *at + WARNING_INTERVAL);
+        self.warned_at.entry(peer).or_insert_with_key(|peer| {
+            tracing::warn!(%peer, "cannot talk to a peer: {problem}");
+            now
+        });
+    }
+}

@@ -1,0 +1,56 @@
+//! Slow chores, each on a thread of its own so that none holds up the node or another.
+
+use std::io;
+use std::thread;
+use std::time::Duration;
+
+use super::driver::Driver;
+use crate::storage::reserve_bytes;
+
+const SPACE_INTERVAL: Duration = Duration::from_millis(100);
+const RECLAIM_INTERVAL: Duration = Duration::from_secs(2);
+/// A node that commits less often than this per interval is quiet enough to reclaim.
+const QUIET_COMMITS: u64 = 100;
+const PAYLOADS_PER_PAGE: usize = 256;
+const PAGE_INTERVAL: Duration = Duration::from_millis(5);
+
+pub(super) fn report_space(driver: &Driver) -> io::Result<()> {
+    let space = driver.store.space()?;
+    driver.tell(|host, _| host.node.handle_space(space, reserve_bytes(&space)));
+    Ok(())
+}
+
+pub(super) fn watch_space(driver: &Driver) -> io::Result<()> {
+    while pause(driver, SPACE_INTERVAL) {
+        report_space(driver)?;
+    }
+    Ok(())
+}
+
+/// Clears up after the last crash, and from then on after deletes.
+pub(super) fn tidy(driver: &Driver) -> io::Result<()> {
+    for group in 0..=u8::MAX {
+        for page in driver.store.payloads.list(group)?.chunks(PAYLOADS_PER_PAGE) {
+            driver.tell(|host, _| host.node.handle_stored_payloads(page.to_vec()));
+            if !pause(driver, PAGE_INTERVAL) {
+                return Ok(());
+            }
+        }
+    }
+    let mut commits = 0;
+    while pause(driver, RECLAIM_INTERVAL) {
+        let before = std::mem::replace(&mut commits, driver.timings.commits());
+        if commits - before < QUIET_COMMITS {
+            driver.store.records.reclaim(driver.store.space()?.free_bytes)?;
+        }
+    }
+    Ok(())
+}
+
+/// Sleeps, unless the server stops. Returns whether it still runs.
+fn pause(driver: &Driver, duration: Duration) -> bool {
+    if !driver.is_stopped() {
+        thread::park_timeout(duration);
+    }
+    !driver.is_stopped()
+}
