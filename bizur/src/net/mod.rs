@@ -6,6 +6,8 @@
 //! protocol sends them again.
 
 mod admission;
+#[cfg(test)]
+mod bad_input;
 mod budget;
 mod client;
 mod config;

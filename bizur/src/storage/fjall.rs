@@ -10,7 +10,7 @@ use fjall::{Database, Keyspace, KeyspaceCreateOptions, PersistMode};
 
 use super::Storage;
 
-const CACHE_BYTES: u64 = 64 << 20;
+const CACHE_BYTES: u64 = 96 << 20;
 /// Up to four full memtables wait to be flushed before writes stall.
 const MEMTABLE_BYTES: u64 = 16 << 20;
 /// The least that fjall accepts. A restart reads all of it.

@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use super::Storage;
 
 /// sled counts pages as stored; in memory they take several times as much.
-const CACHE_BYTES: u64 = 16 << 20;
+const CACHE_BYTES: u64 = 48 << 20;
 
 pub(super) struct SledStorage {
     database: sled::Db,
