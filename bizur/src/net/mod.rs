@@ -13,7 +13,7 @@ mod client;
 mod config;
 mod dial;
 mod endpoint;
-pub(crate) mod frame;
+pub mod frame;
 mod link;
 mod outbox;
 mod redundancy;

@@ -64,7 +64,9 @@ async fn a_corrupt_copy_is_passed_over_and_repaired_from_any_whole_one() {
         fs::write(&copies[(whole + 2) % 3], &contents[..4096]).unwrap();
         assert!(client.get_blob(&id).await.unwrap().unwrap() == contents);
         eventually("a repair", async || {
-            assert!(!client.damaged_copies(&id, true).await.unwrap().contains(&cluster.peers[whole]));
+            assert!(
+                !client.damaged_copies(&id, true).await.unwrap().contains(&cluster.peers[whole])
+            );
             all_whole().await
         })
         .await;

@@ -18,7 +18,10 @@ fn puts(items: impl Iterator<Item = (Key, usize)>) -> Transaction {
 async fn holds<T>(limit: usize, attempt: impl AsyncFn(usize) -> Result<T, Error>) {
     assert_eq!(attempt(limit).await.err(), None, "at {limit}");
     let refusal = attempt(limit + 1).await.err();
-    assert!(matches!(refusal, Some(Error::TooLarge { limit: named, .. }) if named == limit), "{refusal:?}");
+    assert!(
+        matches!(refusal, Some(Error::TooLarge { limit: named, .. }) if named == limit),
+        "{refusal:?}"
+    );
 }
 
 #[tokio::test]
@@ -29,7 +32,8 @@ async fn sizes_are_allowed_up_to_their_limits() {
     holds(KEY_BYTES, async |bytes| client.set(long_key(bytes), "").await).await;
     holds(KEY_BYTES, async |bytes| client.get(&long_key(bytes)).await).await;
     holds(VALUE_BYTES, async |bytes| client.set(key(0), vec![0; bytes]).await).await;
-    holds(TRANSACTION_STEPS, async |n| client.commit(puts((0..n).map(|n| (key(n), 0)))).await).await;
+    holds(TRANSACTION_STEPS, async |n| client.commit(puts((0..n).map(|n| (key(n), 0)))).await)
+        .await;
     holds(TRANSACTION_BUCKETS, async |buckets| {
         let keys = (0..buckets as u16).map(|index| (Key::new(Bucket::new(index), "key"), 0));
         client.commit(puts(keys)).await

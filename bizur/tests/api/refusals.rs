@@ -32,7 +32,8 @@ async fn a_flood_of_wrong_handshakes_and_noise_does_not_stop_service() {
     };
     let member = async {
         let mut round = 0u32;
-        while round == 0 || cluster.metric("bizur_failed_handshakes_total") < STRANGERS * VISITS / 2 {
+        while round == 0 || cluster.metric("bizur_failed_handshakes_total") < STRANGERS * VISITS / 2
+        {
             round += 1;
             client.set(key.clone(), round.to_string()).await.unwrap();
             assert_eq!(value(&cluster.client().await, &key).await.unwrap(), round.to_string());

@@ -1,0 +1,160 @@
+//! Blobs. A blob bucket agrees on which exist; their contents come from any replica.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures_util::stream::{Stream, TryStreamExt};
+
+use super::calls::failure;
+use super::{Client, without_keyspace};
+use crate::ids::{BucketId, Slot};
+use crate::limits::{self, check};
+use crate::wire::{Answer, Commit, Edit, Operation, Outcome, Question, Read, Target};
+use crate::{Address, BlobId, Error, Link, Result};
+
+const RETRY: Duration = Duration::from_millis(50);
+/// A listed blob may be missing everywhere for a moment: on its way to the disks, or to new nodes.
+const ROUNDS_BEFORE_LOST: usize = 4;
+
+impl Client {
+    /// Stores `contents` durably. Storing a blob again changes nothing.
+    pub async fn put_blob(&self, id: &BlobId, contents: Bytes) -> Result<()> {
+        check("bytes in a blob", contents.len(), limits::BLOB_BYTES)?;
+        if !id.matches(&contents) {
+            return Err(Error::CorruptBlob);
+        }
+        let _slot = self.0.blob_slots.acquire().await;
+        self.edit_blob(id, Edit::Put(Bytes::new()), Some(contents)).await
+    }
+
+    /// Removes a blob, if it exists. A lagging replica may go on serving it for a while.
+    pub async fn delete_blob(&self, id: &BlobId) -> Result<()> {
+        self.edit_blob(id, Edit::Delete, None).await
+    }
+
+    /// The blob's verified contents. A replica found to have a damaged copy is given a good one.
+    pub async fn get_blob(&self, id: &BlobId) -> Result<Option<Bytes>> {
+        let (id, bucket) = self.locate_blob(id).await?;
+        let _slot = self.0.blob_slots.acquire().await;
+        let began_at = self.0.lock().routing.awake;
+        let mut rounds_lost = 0;
+        loop {
+            let holders = self.holders(bucket, &id);
+            let mut lacking = Vec::new();
+            for holder in &holders {
+                match self.ask_for_payload(holder, &id).await {
+                    Some(Some(contents)) => {
+                        self.heal_in_background(lacking, id, contents.clone());
+                        return Ok(Some(contents));
+                    }
+                    Some(None) => lacking.push(holder.clone()),
+                    None => {}
+                }
+            }
+            let read = Read { target: Target::Keys(vec![id.to_bytes()]), link: Link::default() };
+            match self.call(bucket, Operation::Read { read, lease: false }).await? {
+                Outcome::Read { rows, .. } if rows.rows.iter().all(|row| row.record.is_none()) => {
+                    return Ok(None);
+                }
+                Outcome::Read { .. } => {}
+                other => return Err(failure(other)),
+            }
+            rounds_lost = if lacking.len() == holders.len() { rounds_lost + 1 } else { 0 };
+            if rounds_lost == ROUNDS_BEFORE_LOST {
+                return Err(Error::CorruptBlob);
+            }
+            if self.0.lock().routing.since(began_at) >= self.0.options.timeout {
+                return Err(Error::Unavailable);
+            }
+            self.0.lock().routing.probe(bucket.shard);
+            self.0.runtime.sleep(RETRY).await;
+        }
+    }
+
+    /// Every blob of this key space, from all shards at once.
+    pub fn blobs(&self) -> impl Stream<Item = Result<BlobId>> + Send + Unpin + use<> {
+        self.walk(Slot::Blobs(0), &[]).try_filter_map(|(_, row)| {
+            std::future::ready(Ok(BlobId::from_bytes(without_keyspace(&row.key))))
+        })
+    }
+
+    /// The replicas that list the blob but have no intact copy. With `repair` they get one.
+    pub async fn damaged_copies(&self, id: &BlobId, repair: bool) -> Result<Vec<Address>> {
+        let (id, bucket) = self.locate_blob(id).await?;
+        let _slot = self.0.blob_slots.acquire().await;
+        let (mut damaged, mut intact) = (Vec::new(), None);
+        for holder in self.holders(bucket, &id) {
+            if !self.lists(&holder, &id).await {
+                continue;
+            }
+            match self.ask_for_payload(&holder, &id).await {
+                Some(Some(contents)) => intact = Some(contents),
+                // It may have been deleted just now.
+                Some(None) if self.lists(&holder, &id).await => damaged.push(holder),
+                _ => {}
+            }
+        }
+        if let Some(contents) = intact.filter(|_| repair) {
+            self.heal(&damaged, &id, &contents).await;
+        }
+        Ok(damaged)
+    }
+
+    async fn locate_blob(&self, id: &BlobId) -> Result<(BlobId, BucketId)> {
+        check("bytes in a blob's name", id.name().len(), limits::BLOB_NAME_BYTES)?;
+        let id = BlobId::from_parts(&self.in_keyspace(id.name()), id.size(), id.checksum());
+        let bucket = BucketId::of_blob(&id, self.shards().await?);
+        Ok((id, bucket))
+    }
+
+    async fn edit_blob(&self, id: &BlobId, edit: Edit, payload: Option<Bytes>) -> Result<()> {
+        let (id, bucket) = self.locate_blob(id).await?;
+        let commit = Commit {
+            edits: vec![(id.to_bytes(), edit)],
+            even_when_full: payload.is_none(),
+            payload,
+            ..Commit::default()
+        };
+        self.count_durable_round();
+        match self.call(bucket, Operation::Commit(commit)).await? {
+            Outcome::Applied(_) => Ok(()),
+            other => Err(failure(other)),
+        }
+    }
+
+    /// In the order to try them: spread by blob, with those that were silent last.
+    fn holders(&self, bucket: BucketId, id: &BlobId) -> Vec<Address> {
+        let routing = &mut self.0.lock().routing;
+        let config = routing.map.config(bucket.shard);
+        let mut nodes = config.members.clone();
+        let first = id.checksum() as usize % nodes.len().max(1);
+        nodes.rotate_left(first);
+        nodes.extend(config.previous.iter().filter(|node| !config.members.contains(node)));
+        let mut holders: Vec<_> =
+            nodes.into_iter().filter_map(|node| routing.address_of(node)).collect();
+        holders.sort_by_key(|holder| routing.contact(holder).suspect);
+        holders
+    }
+
+    async fn lists(&self, node: &Address, id: &BlobId) -> bool {
+        matches!(self.ask(node, Question::Lists(id.clone())).await, Some(Answer::Flag(true)))
+    }
+
+    async fn heal(&self, nodes: &[Address], id: &BlobId, contents: &Bytes) {
+        for node in nodes {
+            // One that does not list it is only behind, and will fetch it by itself.
+            if self.lists(node, id).await {
+                self.ask(node, Question::Heal { id: id.clone(), contents: contents.clone() }).await;
+            }
+        }
+    }
+
+    fn heal_in_background(&self, nodes: Vec<Address>, id: BlobId, contents: Bytes) {
+        if !nodes.is_empty() {
+            let client = self.clone();
+            self.0
+                .runtime
+                .spawn(Box::pin(async move { client.heal(&nodes, &id, &contents).await }));
+        }
+    }
+}

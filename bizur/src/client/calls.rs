@@ -1,0 +1,268 @@
+//! Requests to shard leaders: sent again until answered, and after the shard when its leader changes.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+use std::time::{Duration, UNIX_EPOCH};
+
+use rustc_hash::FxHashMap;
+use tokio::sync::oneshot;
+
+use super::routing::Routing;
+use super::{Client, State};
+use crate::ids::{Ballot, BucketId, ClientId, ShardId, Slot};
+use crate::wire::{Message, Operation, Outcome, Reply, Request};
+use crate::{ClientStats, Error, Result};
+
+/// A call this old makes the client ask who leads its shard.
+const STALLED: Duration = Duration::from_millis(40);
+/// QUIC resends by itself, so this only covers broken connections and full queues.
+const RESEND: Duration = Duration::from_millis(200);
+const RESEND_LARGE: Duration = Duration::from_secs(2);
+const LARGE_BYTES: usize = 64 << 10;
+
+pub struct Calls {
+    client: ClientId,
+    timeout: Duration,
+    last_seq: u64,
+    last_call_at: Duration,
+    pending: FxHashMap<u64, Pending>,
+    /// Unanswered commits, by shard and sequence number.
+    commits: BTreeMap<(ShardId, u64), Slot>,
+    /// For each shard, the last commit that was given up unanswered.
+    abandoned: FxHashMap<ShardId, u64>,
+    pub stats: ClientStats,
+}
+
+struct Pending {
+    bucket: BucketId,
+    operation: Arc<Operation>,
+    began_at: Duration,
+    attempt: Option<Attempt>,
+    outcome: oneshot::Sender<Result<Outcome>>,
+}
+
+#[derive(Clone, Copy)]
+struct Attempt {
+    ballot: Ballot,
+    carried_over: bool,
+    sent_at: Duration,
+    patience: Duration,
+    turned_away: bool,
+}
+
+impl Calls {
+    pub fn new(client: ClientId, timeout: Duration) -> Self {
+        Self {
+            client,
+            timeout,
+            last_seq: 0,
+            last_call_at: Duration::ZERO,
+            pending: FxHashMap::default(),
+            commits: BTreeMap::new(),
+            abandoned: FxHashMap::default(),
+            stats: ClientStats::default(),
+        }
+    }
+
+    pub fn is_idle(&self) -> bool {
+        self.pending.is_empty()
+    }
+
+    pub fn was_busy(&self, routing: &Routing) -> bool {
+        !self.is_idle() || routing.since(self.last_call_at) < STALLED
+    }
+
+    /// A number above `floor` and all earlier ones.
+    pub fn next_seq(&mut self, floor: u64) -> u64 {
+        self.last_seq = self.last_seq.max(floor).saturating_add(1);
+        self.last_seq
+    }
+
+    /// The first unanswered commit that `counts`, or the next number if there is none.
+    fn floor(&self, shard: ShardId, counts: impl Fn(Slot) -> bool) -> u64 {
+        let mut commits = self.commits.range((shard, 0)..=(shard, u64::MAX));
+        commits.find(|(_, slot)| counts(**slot)).map_or(self.last_seq, |((_, seq), _)| *seq)
+    }
+
+    /// An abandoned commit could still apply behind the cache's back, until a request's floor
+    /// voids it.
+    pub fn may_lease(&self, shard: ShardId) -> bool {
+        let first = self.commits.range((shard, 0)..=(shard, u64::MAX)).next();
+        first
+            .zip(self.abandoned.get(&shard))
+            .is_none_or(|(((_, first), _), abandoned)| first > abandoned)
+    }
+
+    fn send(&mut self, routing: &mut Routing, seq: u64) {
+        let Some(&Pending { bucket, .. }) = self.pending.get(&seq) else { return };
+        let Some((ballot, leader)) = routing.leader(bucket.shard) else {
+            return routing.probe(bucket.shard);
+        };
+        let shard_floor = self.floor(bucket.shard, |_| true);
+        let bucket_floor = self.floor(bucket.shard, |slot| slot == bucket.slot);
+        let Some(call) = self.pending.get_mut(&seq) else { return };
+        let carried_over =
+            call.attempt.is_some_and(|last| last.carried_over || last.ballot != *ballot);
+        let patience = match call.attempt {
+            _ if call.operation.size_hint() > LARGE_BYTES => RESEND_LARGE,
+            Some(last) if last.ballot == *ballot => (2 * last.patience).min(RESEND_LARGE),
+            _ => RESEND,
+        };
+        self.stats.retries += u64::from(call.attempt.is_some());
+        call.attempt = Some(Attempt {
+            ballot: *ballot,
+            carried_over,
+            sent_at: routing.awake,
+            patience,
+            turned_away: false,
+        });
+        let request = Request {
+            cluster: routing.map.cluster,
+            client: self.client,
+            seq,
+            bucket,
+            ballot: *ballot,
+            carried_over,
+            shard_floor,
+            bucket_floor,
+            operation: call.operation.clone(),
+        };
+        routing.send(leader, Message::Request(request));
+    }
+
+    fn send_each(&mut self, routing: &mut Routing, due: impl Fn(&Routing, &Pending) -> bool) {
+        let mut seqs: Vec<_> = self
+            .pending
+            .iter()
+            .filter(|(_, call)| due(routing, call))
+            .map(|(seq, _)| *seq)
+            .collect();
+        seqs.sort_unstable();
+        seqs.into_iter().for_each(|seq| self.send(routing, seq));
+    }
+
+    pub fn follow_leaders(&mut self, routing: &mut Routing) {
+        self.send_each(routing, |routing, call| {
+            routing.leader(call.bucket.shard).map(|(ballot, _)| *ballot)
+                > call.attempt.map(|attempt| attempt.ballot)
+        });
+    }
+
+    pub fn handle_reply(&mut self, routing: &mut Routing, reply: Reply) {
+        // An earlier attempt's refusal says nothing of the latest, which may yet apply.
+        let attempt = self
+            .pending
+            .get_mut(&reply.seq)
+            .and_then(|call| Some((call.bucket, call.attempt.as_mut()?)));
+        let Some((bucket, attempt)) = attempt.filter(|(_, attempt)| attempt.ballot == reply.ballot)
+        else {
+            return;
+        };
+        if let Outcome::NotLeader = reply.outcome {
+            attempt.turned_away = true;
+            routing.probe(bucket.shard);
+        } else if let Some(call) = self.pending.remove(&reply.seq) {
+            self.commits.remove(&(bucket.shard, reply.seq));
+            let _ = call.outcome.send(Ok(reply.outcome));
+        }
+    }
+
+    fn abandon(&mut self, seq: u64) {
+        let Some(call) = self.pending.remove(&seq) else { return };
+        if self.commits.remove(&(call.bucket.shard, seq)).is_some() {
+            let last = self.abandoned.entry(call.bucket.shard).or_default();
+            *last = seq.max(*last);
+        }
+        let changes = matches!(*call.operation, Operation::Commit(_) | Operation::ChangePlan(_));
+        let error =
+            if changes && call.attempt.is_some() { Error::Unknown } else { Error::Unavailable };
+        let _ = call.outcome.send(Err(error));
+    }
+
+    pub fn tick(&mut self, routing: &mut Routing) {
+        let (mut expired, mut stalled) = (Vec::new(), BTreeSet::new());
+        for (&seq, call) in &self.pending {
+            let age = routing.since(call.began_at);
+            if age >= self.timeout {
+                expired.push(seq);
+            } else if age >= STALLED || call.attempt.is_none_or(|attempt| attempt.turned_away) {
+                stalled.insert(call.bucket.shard);
+            }
+        }
+        expired.into_iter().for_each(|seq| self.abandon(seq));
+        stalled.into_iter().for_each(|shard| routing.probe(shard));
+        self.send_each(routing, |routing, call| {
+            call.attempt.is_some_and(|attempt| routing.since(attempt.sent_at) >= attempt.patience)
+        });
+    }
+}
+
+/// A request that is under way. Dropping it gives the request up.
+pub struct Call {
+    client: Client,
+    seq: u64,
+    answered: bool,
+    outcome: oneshot::Receiver<Result<Outcome>>,
+}
+
+impl Call {
+    pub async fn outcome(mut self) -> Result<Outcome> {
+        let outcome = (&mut self.outcome).await;
+        self.answered = true;
+        outcome.unwrap_or(Err(Error::Unknown))
+    }
+}
+
+impl Drop for Call {
+    fn drop(&mut self) {
+        if !self.answered {
+            self.client.0.lock().calls.abandon(self.seq);
+        }
+    }
+}
+
+impl Client {
+    pub(super) fn clock_micros(&self) -> u64 {
+        self.0
+            .runtime
+            .wall_clock()
+            .duration_since(UNIX_EPOCH)
+            .map_or(0, |time| time.as_micros() as u64)
+    }
+
+    /// Sends at once, so that the request is ahead of the caller's next.
+    pub(super) fn start(&self, bucket: BucketId, operation: Operation, awaited: bool) -> Call {
+        let (sender, outcome) = oneshot::channel();
+        let State { routing, calls, .. } = &mut *self.0.lock();
+        let seq = calls.next_seq(self.clock_micros());
+        if let Operation::Commit(_) = operation {
+            calls.commits.insert((bucket.shard, seq), bucket.slot);
+        }
+        calls.stats.requests += u64::from(awaited);
+        calls.last_call_at = routing.awake;
+        let operation = Arc::new(operation);
+        calls.pending.insert(
+            seq,
+            Pending { bucket, operation, began_at: routing.awake, attempt: None, outcome: sender },
+        );
+        calls.send(routing, seq);
+        Call { client: self.clone(), seq, answered: false, outcome }
+    }
+
+    pub(super) async fn call(&self, bucket: BucketId, operation: Operation) -> Result<Outcome> {
+        let _slot = self.0.request_slots.acquire().await;
+        self.start(bucket, operation, true).outcome().await
+    }
+}
+
+/// The error for an outcome other than the one hoped for.
+pub fn failure(outcome: Outcome) -> Error {
+    match outcome {
+        Outcome::Refused { condition } => Error::Refused { condition },
+        Outcome::NoSpace => Error::NoSpace,
+        Outcome::NotACounter => Error::NotACounter,
+        Outcome::Rejected(reason) => Error::Rejected(reason),
+        Outcome::Conflict | Outcome::Aborted { .. } => Error::Unavailable,
+        _ => Error::Unknown,
+    }
+}

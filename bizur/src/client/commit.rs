@@ -1,0 +1,251 @@
+//! Transactions. Across buckets they are two-phase commit on Bizur itself: intents in the other
+//! buckets, then one conditional write in the primary that decides.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures_util::future::join_all;
+
+use super::Client;
+use super::cache::WriteEnd;
+use super::calls::failure;
+use crate::ids::{BucketId, TransactionId};
+use crate::wire::{Applied, Commit, Edit, Message, Operation, Outcome, Phase};
+use crate::{Bucket, Committed, Error, Key, Result, Transaction, Version};
+
+/// How long a first attempt may hold others up before they abort it. It doubles after each abort.
+const PATIENCE_MS: u32 = 100;
+const MOST_PATIENCE_MS: u32 = 6400;
+const FIRST_BACKOFF: Duration = Duration::from_micros(500);
+const LONGEST_BACKOFF: Duration = Duration::from_millis(64);
+
+/// One bucket's share of a transaction.
+struct Part {
+    bucket: Bucket,
+    id: BucketId,
+    commit: Commit,
+    /// The caller's number for each of its conditions.
+    conditions: Vec<usize>,
+}
+
+/// Keeps the cache right, even if the caller drops the transaction's future.
+struct Writing<'a> {
+    client: &'a Client,
+    parts: &'a [Part],
+    result: Result<Vec<Applied>>,
+}
+
+enum Setback {
+    Final(Error),
+    Conflict,
+    Aborted { through: u64 },
+}
+
+impl Client {
+    /// Sets `key`, whatever it held.
+    pub async fn set(&self, key: Key, value: impl Into<Bytes>) -> Result<Version> {
+        let bucket = key.bucket();
+        self.commit(Transaction::new().put(key, value)).await?.version(bucket).ok_or(Error::Unknown)
+    }
+
+    /// Removes `key`, if it exists.
+    pub async fn delete(&self, key: Key) -> Result<()> {
+        self.commit(Transaction::new().delete(key)).await.map(drop)
+    }
+
+    /// Applies `transaction` durably: in one round within a bucket, in two across buckets.
+    pub async fn commit(&self, transaction: Transaction) -> Result<Committed> {
+        transaction.check_limits()?;
+        let parts = self.split(&transaction, self.shards().await?);
+        let mut writing = Writing::begin(self, &parts);
+        writing.result = match parts.split_last() {
+            None => Ok(Vec::new()),
+            Some((only, [])) => {
+                self.count_durable_round();
+                self.send_part(only, Phase::Alone)
+                    .await
+                    .map(|applied| vec![applied])
+                    .map_err(Setback::into_error)
+            }
+            Some((primary, participants)) => self.commit_across(primary, participants).await,
+        };
+        let mut committed = Committed::default();
+        for (part, applied) in parts.iter().zip(writing.result.as_ref().map_err(Error::clone)?) {
+            let edits = transaction.edits.iter().filter(|(key, _)| key.bucket() == part.bucket);
+            let adds =
+                edits.filter(|(_, edit)| matches!(edit, Edit::Add(_))).map(|(key, _)| key.clone());
+            committed.sums.extend(adds.zip(applied.sums.iter().copied()));
+            if !part.commit.edits.is_empty() {
+                committed.versions.push((part.bucket, applied.version));
+            }
+        }
+        Ok(committed)
+    }
+
+    /// The primary comes last.
+    fn split(&self, transaction: &Transaction, shards: u16) -> Vec<Part> {
+        let Transaction { conditions, edits, primary, even_when_full } = transaction;
+        let even_when_full =
+            *even_when_full || edits.iter().all(|(_, edit)| matches!(edit, Edit::Delete));
+        let primary = primary.or(edits.first().map(|(key, _)| key.bucket()));
+        let mut buckets: Vec<_> = edits.iter().map(|(key, _)| key.bucket()).collect();
+        buckets.extend(conditions.iter().map(|(key, _)| key.bucket()));
+        buckets.sort_unstable_by_key(|&bucket| (Some(bucket) == primary, bucket));
+        buckets.dedup();
+        let part = |bucket| {
+            let tested =
+                conditions.iter().enumerate().filter(|(_, (key, _))| key.bucket() == bucket);
+            let (numbers, conditions) = tested
+                .map(|(number, (key, test))| {
+                    (number, (self.in_keyspace(key.bytes()), test.clone()))
+                })
+                .unzip();
+            let edited = edits.iter().filter(|(key, _)| key.bucket() == bucket);
+            let edits =
+                edited.map(|(key, edit)| (self.in_keyspace(key.bytes()), edit.clone())).collect();
+            let commit = Commit { conditions, edits, even_when_full, ..Commit::default() };
+            Part { bucket, id: BucketId::of_records(bucket, shards), commit, conditions: numbers }
+        };
+        buckets.into_iter().map(part).collect()
+    }
+
+    pub(super) fn count_durable_round(&self) {
+        self.0.lock().calls.stats.durable_rounds += 1;
+    }
+
+    async fn send_part(&self, part: &Part, phase: Phase) -> Result<Applied, Setback> {
+        match self.call(part.id, Operation::Commit(Commit { phase, ..part.commit.clone() })).await {
+            Ok(Outcome::Applied(applied)) => Ok(applied),
+            Ok(Outcome::Conflict) => Err(Setback::Conflict),
+            Ok(Outcome::Aborted { through }) => Err(Setback::Aborted { through }),
+            Ok(Outcome::Refused { condition }) => {
+                let condition = part.conditions.get(condition).copied().unwrap_or(condition);
+                Err(Setback::Final(Error::Refused { condition }))
+            }
+            Ok(other) => Err(Setback::Final(failure(other))),
+            Err(error) => Err(Setback::Final(error)),
+        }
+    }
+
+    async fn commit_across(&self, primary: &Part, participants: &[Part]) -> Result<Vec<Applied>> {
+        let began_at = self.0.lock().routing.awake;
+        let (mut fence, mut patience_ms, mut backoff) = (0, PATIENCE_MS, FIRST_BACKOFF);
+        loop {
+            let stamp = self.0.lock().calls.next_seq(self.clock_micros().max(fence));
+            let id = TransactionId { stamp, client: self.0.id };
+            match self.attempt(id, patience_ms, primary, participants).await {
+                Ok(applied) => return Ok(applied),
+                Err(Setback::Final(error)) => return Err(error),
+                Err(Setback::Aborted { through }) => {
+                    (fence, patience_ms) = (through, MOST_PATIENCE_MS.min(2 * patience_ms));
+                }
+                Err(Setback::Conflict) => {
+                    let chance = (self.0.runtime.random() % 1024) as u32;
+                    self.0.runtime.sleep(backoff * chance / 1024).await;
+                    backoff = LONGEST_BACKOFF.min(2 * backoff);
+                }
+            }
+            if self.0.lock().routing.since(began_at) >= self.0.options.timeout {
+                return Err(Error::Unavailable);
+            }
+        }
+    }
+
+    async fn attempt(
+        &self,
+        id: TransactionId,
+        patience_ms: u32,
+        primary: &Part,
+        participants: &[Part],
+    ) -> Result<Vec<Applied>, Setback> {
+        self.count_durable_round();
+        let prepare =
+            |part| self.send_part(part, Phase::Prepare { id, primary: primary.id, patience_ms });
+        let (mut applied, mut prepared, mut setback) = (Vec::new(), Vec::new(), None);
+        for (part, result) in
+            participants.iter().zip(join_all(participants.iter().map(prepare)).await)
+        {
+            match result {
+                Ok(intent) => {
+                    applied.push(intent);
+                    prepared.push(part.id);
+                }
+                // Whatever became of that intent, nothing will decide for it.
+                Err(Setback::Final(Error::Unknown)) => {
+                    setback = Some(Setback::Final(Error::Unavailable))
+                }
+                Err(other) if !matches!(setback, Some(Setback::Final(_))) => setback = Some(other),
+                Err(_) => {}
+            }
+        }
+        let decision = match setback {
+            Some(setback) => Err(setback),
+            None => {
+                self.count_durable_round();
+                self.send_part(primary, Phase::Decide { id, participants: prepared.clone() }).await
+            }
+        };
+        if !matches!(decision, Err(Setback::Final(Error::Unknown))) {
+            self.clear_intents(id, primary.id, prepared, decision.is_ok());
+        }
+        applied.push(decision?);
+        Ok(applied)
+    }
+
+    /// Only a shortcut. If the client dies first, the shards' leaders do the same.
+    fn clear_intents(
+        &self,
+        id: TransactionId,
+        primary: BucketId,
+        participants: Vec<BucketId>,
+        commit: bool,
+    ) {
+        let resolve =
+            |bucket| self.start(bucket, Operation::Resolve { id, commit }, false).outcome();
+        let cleared = join_all(participants.into_iter().map(resolve).collect::<Vec<_>>());
+        let client = self.clone();
+        self.0.runtime.spawn(Box::pin(async move {
+            if cleared.await.iter().all(|outcome| matches!(outcome, Ok(Outcome::Done))) && commit {
+                let routing = &client.0.lock().routing;
+                if let Some((_, leader)) = routing.leader(primary.shard) {
+                    routing.send(leader, Message::Cleared { primary, id });
+                }
+            }
+        }));
+    }
+}
+
+impl Setback {
+    fn into_error(self) -> Error {
+        if let Self::Final(error) = self { error } else { Error::Unavailable }
+    }
+}
+
+impl<'a> Writing<'a> {
+    fn begin(client: &'a Client, parts: &'a [Part]) -> Self {
+        let parts = if client.0.options.cache_bytes > 0 { parts } else { &[] };
+        let mut cache = client.0.cache.lock();
+        parts.iter().for_each(|part| cache.begin_write(part.id, &part.commit.edits));
+        Self { client, parts, result: Err(Error::Unknown) }
+    }
+}
+
+impl Drop for Writing<'_> {
+    fn drop(&mut self) {
+        let mut cache = self.client.0.cache.lock();
+        for (index, part) in self.parts.iter().enumerate() {
+            let end = match &self.result {
+                Ok(applied) => applied.get(index).map_or(WriteEnd::Unknown, WriteEnd::Applied),
+                Err(Error::Unknown) => WriteEnd::Unknown,
+                Err(_) => WriteEnd::NotApplied,
+            };
+            cache.end_write(part.id, &part.commit.edits, end);
+        }
+        drop(cache);
+        if matches!(self.result, Err(Error::Unknown)) {
+            self.client
+                .0
+                .announce_recall(&self.parts.iter().map(|part| part.bucket).collect::<Vec<_>>());
+        }
+    }
+}

@@ -1,0 +1,234 @@
+//! The client. It reaches the world only through a [`Network`] and a [`Runtime`].
+
+mod admin;
+mod blobs;
+mod cache;
+mod calls;
+mod commit;
+mod inbox;
+mod questions;
+mod reads;
+mod routing;
+mod verify;
+
+use std::sync::{Arc, OnceLock, Weak};
+use std::time::Duration;
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+use tokio::sync::Semaphore;
+
+use self::cache::Cache;
+use self::calls::Calls;
+pub use self::inbox::{Inbox, LinkError};
+use self::questions::Questions;
+use self::routing::Routing;
+use crate::ids::ClientId;
+use crate::limits::REQUESTS_IN_FLIGHT;
+use crate::wire::{LeaseMessage, Message};
+use crate::{Address, Bucket, ClientStats, Error, Result, Runtime};
+
+const BUSY_TICK: Duration = Duration::from_millis(10);
+const IDLE_TICK: Duration = Duration::from_millis(100);
+const BLOBS_IN_FLIGHT: usize = 16;
+
+/// The way to the nodes.
+pub trait Network: Send + Sync + 'static {
+    /// Never blocks and never calls back. It may lose the message.
+    fn send(&self, to: &Address, message: Message);
+}
+
+/// How a [`Client`] behaves.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct ClientOptions {
+    /// Clients in different key spaces share no keys. `bizurfs kv` uses 0, the filesystem 1.
+    pub keyspace: u8,
+    /// How long a call waits for a majority. The default is 30 s.
+    pub timeout: Duration,
+    /// Memory for reads kept under leases. With the default, 0, nothing depends on any clock.
+    pub cache_bytes: usize,
+}
+
+impl Default for ClientOptions {
+    fn default() -> Self {
+        Self { keyspace: 0, timeout: Duration::from_secs(30), cache_bytes: 0 }
+    }
+}
+
+/// A handle on a cluster. Clones share its connections and its cache.
+///
+/// Every call is linearizable, and a change takes effect at most once however often it has to be
+/// resent. Dropping a call's future leaves its outcome unknown and nothing else behind.
+#[derive(Clone)]
+pub struct Client(Arc<Shared>);
+
+type RecallHandler = Arc<dyn Fn(&[Bucket]) + Send + Sync>;
+
+struct Shared {
+    id: ClientId,
+    options: ClientOptions,
+    runtime: Arc<dyn Runtime>,
+    /// Known from the first map on.
+    shards: OnceLock<u16>,
+    /// Never locked together with `cache`.
+    state: Mutex<State>,
+    cache: Mutex<Cache>,
+    recall_handlers: Mutex<Vec<RecallHandler>>,
+    request_slots: Semaphore,
+    blob_slots: Semaphore,
+}
+
+struct State {
+    routing: Routing,
+    calls: Calls,
+    questions: Questions,
+}
+
+impl Client {
+    pub(crate) fn over(
+        peers: &[Address],
+        options: ClientOptions,
+        network: Arc<dyn Network>,
+        runtime: Arc<dyn Runtime>,
+    ) -> (Self, Inbox) {
+        let id = runtime.random();
+        let routing =
+            Routing::new(peers, network, (options.cache_bytes > 0).then_some(id), runtime.now());
+        let shared = Arc::new(Shared {
+            id,
+            shards: OnceLock::new(),
+            state: Mutex::new(State {
+                routing,
+                calls: Calls::new(id, options.timeout),
+                questions: Questions::default(),
+            }),
+            cache: Mutex::new(Cache::new(options.cache_bytes)),
+            recall_handlers: Mutex::default(),
+            request_slots: Semaphore::new(REQUESTS_IN_FLIGHT),
+            blob_slots: Semaphore::new(BLOBS_IN_FLIGHT),
+            options,
+            runtime: runtime.clone(),
+        });
+        runtime.spawn(Box::pin(keep_ticking(Arc::downgrade(&shared))));
+        let inbox = Inbox(Arc::downgrade(&shared));
+        (Self(shared), inbox)
+    }
+
+    /// Waits until a node has told the client about its cluster. Every other call does so too.
+    pub async fn ready(&self) -> Result<()> {
+        self.shards().await.map(drop)
+    }
+
+    async fn shards(&self) -> Result<u16> {
+        /// One node with a wrong secret must not hide the others.
+        const GRACE: Duration = Duration::from_millis(250);
+
+        let mut waited = Duration::ZERO;
+        loop {
+            if let Some(shards) = self.0.shards.get() {
+                return Ok(*shards);
+            }
+            if waited >= GRACE.min(self.0.options.timeout) {
+                let error = self.0.lock().routing.why_unready();
+                if waited >= self.0.options.timeout || !matches!(error, Error::Unreachable(_)) {
+                    return Err(error);
+                }
+            }
+            let pause = (waited / 4).clamp(Duration::from_millis(1), Duration::from_millis(50));
+            self.0.runtime.sleep(pause).await;
+            waited += pause;
+        }
+    }
+
+    /// Calls `handler` whenever what was read from these buckets may no longer be kept, before
+    /// any other client may change them. It must not block.
+    pub fn on_recall(&self, handler: impl Fn(&[Bucket]) + Send + Sync + 'static) {
+        self.0.recall_handlers.lock().push(Arc::new(handler));
+    }
+
+    /// Gives the leases back and lets background work finish, so that nobody has to wait for this
+    /// client to time out. It caches nothing afterwards.
+    pub async fn close(&self) {
+        let cached = self.0.cache.lock().close(self.0.shards.get().copied().unwrap_or(1));
+        self.0.announce_recall(&cached);
+        for _ in 0..100 {
+            if self.0.lock().calls.is_idle() {
+                break;
+            }
+            self.0.runtime.sleep(BUSY_TICK).await;
+        }
+        let goodbye = Message::Lease { client: self.0.id, message: LeaseMessage::Goodbye };
+        if self.0.lock().routing.stop_caching(&goodbye) {
+            // Nothing acknowledges it. If it is lost, the leases run out instead.
+            self.0.runtime.sleep(BUSY_TICK).await;
+        }
+    }
+
+    /// Counts since the client was made.
+    pub fn stats(&self) -> ClientStats {
+        let calls = self.0.lock().calls.stats;
+        let ClientStats { cache_hits, cache_misses, recalls, .. } = self.0.cache.lock().stats;
+        let mut stats = calls;
+        (stats.cache_hits, stats.cache_misses, stats.recalls) = (cache_hits, cache_misses, recalls);
+        stats
+    }
+
+    /// The client's clock, randomness and tasks.
+    pub fn runtime(&self) -> &Arc<dyn Runtime> {
+        &self.0.runtime
+    }
+
+    /// A random number that tells this client from all others.
+    pub fn id(&self) -> u64 {
+        self.0.id
+    }
+
+    /// `key` as the cluster stores it.
+    fn in_keyspace(&self, key: &[u8]) -> Bytes {
+        [&[self.0.options.keyspace], key].concat().into()
+    }
+}
+
+fn without_keyspace(key: &Bytes) -> Bytes {
+    key.slice(key.len().min(1)..)
+}
+
+impl Shared {
+    fn lock(&self) -> parking_lot::MutexGuard<'_, State> {
+        let mut state = self.state.lock();
+        state.routing.advance(self.runtime.now());
+        state
+    }
+
+    fn announce_recall(&self, buckets: &[Bucket]) {
+        let handlers = self.recall_handlers.lock().clone();
+        handlers.iter().for_each(|handler| handler(buckets));
+    }
+
+    /// Returns how long to sleep.
+    fn tick(&self) -> Duration {
+        let sent_at = self.runtime.now();
+        let due = self.cache.lock().renewals(sent_at);
+        let State { routing, calls, questions } = &mut *self.lock();
+        for (leader, sessions) in routing.group_by_leader(due) {
+            routing.send(
+                &leader,
+                Message::Lease {
+                    client: self.id,
+                    message: LeaseMessage::Renew { sent_at, sessions },
+                },
+            );
+        }
+        routing.tick();
+        calls.tick(routing);
+        questions.tick(routing);
+        if calls.was_busy(routing) || !questions.is_empty() { BUSY_TICK } else { IDLE_TICK }
+    }
+}
+
+async fn keep_ticking(shared: Weak<Shared>) {
+    while let Some(sleep) = shared.upgrade().map(|shared| shared.runtime.sleep(shared.tick())) {
+        sleep.await;
+    }
+}

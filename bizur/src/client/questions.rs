@@ -1,0 +1,114 @@
+//! Questions to one particular node. They are given up as soon as that node falls silent.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use tokio::sync::oneshot;
+
+use super::routing::Routing;
+use super::{Client, State};
+use crate::wire::{Answer, Message, Question};
+use crate::{Address, BlobId};
+
+const RESEND: Duration = Duration::from_millis(250);
+const RESEND_PAYLOAD: Duration = Duration::from_secs(1);
+/// From this age on, pings tell a busy node from a dead one.
+const SLOW: Duration = Duration::from_millis(20);
+/// Enough for a name lookup and a handshake.
+const SILENCE: Duration = Duration::from_secs(1);
+/// Another replica has the blob too, so there is no reason to wait long.
+const PAYLOAD_SILENCE: Duration = Duration::from_millis(100);
+const GIVE_UP: Duration = Duration::from_secs(10);
+
+#[derive(Default)]
+pub struct Questions(Vec<Asked>);
+
+struct Asked {
+    node: Address,
+    question: Message,
+    began_at: Duration,
+    sent_at: Duration,
+    answer: oneshot::Sender<Message>,
+}
+
+impl Questions {
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    pub fn handle_answer(&mut self, routing: &mut Routing, from: &Address, answer: Message) {
+        let answered = |asked: &mut Asked| {
+            asked.node == *from
+                && match (&asked.question, &answer) {
+                    (Message::Question { seq, .. }, Message::Answer { seq: answered, .. }) => {
+                        seq == answered
+                    }
+                    (Message::GetPayload(id), Message::Payload { id: answered, .. }) => {
+                        id == answered
+                    }
+                    _ => false,
+                }
+        };
+        for asked in self.0.extract_if(.., answered) {
+            routing.hear(from);
+            let _ = asked.answer.send(answer.clone());
+        }
+    }
+
+    pub fn tick(&mut self, routing: &mut Routing) {
+        self.0.retain_mut(|asked| {
+            let for_payload = matches!(asked.question, Message::GetPayload(_));
+            let (resend, patience) =
+                if for_payload { (RESEND_PAYLOAD, PAYLOAD_SILENCE) } else { (RESEND, SILENCE) };
+            let heard_at = routing.contact(&asked.node).heard_at.max(asked.began_at);
+            if routing.since(heard_at) >= patience || routing.since(asked.began_at) >= GIVE_UP {
+                routing.contact(&asked.node).suspect = true;
+                return false;
+            }
+            if routing.since(heard_at) >= SLOW {
+                routing.ping(&asked.node);
+            }
+            if routing.since(asked.sent_at) >= resend {
+                asked.sent_at = routing.awake;
+                routing.send(&asked.node, asked.question.clone());
+            }
+            !asked.answer.is_closed()
+        });
+    }
+}
+
+impl Client {
+    async fn inquire(&self, node: &Address, question: Message) -> Option<Message> {
+        let (answer, answered) = oneshot::channel();
+        {
+            let State { routing, questions, .. } = &mut *self.0.lock();
+            routing.send(node, question.clone());
+            let (node, now) = (node.clone(), routing.awake);
+            questions.0.push(Asked { node, question, began_at: now, sent_at: now, answer });
+        }
+        answered.await.ok()
+    }
+
+    pub(super) async fn ask(&self, node: &Address, question: Question) -> Option<Answer> {
+        let seq = self.0.lock().calls.next_seq(0);
+        match self.inquire(node, Message::Question { seq, question }).await? {
+            Message::Answer { answer, .. } => Some(answer),
+            _ => None,
+        }
+    }
+
+    /// `None` if the node is silent, `Some(None)` if it has no intact copy.
+    pub(super) async fn ask_for_payload(
+        &self,
+        node: &Address,
+        id: &BlobId,
+    ) -> Option<Option<Bytes>> {
+        self.0.lock().calls.stats.requests += 1;
+        match self.inquire(node, Message::GetPayload(id.clone())).await? {
+            Message::Payload { contents, .. } => {
+                Some(contents.filter(|contents| id.matches(contents)))
+            }
+            _ => None,
+        }
+    }
+}

@@ -1,0 +1,166 @@
+//! Leader election, with a canvass first so that a cut-off node deposes nobody.
+
+use std::time::Duration;
+
+use super::TICK;
+use super::context::{Context, Peer};
+use super::leader::Leader;
+use super::liveness::DETECTION;
+use super::replica::Vote;
+use super::shard::{Role, Shard};
+use crate::ids::{Ballot, NodeId};
+use crate::wire::{PeerMessage, ShardMessage};
+
+/// Each member gives those ahead of it in the succession this long to win.
+const STAGGER: Duration = Duration::from_millis(50);
+
+pub struct Campaign {
+    ballot: Ballot,
+    /// Past the canvass.
+    binding: bool,
+    backers: Vec<NodeId>,
+}
+
+impl Shard {
+    pub fn hear_leader(&mut self, cx: &Context) {
+        self.heard_at = cx.awake;
+        if matches!(self.role, Role::Candidate(_)) {
+            self.role = Role::Follower;
+        }
+    }
+
+    pub fn tick_election(&mut self, cx: &mut Context) {
+        if let Role::Candidate(Campaign { binding: true, .. }) = self.role {
+            let config = cx.map.config(self.id);
+            let outclassed =
+                !cx.is_fit(cx.id) && config.members.iter().any(|&node| cx.is_fit(node));
+            if outclassed || !config.has_majority(|node| !cx.is_gone(node)) {
+                return self.hear_leader(cx);
+            }
+            return self.solicit(cx);
+        }
+        let silence = cx.since(self.heard_at);
+        if silence < DETECTION
+            || !self.is_member(cx)
+            || silence < DETECTION + STAGGER * self.rank(cx)
+        {
+            self.role = Role::Follower;
+        } else if let Some(ballot) = self.next_ballot(cx) {
+            if !matches!(self.role, Role::Candidate(_)) {
+                self.role =
+                    Role::Candidate(Campaign { ballot, binding: false, backers: Vec::new() });
+            }
+            self.solicit(cx);
+        }
+    }
+
+    /// How many members should try before this one.
+    fn rank(&self, cx: &Context) -> u32 {
+        let ahead =
+            cx.map.succession(self.id).take_while(|&node| node != cx.id || !cx.is_fit(node));
+        ahead.filter(|&node| cx.is_fit(node)).count() as u32
+    }
+
+    /// Above every ballot that this node has seen. There is none while its map lags its promise.
+    fn next_ballot(&self, cx: &Context) -> Option<Ballot> {
+        let Ballot { instance, election } = self.vote.promised;
+        let election = election.checked_add(1)?;
+        (instance == cx.map.config(self.id).instance).then_some(Ballot { instance, election })
+    }
+
+    /// Starts a binding election.
+    pub fn stand(&mut self, cx: &mut Context) {
+        let Some(ballot) = self.next_ballot(cx) else { return };
+        self.promise(cx, ballot, Some(cx.id));
+        self.role = Role::Candidate(Campaign { ballot, binding: true, backers: Vec::new() });
+        self.solicit(cx);
+    }
+
+    fn solicit(&self, cx: &mut Context) {
+        let Role::Candidate(Campaign { ballot, binding, .. }) = self.role else { return };
+        let config = cx.map.config(self.id).clone();
+        for &member in &config.members {
+            if cx.is_gone(member) {
+                continue;
+            }
+            if !config.previous.is_empty() {
+                self.tell(cx, &member.into(), ShardMessage::Config(config.clone()));
+            }
+            let request = if binding {
+                ShardMessage::PleaseVote { ballot }
+            } else {
+                ShardMessage::Canvass { ballot }
+            };
+            self.tell(cx, &member.into(), request);
+        }
+    }
+
+    pub fn handle_canvass(&mut self, cx: &mut Context, from: &Peer, ballot: Ballot) {
+        if ballot <= self.vote.promised {
+            return self.nack(cx, from, ballot);
+        }
+        let leaderless = match &self.role {
+            Role::Leader(_) => !cx.map.config(self.id).has_majority(|node| cx.is_alive(node)),
+            Role::Candidate(campaign) => !campaign.binding,
+            // Less than the detection time, as two followers hear the last heartbeat a little apart.
+            Role::Follower => cx.since(self.heard_at) >= DETECTION - TICK,
+        };
+        if leaderless {
+            self.tell(cx, from, ShardMessage::Support { ballot });
+        }
+    }
+
+    pub fn handle_support(&mut self, cx: &mut Context, from: NodeId, ballot: Ballot) {
+        if self.count_backer(cx, from, ballot, false) {
+            self.stand(cx);
+        }
+    }
+
+    pub fn handle_please_vote(&mut self, cx: &mut Context, from: &Peer, ballot: Ballot) {
+        if ballot.instance > cx.map.config(self.id).instance {
+            return;
+        }
+        let Vote { promised, candidate } = self.vote;
+        if ballot > promised || (ballot == promised && candidate.is_none()) {
+            self.promise(cx, ballot, Some(from.id));
+        } else if ballot < promised || candidate != Some(from.id) {
+            return self.nack(cx, from, ballot);
+        }
+        self.heard_at = cx.awake;
+        let vote = PeerMessage::Shard(self.id, ShardMessage::AckVote { ballot });
+        cx.send_after_promises(from, vote);
+    }
+
+    pub fn handle_vote(&mut self, cx: &mut Context, from: NodeId, ballot: Ballot) {
+        if self.count_backer(cx, from, ballot, true) {
+            cx.stats.elections += 1;
+            tracing::debug!(shard = self.id, ?ballot, "elected");
+            self.role = Role::Leader(Box::new(Leader::new(cx, self.id, ballot)));
+        }
+    }
+
+    /// Whether that makes a majority. It must include the candidate's own vote, once synced:
+    /// otherwise it could crash, win the same ballot again and reuse its versions.
+    fn count_backer(&mut self, cx: &Context, from: NodeId, ballot: Ballot, binding: bool) -> bool {
+        let Role::Candidate(campaign) = &mut self.role else { return false };
+        if (campaign.ballot, campaign.binding) != (ballot, binding)
+            || campaign.backers.contains(&from)
+        {
+            return false;
+        }
+        campaign.backers.push(from);
+        let backs = |node| campaign.backers.contains(&node);
+        backs(cx.id) && cx.map.config(self.id).has_majority(backs)
+    }
+
+    pub fn handle_nack(&mut self, cx: &mut Context, promised: Ballot) {
+        if promised > self.vote.promised && promised.instance <= cx.map.config(self.id).instance {
+            self.promise(cx, promised, None);
+        } else if matches!(&self.role, Role::Candidate(own) if own.binding && own.ballot == promised)
+        {
+            // The vote is split. Chance keeps it from splitting again.
+            self.role = Role::Follower;
+            self.heard_at = cx.awake - DETECTION.mul_f64(cx.random.f64());
+        }
+    }
+}

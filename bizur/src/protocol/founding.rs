@@ -1,0 +1,155 @@
+//! How a node finds its cluster, founds one, or takes the place of its wiped former self.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+use super::context::{Context, Outgoing};
+use super::{Fault, Node, NodeConfig};
+use crate::Address;
+use crate::ids::{ClientId, NodeId};
+use crate::map::{ClusterMap, PLAN_SHARD, Plan, PlanChange};
+use crate::wire::{Message, PeerMessage, Pong, Route, Standing};
+
+const SEARCH_INTERVAL: Duration = Duration::from_millis(50);
+const CHECK_INTERVAL: Duration = Duration::from_millis(250);
+/// A member checks its `--peers` only this long, since they may be outdated for good.
+const CHECK_PERIOD: Duration = Duration::from_secs(30);
+
+pub struct Discovery {
+    config: NodeConfig,
+    started_at: Duration,
+    asked_at: Duration,
+    answers: BTreeMap<Address, (NodeId, Standing)>,
+}
+
+impl Discovery {
+    pub fn new(config: NodeConfig, cx: &Context) -> Self {
+        Self { config, started_at: cx.awake, asked_at: Duration::ZERO, answers: BTreeMap::new() }
+    }
+
+    fn standing(&self, cx: &Context) -> Standing {
+        let NodeConfig { peers, founder, replicas, .. } = &self.config;
+        if cx.map.is_founded() {
+            Standing::InCluster(cx.map.cluster)
+        } else if *founder {
+            Standing::Founding { founders: peers.len(), replicas: *replicas }
+        } else {
+            Standing::Joining
+        }
+    }
+
+    fn most_peers_are_in(&self, cluster: u64) -> bool {
+        let inside = |peer: &&Address| {
+            self.answers
+                .get(peer)
+                .is_some_and(|(_, standing)| *standing == Standing::InCluster(cluster))
+        };
+        self.config.peers.iter().filter(inside).count() > self.config.peers.len() / 2
+    }
+
+    /// The map to found, once every founder has said that it has no data. One survivor among them
+    /// is thus enough to keep wiped nodes from founding an empty cluster.
+    fn founding_map(&self, cx: &Context) -> Result<Option<ClusterMap>, String> {
+        let NodeConfig { peers, replicas, shards, .. } = &self.config;
+        let mut founders = BTreeMap::new();
+        for peer in peers {
+            let Some((id, standing @ Standing::Founding { .. })) = self.answers.get(peer) else {
+                return Ok(None);
+            };
+            if *standing != self.standing(cx) {
+                return Err(format!(
+                    "{peer} was given other --peers or --replicas; give all founders the same"
+                ));
+            }
+            if let Some(twin) = founders.insert(*id, peer.clone()) {
+                return Err(format!(
+                    "{twin} and {peer} are the same node; list each node once in --peers"
+                ));
+            }
+        }
+        if !founders.contains_key(&cx.id) {
+            return Err("none of --peers is this node; add its address there, or use --join".into());
+        }
+        let is_first = founders.keys().next() == Some(&cx.id);
+        Ok(is_first.then(|| ClusterMap::found(Plan::found(founders, *replicas, *shards))))
+    }
+}
+
+impl Node {
+    pub(super) fn handle_ping(&mut self, route: Route, client: Option<ClientId>) {
+        let cx = &mut self.cx;
+        if let Some(client) = client {
+            cx.hear_client(client, &route);
+        }
+        let leaders = self.shards.iter().filter_map(|shard| shard.leader());
+        let pong = Message::Pong(Pong {
+            node: cx.id,
+            standing: self.discovery.standing(cx),
+            map_digest: cx.map_digest,
+            leads: leaders.map(|leader| (leader.shard, leader.ballot)).collect(),
+            space: cx.space,
+        });
+        if cx.map.is_founded() {
+            cx.post(route, pong);
+        } else {
+            // A cluster must not be founded on an id that a power cut could still erase.
+            cx.emit_after_promises(Outgoing::Remote(route, pong));
+        }
+    }
+
+    pub(super) fn discover(&mut self) {
+        let (cx, discovery) = (&mut self.cx, &mut self.discovery);
+        let interval = if cx.map.is_founded() { CHECK_INTERVAL } else { SEARCH_INTERVAL };
+        let is_member = cx.map.plan.node(cx.id).is_some();
+        if cx.since(discovery.asked_at) < interval
+            || (is_member && cx.since(discovery.started_at) > CHECK_PERIOD)
+        {
+            return;
+        }
+        discovery.asked_at = cx.awake;
+        // An outsider may be sitting at a member's address, and finds out by getting its own ping.
+        let planned = cx.map.plan.nodes.iter().filter(|node| !is_member && !node.leaving);
+        let addresses: BTreeSet<_> =
+            planned.map(|node| &node.address).chain(&discovery.config.peers).cloned().collect();
+        for address in addresses {
+            cx.post(Route::Dialed(address), Message::Ping { client: None });
+        }
+    }
+
+    pub(super) fn handle_pong(&mut self, route: Route, pong: Pong) {
+        let (cx, discovery) = (&mut self.cx, &mut self.discovery);
+        let Route::Dialed(address) = route.clone() else { return };
+        discovery.answers.insert(address.clone(), (pong.node, pong.standing));
+        match pong.standing {
+            Standing::InCluster(_) if !cx.map.is_founded() => cx.post(route, Message::GetMap),
+            Standing::InCluster(theirs) if theirs != cx.map.cluster => {
+                if discovery.most_peers_are_in(theirs) {
+                    cx.replica.store.fail(Fault::ForeignCluster { ours: cx.map.cluster, theirs });
+                }
+            }
+            Standing::InCluster(_) if pong.node == cx.id => claim_address(cx, address),
+            Standing::InCluster(_) if pong.map_digest != cx.map_digest => {
+                cx.post(route, Message::GetMap)
+            }
+            Standing::Founding { .. } if !cx.map.is_founded() && discovery.config.founder => {
+                match discovery.founding_map(cx) {
+                    Ok(Some(map)) => self.merge_map(map),
+                    Ok(None) => {}
+                    Err(reason) => cx.replica.store.fail(Fault::Founding(reason)),
+                }
+            }
+            _ => {}
+        }
+    }
+}
+
+fn claim_address(cx: &mut Context, address: Address) {
+    let plan = &cx.map.plan;
+    let change = match (plan.node(cx.id), plan.active_at(&address)) {
+        (None, Some(old)) => PlanChange::Replace { old, new: cx.id },
+        // A lone node may be served from anywhere, as when an embedded mount's data is grown.
+        (Some(_), None) if plan.active().eq([cx.id]) => PlanChange::Add { id: cx.id, address },
+        _ => return,
+    };
+    cx.send_to_members(PLAN_SHARD, PeerMessage::ChangePlan(change));
+}

@@ -1,0 +1,191 @@
+//! One bucket's share of a transaction: its conditions, its changes, and doing it exactly once.
+
+use bytes::Bytes;
+
+use super::Leader;
+use super::draft::{Draft, Verdict};
+use super::header::{Decision, Intent, Precedent};
+use crate::Version;
+use crate::ids::BucketId;
+use crate::key::prefix_end;
+use crate::protocol::context::Context;
+use crate::wire::{Applied, Commit, Edit, Outcome, Phase, Request, Test};
+
+/// Headers are rewritten with every write, so unsettled transactions are bounded.
+const INTENT_BYTES: usize = 1 << 20;
+const DECISIONS: usize = 1024;
+
+type Values = Vec<(Bytes, Option<Bytes>)>;
+
+impl Leader {
+    pub(super) fn commit_once(
+        &mut self,
+        cx: &mut Context,
+        draft: &mut Draft,
+        request: &Request,
+        commit: &Commit,
+    ) -> Verdict<Outcome> {
+        let memory = self.memory.of(request, cx.awake);
+        if request.seq < memory.floor {
+            return Verdict::Ignore;
+        }
+        if let Some(outcome) = memory.outcomes.get(&request.seq) {
+            return Verdict::Answer(outcome.clone());
+        }
+        let verdict = match draft.header.precedent(request) {
+            Precedent::None => self.commit(cx, draft, request, commit),
+            Precedent::Applied(applied) => Verdict::Answer(Outcome::Applied(applied)),
+            Precedent::Forgotten => Verdict::Answer(Outcome::Forgotten),
+            Precedent::Obsolete => Verdict::Ignore,
+        };
+        if let Verdict::Answer(outcome) = &verdict {
+            self.memory.of(request, cx.awake).outcomes.insert(request.seq, outcome.clone());
+        }
+        verdict
+    }
+
+    fn commit(
+        &mut self,
+        cx: &mut Context,
+        draft: &mut Draft,
+        request: &Request,
+        commit: &Commit,
+    ) -> Verdict<Outcome> {
+        let (bucket, alone) = (draft.bucket, matches!(commit.phase, Phase::Alone));
+        if let Some(intent) =
+            draft.header.intents.iter().find(|intent| is_in_the_way(intent, commit))
+        {
+            self.janitor.note_awaited(bucket.slot, intent.id);
+            // A transaction that holds intents elsewhere must not wait, or two could deadlock.
+            return if alone { Verdict::Park } else { Verdict::Answer(Outcome::Conflict) };
+        }
+        if let Some(refusal) = self.refusal(cx, draft, commit) {
+            return Verdict::Answer(refusal);
+        }
+        let Some((values, sums)) = evaluate(cx, bucket, &commit.edits) else {
+            return Verdict::Answer(Outcome::NotACounter);
+        };
+        if alone && values.is_empty() {
+            return Verdict::Answer(Outcome::Applied(Applied {
+                version: Version(draft.header.latest),
+                sums,
+            }));
+        }
+        if !values.is_empty() && !self.clear_leases(cx, bucket.slot, request.client) {
+            return Verdict::Park;
+        }
+
+        draft.dirty = true;
+        draft.header.latest += 1;
+        let version = Version(draft.header.latest);
+        if let &Phase::Prepare { id, primary, patience_ms } = &commit.phase {
+            let tested = |prefixes: bool| {
+                let chosen = commit
+                    .conditions
+                    .iter()
+                    .filter(|(_, test)| matches!(test, Test::EmptyPrefix) == prefixes);
+                chosen.map(|(key, _)| key.clone()).collect()
+            };
+            let (tested_keys, tested_prefixes) = (tested(false), tested(true));
+            let intent = Intent {
+                id,
+                primary,
+                patience_ms,
+                version,
+                changes: values,
+                tested_keys,
+                tested_prefixes,
+            };
+            self.janitor.watch_intent(cx, bucket, &intent);
+            draft.header.intents.push(intent);
+        } else {
+            for (key, value) in values {
+                draft.change(cx, key, value, version, commit.payload.as_ref());
+            }
+        }
+        if let Phase::Decide { id, participants } = &commit.phase {
+            let decision = Decision { id: *id, participants: participants.clone() };
+            self.janitor.watch_decision(cx, bucket, &decision);
+            draft.header.decisions.push(decision);
+        }
+        let applied = Applied { version, sums };
+        draft.header.add_receipt(request, applied.clone());
+        Verdict::Answer(Outcome::Applied(applied))
+    }
+
+    fn refusal(&self, cx: &Context, draft: &Draft, commit: &Commit) -> Option<Outcome> {
+        let header = &draft.header;
+        match &commit.phase {
+            Phase::Decide { id, .. } if id.stamp <= header.aborted_through => {
+                return Some(Outcome::Aborted { through: header.aborted_through });
+            }
+            Phase::Decide { .. } if header.decisions.len() >= DECISIONS => {
+                return Some(Outcome::Conflict);
+            }
+            Phase::Prepare { .. }
+                if header.intents.iter().map(Intent::size).sum::<usize>() >= INTENT_BYTES =>
+            {
+                return Some(Outcome::Conflict);
+            }
+            _ => {}
+        }
+        if let Some(condition) =
+            commit.conditions.iter().position(|(key, test)| !holds(cx, draft.bucket, key, test))
+        {
+            return Some(Outcome::Refused { condition });
+        }
+        let full = || cx.map.config(self.shard).members.iter().any(|&node| cx.lacks_space(node));
+        (!commit.even_when_full && full()).then_some(Outcome::NoSpace)
+    }
+}
+
+fn is_in_the_way(intent: &Intent, commit: &Commit) -> bool {
+    let in_doubt = |(key, test): &(Bytes, Test)| match test {
+        Test::EmptyPrefix => intent.changes(|changed| changed.starts_with(key)),
+        _ => intent.changes(|changed| changed == key),
+    };
+    commit.conditions.iter().any(in_doubt) || commit.edits.iter().any(|(key, _)| intent.guards(key))
+}
+
+fn holds(cx: &Context, bucket: BucketId, key: &[u8], test: &Test) -> bool {
+    let record = || cx.replica.get(bucket, key);
+    match test {
+        Test::Absent => record().is_none(),
+        Test::Present => record().is_some(),
+        Test::Version(version) => record().is_some_and(|record| record.version == *version),
+        Test::Value(value) => record().is_some_and(|record| record.value == value),
+        Test::EmptyPrefix => {
+            let mut empty = true;
+            cx.replica.scan(bucket, key, &prefix_end(key), &mut |_, _| {
+                empty = false;
+                false
+            });
+            empty
+        }
+    }
+}
+
+/// The values that `edits` leave and the sums on the way, or `None` if an add meets no counter.
+fn evaluate(cx: &Context, bucket: BucketId, edits: &[(Bytes, Edit)]) -> Option<(Values, Vec<i64>)> {
+    let (mut values, mut sums): (Values, _) = (Vec::with_capacity(edits.len()), Vec::new());
+    for (key, edit) in edits {
+        let value = match edit {
+            Edit::Put(value) => Some(value.clone()),
+            Edit::Delete => None,
+            Edit::Add(amount) => {
+                let earlier = values
+                    .iter()
+                    .rfind(|(edited, _)| edited == key)
+                    .map(|(_, value)| value.clone());
+                let old = earlier.unwrap_or_else(|| Some(cx.replica.get(bucket, key)?.value));
+                let old =
+                    old.map_or(Some(0), |old| Some(i64::from_be_bytes(old[..].try_into().ok()?)))?;
+                let sum = old.wrapping_add(*amount);
+                sums.push(sum);
+                Some(Bytes::copy_from_slice(&sum.to_be_bytes()))
+            }
+        };
+        values.push((key.clone(), value));
+    }
+    Some((values, sums))
+}

@@ -1,0 +1,151 @@
+//! The control bucket: what a shard's next leader must know before it serves.
+
+use std::collections::BTreeSet;
+
+use serde::{Deserialize, Serialize};
+
+use super::queue::{Job, Response, Work};
+use super::replication::Proposal;
+use super::{Leader, header};
+use crate::codec::encode_record;
+use crate::ids::{ClientId, Slot};
+use crate::map::{Config, PLAN_SHARD, Plan, PlanChange};
+use crate::protocol::context::{Context, Outgoing};
+use crate::wire::{Operation, Outcome};
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+struct Control {
+    /// Every client that may hold a lease.
+    lease_holders: BTreeSet<ClientId>,
+    /// The one successor of the instance that wrote it.
+    seal: Option<Config>,
+    /// `None` until the founding plan is changed.
+    plan: Option<Plan>,
+}
+
+pub struct ControlState {
+    /// What the next write will say.
+    wanted: Control,
+    changed: bool,
+    /// Clients that are named in the committed record and in every later one so far.
+    leasable: BTreeSet<ClientId>,
+}
+
+impl Leader {
+    fn edit_control(&mut self, cx: &mut Context, edit: impl FnOnce(&mut Control)) {
+        if let Some(control) = &mut self.control {
+            edit(&mut control.wanted);
+            control.changed = true;
+            self.wake(cx, Slot::Control);
+        }
+    }
+
+    pub(super) fn draft_control(&mut self, cx: &mut Context, work: &mut Work) -> Option<Proposal> {
+        if self.control.is_none() {
+            return Some(Proposal {
+                header: cx.replica.header(self.bucket(Slot::Control)),
+                ..Proposal::default()
+            });
+        }
+        let mut responses = Vec::new();
+        for (job, _) in work.queue.drain(..) {
+            if let Job::Request(route, request) = job
+                && let Operation::ChangePlan(change) = &*request.operation
+            {
+                let outcome =
+                    self.change_plan(cx, change).map_or_else(Outcome::Rejected, |()| Outcome::Done);
+                responses.push(Response::new(cx, Outgoing::Remote(route, request.reply(outcome))));
+            }
+        }
+        let control = self.control.as_mut()?;
+        (std::mem::take(&mut control.changed) || !responses.is_empty()).then(|| Proposal {
+            header: encode_record(&control.wanted),
+            responses,
+            ..Proposal::default()
+        })
+    }
+
+    /// Call when a write of the control bucket has committed.
+    pub(super) fn act_on_control(&mut self, cx: &mut Context) {
+        let committed: Control = header::load(cx, self.bucket(Slot::Control));
+        if self.control.is_none() {
+            self.control = Some(ControlState {
+                wanted: committed.clone(),
+                changed: false,
+                leasable: BTreeSet::new(),
+            });
+            self.inherit_leases(cx, committed.lease_holders.clone());
+            self.wake_all(cx);
+        }
+        if let Some(control) = &mut self.control {
+            control.leasable = &committed.lease_holders & &control.wanted.lease_holders;
+        }
+        if let Some(plan) = committed.plan.filter(|plan| plan.epoch > cx.map.plan.epoch) {
+            cx.decided_plan = Some(plan);
+        }
+        if let Some(successor) = committed.seal.filter(|seal| seal.instance > self.ballot.instance)
+        {
+            self.announce(cx, successor);
+        }
+    }
+
+    /// Whether the client may be granted leases. If not, it soon may.
+    pub(super) fn name_lease_holder(&mut self, cx: &mut Context, client: ClientId) -> bool {
+        let Some(control) = &self.control else { return false };
+        let leasable = control.leasable.contains(&client);
+        if !leasable && !control.wanted.lease_holders.contains(&client) {
+            self.edit_control(cx, |control| _ = control.lease_holders.insert(client));
+        }
+        leasable
+    }
+
+    /// So that a dead client delays no later leader.
+    pub(super) fn unname_departed_clients(&mut self, cx: &mut Context) {
+        let Some(control) = &mut self.control else { return };
+        let named = control.wanted.lease_holders.len();
+        let present =
+            |client: &ClientId| cx.clients.contains_key(client) || self.leases.concern(*client);
+        control.wanted.lease_holders.retain(present);
+        if control.wanted.lease_holders.len() < named {
+            control.leasable.retain(present);
+            self.edit_control(cx, |_| ());
+        }
+    }
+
+    pub fn change_plan(&mut self, cx: &mut Context, change: &PlanChange) -> Result<(), String> {
+        let control = self.control.as_ref().filter(|_| self.shard == PLAN_SHARD);
+        let current = control
+            .ok_or("this shard does not hold the plan")?
+            .wanted
+            .plan
+            .as_ref()
+            .unwrap_or(&cx.map.plan);
+        let next = current.changed(change)?;
+        if next.epoch > current.epoch {
+            tracing::info!(?change, "the cluster's members change");
+            self.edit_control(cx, |control| control.plan = Some(next));
+        }
+        Ok(())
+    }
+
+    pub(super) fn is_sealing(&self) -> bool {
+        let seal = self.control.as_ref().and_then(|control| control.wanted.seal.as_ref());
+        seal.is_some_and(|successor| successor.instance > self.ballot.instance)
+    }
+
+    pub(super) fn seal(&mut self, cx: &mut Context, successor: Config) {
+        self.edit_control(cx, |control| control.seal = Some(successor));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_encoding_is_pinned() {
+        let seal = Config { instance: 2, plan_epoch: 3, members: vec![4], previous: vec![5] };
+        let control = Control { lease_holders: [7, 8].into(), seal: Some(seal), plan: None };
+        assert_eq!(encode_record(&control), [1, 2, 7, 8, 1, 2, 3, 1, 4, 1, 5, 0][..]);
+    }
+}

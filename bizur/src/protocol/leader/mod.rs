@@ -1,0 +1,177 @@
+//! A node as the leader of one shard under one ballot. All its state goes when the ballot does.
+
+mod commit;
+mod confirm;
+mod control;
+mod draft;
+mod header;
+mod janitor;
+mod leases;
+mod memory;
+mod queue;
+mod reading;
+mod reconfiguration;
+mod recovery;
+mod replication;
+
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::time::Duration;
+
+use rustc_hash::FxHashMap;
+
+pub use self::confirm::start_confirmation_round;
+use self::control::ControlState;
+#[cfg(feature = "internals")]
+pub use self::header::Header;
+use self::janitor::Janitor;
+use self::leases::Leases;
+use self::memory::Memory;
+pub use self::queue::Admission;
+use self::queue::{Job, Response, Work};
+use super::context::{Context, Peer};
+use crate::ids::{Ballot, BucketId, BucketVersion, NodeId, ShardId, Slot};
+use crate::wire::{BucketMessage, PeerMessage, ShardMessage};
+
+/// What a node's leaders may start in the background on one tick, between them.
+pub struct Budget {
+    recoveries: usize,
+    reminders: usize,
+    handovers: usize,
+    moves: usize,
+}
+
+impl Budget {
+    const MOVES_AT_ONCE: usize = 8;
+
+    pub fn for_tick(moving: usize) -> Self {
+        Self {
+            recoveries: 128,
+            reminders: 128,
+            handovers: 8,
+            moves: Self::MOVES_AT_ONCE.saturating_sub(moving),
+        }
+    }
+}
+
+fn spend(allowance: &mut usize) -> bool {
+    allowance.checked_sub(1).map(|left| *allowance = left).is_some()
+}
+
+/// A node that holds the shard, held it last or is about to. The leader is one of them.
+struct Follower {
+    id: NodeId,
+    /// Its buckets' versions when it promised us, once it has said.
+    surveyed: Option<FxHashMap<Slot, BucketVersion>>,
+    /// Buckets whose latest write it has not acknowledged.
+    lagging: BTreeMap<Slot, Lag>,
+    confirmed_round: u64,
+}
+
+#[derive(Default)]
+struct Lag {
+    since: Duration,
+    reminded_at: Duration,
+}
+
+pub struct Leader {
+    pub shard: ShardId,
+    pub ballot: Ballot,
+    followers: Vec<Follower>,
+    /// When enough followers had answered the survey. No earlier leader has granted since.
+    surveyed_at: Option<Duration>,
+    /// Buckets that somebody holds and that are not yet written back under this ballot.
+    unrecovered: BTreeSet<Slot>,
+    /// `None` until the control bucket is recovered. Nothing is served before.
+    control: Option<ControlState>,
+    /// The buckets that have anything to do.
+    work: FxHashMap<Slot, Work>,
+    /// Responses that wait for a confirmation round, with its number.
+    confirming: VecDeque<(u64, Response)>,
+    confirmation_overdue: bool,
+    memory: Memory,
+    leases: Leases,
+    janitor: Janitor,
+    /// The plan's new members are being filled, ahead of a seal.
+    precopying: bool,
+    handed_over_at: Duration,
+}
+
+impl Leader {
+    pub fn new(cx: &mut Context, shard: ShardId, ballot: Ballot) -> Self {
+        let mut leader = Self {
+            shard,
+            ballot,
+            followers: Vec::new(),
+            surveyed_at: None,
+            unrecovered: BTreeSet::new(),
+            control: None,
+            work: FxHashMap::default(),
+            confirming: VecDeque::new(),
+            confirmation_overdue: false,
+            memory: Memory::default(),
+            leases: Leases::default(),
+            janitor: Janitor::default(),
+            precopying: false,
+            handed_over_at: Duration::ZERO,
+        };
+        leader.survey(cx);
+        leader.wake(cx, Slot::Control);
+        leader
+    }
+
+    fn bucket(&self, slot: Slot) -> BucketId {
+        BucketId { shard: self.shard, slot }
+    }
+
+    fn follower(&mut self, id: NodeId) -> Option<&mut Follower> {
+        self.followers.iter_mut().find(|follower| follower.id == id)
+    }
+
+    fn follower_is(&self, id: NodeId, test: impl Fn(&Follower) -> bool) -> bool {
+        self.followers.iter().any(|follower| follower.id == id && test(follower))
+    }
+
+    fn tell(&self, cx: &mut Context, to: NodeId, message: ShardMessage) {
+        cx.send(to, PeerMessage::Shard(self.shard, message));
+    }
+
+    pub fn needs_fresh_ballot(&self) -> bool {
+        self.memory.is_cluttered()
+    }
+
+    pub fn tick(&mut self, cx: &mut Context, budget: &mut Budget) {
+        self.survey(cx);
+        self.remind_followers(cx, budget);
+        self.repeat_confirmation(cx);
+        if self.control.is_some() {
+            self.sweep(cx, budget);
+            self.tick_leases(cx);
+            self.tick_janitor(cx);
+            self.follow_plan(cx, budget);
+        }
+        // Whatever waited for the disk, or for a node that has died since, gets another look.
+        self.wake_all(cx);
+    }
+
+    pub fn handle_bucket_message(
+        &mut self,
+        cx: &mut Context,
+        from: Peer,
+        slot: Slot,
+        message: BucketMessage,
+    ) {
+        match message {
+            BucketMessage::AckWrite { version } => self.handle_ack(cx, from.id, slot, version),
+            BucketMessage::Resolved { id, participant } => {
+                self.janitor.note_cleared(slot, id, participant)
+            }
+            BucketMessage::Settle { id, participant } => {
+                self.enqueue(cx, slot, Job::Settle { from, id, participant })
+            }
+            BucketMessage::Resolve { id, commit, primary } => {
+                self.enqueue(cx, slot, Job::Resolve { from, id, commit, primary });
+            }
+            _ => {}
+        }
+    }
+}

@@ -1,0 +1,134 @@
+//! Reads at the leader. None of them goes around an intent.
+
+use std::cell::Cell;
+
+use bytes::Bytes;
+
+use super::Leader;
+use super::draft::{Draft, Verdict};
+use super::header::Intent;
+use crate::ids::{BucketId, Slot, TransactionId};
+use crate::key::prefix_end;
+use crate::protocol::context::Context;
+use crate::protocol::replica::Replica;
+use crate::wire::{Cursor, Outcome, PAGE_BYTES, PAGE_ROWS, Read, Request, Route, Rows, Source};
+use crate::{Link, Record};
+
+struct GuardedBucket<'a> {
+    replica: &'a Replica,
+    bucket: BucketId,
+    intents: &'a [Intent],
+    met: Cell<Option<TransactionId>>,
+}
+
+impl GuardedBucket<'_> {
+    fn is_clear_of_intents(&self, matches: impl Fn(&[u8]) -> bool) -> bool {
+        let intent = self.intents.iter().find(|intent| intent.changes(&matches));
+        intent.inspect(|intent| self.met.set(Some(intent.id))).is_none()
+    }
+}
+
+impl Source for GuardedBucket<'_> {
+    fn get(&self, key: &[u8]) -> Option<Option<Record>> {
+        self.is_clear_of_intents(|changed| changed == key)
+            .then(|| self.replica.get(self.bucket, key))
+    }
+
+    fn scan(&self, from: &[u8], to: &[u8], visit: &mut dyn FnMut(Bytes, Record) -> bool) {
+        self.replica.scan(self.bucket, from, to, visit);
+    }
+
+    fn is_certain(&self, from: &[u8], to: &[u8]) -> bool {
+        self.is_clear_of_intents(|changed| from <= changed && changed < to)
+    }
+}
+
+impl Leader {
+    fn rows(&mut self, cx: &Context, slot: Slot, intents: &[Intent], read: &Read) -> Option<Rows> {
+        let source = GuardedBucket {
+            replica: &cx.replica,
+            bucket: self.bucket(slot),
+            intents,
+            met: Cell::new(None),
+        };
+        let rows = read.answer(&source);
+        if let Some(id) = source.met.get() {
+            self.janitor.note_awaited(slot, id);
+        }
+        rows
+    }
+
+    pub(super) fn read(
+        &mut self,
+        cx: &mut Context,
+        draft: &Draft,
+        route: &Route,
+        request: &Request,
+        read: &Read,
+        lease: bool,
+    ) -> Verdict<Outcome> {
+        let (slot, intents) = (draft.bucket.slot, &draft.header.intents);
+        let Some(rows) = self.rows(cx, slot, intents, read) else { return Verdict::Park };
+        cx.stats.reads += 1;
+        let leasable =
+            !slot.holds_blobs() && intents.iter().all(|intent| intent.id.client == request.client);
+        let lease = if lease && leasable {
+            // The holder's own writes cause no recall, so those that it gave up on must now be void.
+            self.memory.of(request, cx.awake);
+            cx.hear_client(request.client, route);
+            self.grant(cx, slot, request.client)
+        } else {
+            None
+        };
+        Verdict::Answer(Outcome::Read { rows, as_of: draft.header.latest, lease })
+    }
+
+    /// The paper's batched `IterateKeys`: one confirmation covers many buckets.
+    pub(super) fn walk(
+        &mut self,
+        cx: &mut Context,
+        draft: &Draft,
+        prefix: &Bytes,
+        from: &Bytes,
+    ) -> Verdict<Outcome> {
+        let mut cursor = Cursor { slot: draft.bucket.slot, key: from.max(prefix).clone() };
+        let mut intents = &draft.header.intents[..];
+        let (mut rows, mut bytes) = (Vec::new(), 0);
+        let next = loop {
+            let read = Read::range(
+                cursor.key,
+                prefix_end(prefix),
+                PAGE_ROWS - rows.len(),
+                Link::default(),
+            );
+            let Some(found) = self.rows(cx, cursor.slot, intents, &read) else {
+                return Verdict::Park;
+            };
+            bytes += found.rows.iter().map(|row| row.size_hint()).sum::<usize>();
+            rows.extend(found.rows.into_iter().map(|row| (cursor.slot, row)));
+            if let Some(key) = found.next {
+                break Some(Cursor { slot: cursor.slot, key });
+            }
+            let Some(slot) = self.written_slot_after(cx, cursor.slot) else { break None };
+            (cursor, intents) = (Cursor { slot, key: prefix.clone() }, &[]);
+            let at_rest = !self.work.contains_key(&slot)
+                && !self.needs_write_back(cx, slot)
+                && !self.janitor.has_intents(slot);
+            if !at_rest || rows.len() >= PAGE_ROWS || bytes >= PAGE_BYTES {
+                break Some(cursor);
+            }
+        };
+        cx.stats.reads += 1;
+        Verdict::Answer(Outcome::Walked { rows, next })
+    }
+
+    fn written_slot_after(&self, cx: &Context, after: Slot) -> Option<Slot> {
+        let held = cx
+            .replica
+            .versions_from(self.shard, after)
+            .map(|(slot, _)| slot)
+            .find(|&slot| slot > after);
+        let elsewhere = self.unrecovered.range(after..).copied().find(|&slot| slot > after);
+        held.into_iter().chain(elsewhere).min().filter(|slot| slot.same_kind(after))
+    }
+}

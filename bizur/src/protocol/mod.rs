@@ -1,0 +1,311 @@
+//! One node of the cluster, as a state machine: inputs are handled, effects are polled, and time
+//! is an argument. It reads its storage directly and writes only through [`Effect::Commit`].
+
+mod context;
+mod election;
+mod founding;
+mod gossip;
+mod inspection;
+mod leader;
+mod liveness;
+mod repair;
+mod replica;
+mod shard;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use self::context::{Context, Peer};
+use self::founding::Discovery;
+#[cfg(feature = "internals")]
+pub use self::inspection::BucketState;
+use self::leader::Budget;
+use self::replica::Replica;
+pub use self::replica::{Batch, Lane};
+use self::shard::Shard;
+use crate::ids::{BucketId, ShardId};
+use crate::map::PLAN_SHARD;
+use crate::storage::Storage;
+use crate::wire::{LeaseMessage, Message, Outcome, PeerMessage, Recall, Request, Route};
+use crate::{Address, BlobId, Space};
+
+/// The period of [`Node::handle_tick`], and so of heartbeats.
+pub const TICK: Duration = Duration::from_millis(25);
+
+/// How a node finds its cluster. Once it has, its storage overrules all this.
+#[derive(Clone, Debug)]
+pub struct NodeConfig {
+    /// Places to ask.
+    pub peers: Vec<Address>,
+    /// Whether `peers`, this node among them, found a cluster if none of them has one.
+    pub founder: bool,
+    /// Copies of each shard.
+    pub replicas: usize,
+    /// 256, but for the simulator.
+    pub shards: u16,
+    /// Fresh for each start.
+    pub seed: u64,
+}
+
+/// What a node asks of its driver.
+#[derive(Debug)]
+pub enum Effect {
+    Send {
+        to: Route,
+        message: Message,
+    },
+    /// Make this durable, then call [`Node::handle_committed`].
+    Commit {
+        lane: Lane,
+        batch: Batch,
+    },
+    /// Answer with [`Message::payload`].
+    ServePayload {
+        to: Route,
+        id: BlobId,
+    },
+    Stop(Fault),
+}
+
+/// Why a node cannot go on.
+#[derive(Debug, thiserror::Error)]
+pub enum Fault {
+    #[error("cannot read the node's data: {0}")]
+    Storage(#[from] std::io::Error),
+    #[error("the node's data is damaged ({0}); start it on an empty directory to have it refilled")]
+    Corrupt(String),
+    #[error(
+        "the data directory belongs to another cluster ({ours:016x}) than its peers do \
+         ({theirs:016x}); correct --peers, or use another --data"
+    )]
+    ForeignCluster { ours: u64, theirs: u64 },
+    #[error("cannot found the cluster: {0}")]
+    Founding(String),
+}
+
+/// Counts since the node started, and the shards that it has now.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct NodeStats {
+    pub elections: u64,
+    pub writes: u64,
+    pub reads: u64,
+    pub recalls: u64,
+    pub repairs: u64,
+    pub shards_led: u64,
+    pub shards_held: u64,
+}
+
+/// A node's part in every shard.
+pub struct Node {
+    cx: Context,
+    /// Empty until the node knows its cluster.
+    shards: Vec<Shard>,
+    discovery: Discovery,
+}
+
+impl Node {
+    /// Resumes from what `storage` holds, or starts as a new node if that is nothing.
+    pub fn open(
+        config: NodeConfig,
+        storage: Arc<dyn Storage>,
+        now: Duration,
+    ) -> Result<Self, Fault> {
+        let (replica, saved) = Replica::load(storage, config.seed)?;
+        let cx = Context::new(saved.node, saved.map, replica, config.seed, now);
+        let shards = (0..).zip(saved.votes).map(|(id, vote)| Shard::new(&cx, id, vote)).collect();
+        Ok(Self { discovery: Discovery::new(config, &cx), cx, shards })
+    }
+
+    /// Takes a message from the network.
+    pub fn handle_message(&mut self, now: Duration, route: Route, message: Message) {
+        self.cx.advance(now);
+        match message {
+            // Somebody takes this address for a member, so there is a cluster to find.
+            Message::Peer { .. } if self.shards.is_empty() => self.cx.post(route, Message::GetMap),
+            Message::Peer { cluster, from, to, message } => {
+                if cluster == self.cx.map.cluster && to == self.cx.id {
+                    self.handle_peer(Peer { id: from, route: Some(route) }, message);
+                }
+            }
+            Message::Request(request) => self.handle_request(route, request),
+            Message::Lease { client, message } => self.handle_lease(route, client, message),
+            Message::Cleared { primary, id } => {
+                if let Some(leader) = leader_of(&mut self.shards, primary.shard) {
+                    leader.note_all_cleared(primary.slot, id);
+                }
+            }
+            Message::Ping { client } => self.handle_ping(route, client),
+            Message::Pong(pong) => self.handle_pong(route, pong),
+            Message::GetMap => self.send_map(route),
+            Message::Map(map) => self.merge_map(*map),
+            Message::GetPayload(id) => {
+                self.cx.effects.push_back(Effect::ServePayload { to: route, id })
+            }
+            Message::Payload { id, contents } => self.cx.handle_payload(&route, id, contents),
+            Message::Question { seq, question } => {
+                let answer = self.answer(question);
+                self.cx.post(route, Message::Answer { seq, answer });
+            }
+            Message::Reply(_) | Message::Answer { .. } => {}
+        }
+    }
+
+    /// Call every [`TICK`].
+    pub fn handle_tick(&mut self, now: Duration) {
+        self.cx.advance(now);
+        self.discover();
+        self.send_heartbeats();
+        let moving = self.shards.iter().filter(|shard| shard.is_moving(&self.cx)).count();
+        let mut budget = Budget::for_tick(moving);
+        // A random start keeps the first shards from using up every budget.
+        let start = self.cx.random.usize(0..=self.shards.len());
+        let (later, first) = self.shards.split_at_mut(start);
+        for shard in first.iter_mut().chain(later) {
+            shard.tick(&mut self.cx, &mut budget);
+        }
+        self.cx.tick();
+    }
+
+    /// The lane's batch is durable.
+    pub fn handle_committed(&mut self, now: Duration, lane: Lane) {
+        self.cx.advance(now);
+        self.cx.handle_committed(lane);
+    }
+
+    /// Below `reserve_bytes` of free space, the node's shards refuse to grow.
+    pub fn handle_space(&mut self, space: Space, reserve_bytes: u64) {
+        self.cx.space = space;
+        self.cx.reserve_bytes = reserve_bytes;
+    }
+
+    /// Drops those of these payloads that a crash left without a record.
+    pub fn handle_stored_payloads(&mut self, ids: Vec<BlobId>) {
+        for id in ids {
+            self.cx.drop_payload_if_unlisted(id);
+        }
+    }
+
+    /// Call after each burst of inputs: all that they asked for then shares writes and rounds.
+    pub fn flush(&mut self, now: Duration) {
+        self.cx.advance(now);
+        loop {
+            if let Some(message) = self.cx.loopback.pop_front() {
+                self.handle_peer(Peer { id: self.cx.id, route: None }, message);
+            } else if let Some(pull) = self.cx.pulls.take_finished() {
+                self.shards[usize::from(pull.bucket.shard)].handle_pulled(&mut self.cx, pull);
+            } else if let Some(BucketId { shard, slot }) = self.cx.woken.pop_front() {
+                if let Some(leader) = leader_of(&mut self.shards, shard) {
+                    leader.pump(&mut self.cx, slot);
+                }
+            } else if let Some(plan) = self.cx.decided_plan.take() {
+                self.adopt_plan(plan);
+            } else if self.cx.map_changed {
+                self.follow_map();
+            } else {
+                break;
+            }
+        }
+        leader::start_confirmation_round(&mut self.cx, &mut self.shards);
+        self.cx.start_commits();
+    }
+
+    /// The next thing to do. After [`Effect::Stop`] nothing else may be done.
+    pub fn poll_effect(&mut self) -> Option<Effect> {
+        // Whatever followed a failed read rests on a false answer, and must not leave the node.
+        if self.cx.replica.store.has_failed() {
+            self.cx.effects.clear();
+            return self.cx.replica.store.take_fault().map(Effect::Stop);
+        }
+        self.cx.effects.pop_front()
+    }
+
+    /// For metrics.
+    pub fn stats(&self) -> NodeStats {
+        let count = |keep: &dyn Fn(&&Shard) -> bool| self.shards.iter().filter(keep).count() as u64;
+        NodeStats {
+            shards_led: count(&|shard| shard.leader().is_some()),
+            shards_held: count(&|shard| shard.is_member(&self.cx)),
+            ..self.cx.stats
+        }
+    }
+
+    fn handle_peer(&mut self, from: Peer, message: PeerMessage) {
+        let cx = &mut self.cx;
+        match message {
+            PeerMessage::Heartbeat(heartbeat) => self.handle_heartbeat(from, heartbeat),
+            PeerMessage::Confirm { round, mut shards } => {
+                shards.retain(|&(id, ballot)| {
+                    let shard = self.shards.get_mut(usize::from(id));
+                    shard.is_some_and(|shard| shard.heed(cx, &from, ballot))
+                });
+                cx.send_to(&from, PeerMessage::Confirmed { round, shards });
+            }
+            PeerMessage::Confirmed { round, shards } => {
+                for (id, ballot) in shards {
+                    if let Some(leader) = leader_of(&mut self.shards, id) {
+                        leader.handle_confirmed(cx, from.id, ballot, round);
+                    }
+                }
+            }
+            PeerMessage::Shard(id, message) => {
+                if let Some(shard) = self.shards.get_mut(usize::from(id)) {
+                    shard.handle_message(cx, from, message);
+                }
+            }
+            PeerMessage::Bucket(bucket, message) => {
+                if let Some(shard) = self.shards.get_mut(usize::from(bucket.shard)) {
+                    shard.handle_bucket_message(cx, from, bucket, message);
+                }
+            }
+            PeerMessage::ChangePlan(change) => {
+                if let Some(leader) = leader_of(&mut self.shards, PLAN_SHARD) {
+                    // The node that asked repeats itself until it sees the result.
+                    let _ = leader.change_plan(cx, &change);
+                }
+            }
+        }
+    }
+
+    fn handle_request(&mut self, route: Route, request: Request) {
+        match leader_of(&mut self.shards, request.bucket.shard) {
+            Some(leader)
+                if request.cluster == self.cx.map.cluster && request.ballot == leader.ballot =>
+            {
+                leader.handle_request(&mut self.cx, route, request);
+            }
+            _ => self.cx.post(route, request.reply(Outcome::NotLeader)),
+        }
+    }
+
+    fn handle_lease(&mut self, route: Route, client: u64, message: LeaseMessage) {
+        let cx = &mut self.cx;
+        cx.hear_client(client, &route);
+        match message {
+            LeaseMessage::Renew { sent_at, sessions } => {
+                for (shard, session) in sessions {
+                    if let Some(leader) = leader_of(&mut self.shards, shard) {
+                        leader.renew(cx, &route, client, session, sent_at);
+                    }
+                }
+            }
+            LeaseMessage::Released(recall) => {
+                let (Recall::Bucket { bucket: BucketId { shard, .. }, .. }
+                | Recall::Shard { shard, .. }) = recall;
+                if let Some(leader) = leader_of(&mut self.shards, shard) {
+                    leader.handle_released(cx, client, recall);
+                }
+            }
+            LeaseMessage::Goodbye => {
+                cx.clients.remove(&client);
+                for leader in self.shards.iter_mut().filter_map(Shard::leader_mut) {
+                    leader.handle_goodbye(cx, client);
+                }
+            }
+            LeaseMessage::Renewed { .. } | LeaseMessage::Recall(_) => {}
+        }
+    }
+}
+
+fn leader_of(shards: &mut [Shard], id: ShardId) -> Option<&mut leader::Leader> {
+    shards.get_mut(usize::from(id))?.leader_mut()
+}

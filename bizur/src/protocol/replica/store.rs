@@ -1,0 +1,235 @@
+//! Storage as the protocol sees it: writes show at once, and become durable in batches.
+
+use std::cell::{Cell, RefCell};
+use std::collections::{BTreeMap, VecDeque};
+use std::ops::Bound;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+
+use crate::BlobId;
+use crate::ids::Slot;
+use crate::protocol::Fault;
+use crate::protocol::context::Outgoing;
+use crate::storage::Storage;
+
+const BATCH_BYTES: usize = 16 << 20;
+/// Past this much unsynced data a lane takes no more, and its replicas fall behind instead.
+const BACKLOG_BYTES: usize = 64 << 20;
+/// Messages that may wait for one batch. The protocol asks again for those dropped.
+const HELD_MESSAGES: usize = 1 << 15;
+
+/// Two series of commits, so that records never wait behind blob contents.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Lane {
+    /// Record and control buckets, votes and the map.
+    Records,
+    /// Blob buckets and their contents.
+    Blobs,
+}
+
+impl Lane {
+    pub(crate) fn of(slot: Slot) -> Self {
+        if slot.holds_blobs() { Self::Blobs } else { Self::Records }
+    }
+}
+
+/// What one sync covers, in the order in which it must reach the disk.
+#[derive(Clone, Debug, Default)]
+pub struct Batch {
+    /// Durable before the changes that list them.
+    pub new_payloads: Vec<(BlobId, Bytes)>,
+    /// Atomic.
+    pub changes: Vec<(Bytes, Option<Bytes>)>,
+    /// Need not be durable.
+    pub dropped_payloads: Vec<BlobId>,
+}
+
+#[derive(Default)]
+struct Unsynced {
+    changes: BTreeMap<Bytes, Option<Bytes>>,
+    payloads: BTreeMap<BlobId, Option<Bytes>>,
+    bytes: usize,
+    closed: bool,
+    has_promise: bool,
+    began_at: Option<Duration>,
+    held: Vec<Outgoing>,
+}
+
+pub struct Store {
+    storage: Arc<dyn Storage>,
+    lanes: [VecDeque<Unsynced>; 2],
+    failed: Cell<bool>,
+    fault: RefCell<Option<Fault>>,
+}
+
+impl Store {
+    pub fn new(storage: Arc<dyn Storage>) -> Self {
+        Self {
+            storage,
+            lanes: Default::default(),
+            failed: Cell::new(false),
+            fault: RefCell::default(),
+        }
+    }
+
+    /// Stops the node before its next effect, so that callers need not unwind.
+    pub fn fail(&self, fault: Fault) {
+        if !self.failed.replace(true) {
+            self.fault.replace(Some(fault));
+        }
+    }
+
+    pub fn has_failed(&self) -> bool {
+        self.failed.get()
+    }
+
+    pub fn take_fault(&self) -> Option<Fault> {
+        self.fault.take()
+    }
+
+    pub fn get(&self, lane: Lane, key: &[u8]) -> Option<Bytes> {
+        match self.lanes[lane as usize].iter().rev().find_map(|batch| batch.changes.get(key)) {
+            Some(unsynced) => unsynced.clone(),
+            None => self.storage.get(key).map_err(|error| self.fail(error.into())).ok()?,
+        }
+    }
+
+    pub fn scan(
+        &self,
+        lane: Lane,
+        from: &[u8],
+        to: &[u8],
+        visit: &mut dyn FnMut(Bytes, Bytes) -> bool,
+    ) {
+        if from >= to {
+            return;
+        }
+        let range = (Bound::Included(from), Bound::Excluded(to));
+        let mut unsynced = BTreeMap::new();
+        for batch in &self.lanes[lane as usize] {
+            unsynced.extend(batch.changes.range::<[u8], _>(range));
+        }
+        let mut unsynced = unsynced.into_iter().peekable();
+        let mut offer = |key: &Bytes, value: Option<&Bytes>| {
+            value.is_none_or(|value| visit(key.clone(), value.clone()))
+        };
+        let mut wanted = true;
+        let scanned = self.storage.scan(from, to, &mut |key, value| {
+            while wanted
+                && let Some((earlier, value)) = unsynced.next_if(|(earlier, _)| **earlier < key)
+            {
+                wanted = offer(earlier, value.as_ref());
+            }
+            let newer = unsynced.next_if(|(same, _)| **same == key);
+            wanted = wanted && offer(&key, newer.map_or(Some(&value), |(_, value)| value.as_ref()));
+            wanted
+        });
+        match scanned {
+            Ok(()) => _ = wanted && unsynced.all(|(key, value)| offer(key, value.as_ref())),
+            Err(error) => self.fail(error.into()),
+        }
+    }
+
+    fn open_batch(&mut self, lane: Lane) -> &mut Unsynced {
+        let batches = &mut self.lanes[lane as usize];
+        if batches.back().is_none_or(|batch| batch.closed) {
+            batches.push_back(Unsynced::default());
+        }
+        let last = batches.len() - 1;
+        &mut batches[last]
+    }
+
+    pub fn put(&mut self, lane: Lane, key: Bytes, value: Option<Bytes>) {
+        let batch = self.open_batch(lane);
+        batch.bytes += 128 + key.len() + value.as_ref().map_or(0, Bytes::len);
+        batch.changes.insert(key, value);
+    }
+
+    /// Writes something that no acknowledgement, in either lane, may get ahead of.
+    pub fn put_promise(&mut self, key: Bytes, value: Bytes) {
+        self.put(Lane::Records, key, Some(value));
+        self.open_batch(Lane::Records).has_promise = true;
+    }
+
+    pub fn put_payload(&mut self, id: BlobId, contents: Option<Bytes>) {
+        let batch = self.open_batch(Lane::Blobs);
+        batch.bytes += 128 + contents.as_ref().map_or(0, Bytes::len);
+        batch.payloads.insert(id, contents);
+    }
+
+    /// Whether the blob's contents may not have reached the disk yet.
+    pub fn is_writing(&self, id: &BlobId) -> bool {
+        self.lanes[Lane::Blobs as usize].iter().any(|batch| batch.payloads.contains_key(id))
+    }
+
+    /// Marks a point at which a crash leaves a whole state. Batches end only at such points.
+    pub fn end_atomic_step(&mut self, lane: Lane) {
+        let limit = self.storage.batch_limit();
+        if let Some(batch) = self.lanes[lane as usize].back_mut() {
+            batch.closed |= batch.changes.len() >= limit || batch.bytes >= BATCH_BYTES;
+        }
+    }
+
+    pub fn is_backlogged(&self, lane: Lane) -> bool {
+        self.lanes[lane as usize].iter().map(|batch| batch.bytes).sum::<usize>() > BACKLOG_BYTES
+    }
+
+    /// Keeps `outgoing` until the lane and all promises are synced, or gives it back if they are.
+    pub fn hold(&mut self, lane: Lane, outgoing: Outgoing) -> Option<Outgoing> {
+        if self.lanes[lane as usize].is_empty() {
+            return self.hold_for_promises(outgoing);
+        }
+        self.lanes[lane as usize].back_mut()?.keep(outgoing)
+    }
+
+    pub fn hold_for_promises(&mut self, outgoing: Outgoing) -> Option<Outgoing> {
+        match self.lanes[Lane::Records as usize].iter_mut().rfind(|batch| batch.has_promise) {
+            Some(batch) => batch.keep(outgoing),
+            None => Some(outgoing),
+        }
+    }
+
+    pub fn oldest_commit(&self) -> Option<Duration> {
+        self.lanes.iter().filter_map(|batches| batches.front()?.began_at).min()
+    }
+
+    pub fn start_commit(&mut self, lane: Lane, now: Duration) -> Option<Batch> {
+        let next =
+            self.lanes[lane as usize].front_mut().filter(|batch| batch.began_at.is_none())?;
+        next.began_at = Some(now);
+        next.closed = true;
+        let changes =
+            next.changes.iter().map(|(key, value)| (key.clone(), value.clone())).collect();
+        let mut batch = Batch { changes, ..Batch::default() };
+        for (id, contents) in next.payloads.clone() {
+            match contents {
+                Some(contents) => batch.new_payloads.push((id, contents)),
+                None => batch.dropped_payloads.push(id),
+            }
+        }
+        Some(batch)
+    }
+
+    /// Returns the messages that may now leave.
+    pub fn finish_commit(&mut self, lane: Lane) -> Vec<Outgoing> {
+        let held =
+            self.lanes[lane as usize].pop_front().map(|batch| batch.held).unwrap_or_default();
+        match lane {
+            Lane::Records => held,
+            Lane::Blobs => {
+                held.into_iter().filter_map(|outgoing| self.hold_for_promises(outgoing)).collect()
+            }
+        }
+    }
+}
+
+impl Unsynced {
+    fn keep(&mut self, outgoing: Outgoing) -> Option<Outgoing> {
+        if self.held.len() < HELD_MESSAGES {
+            self.held.push(outgoing);
+        }
+        None
+    }
+}

@@ -1,0 +1,101 @@
+//! Reports on a cluster and on a client.
+
+use serde::{Deserialize, Serialize};
+
+use crate::Address;
+
+/// Room on a disk, or in the cluster for one copy of the data.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Space {
+    /// Used and free together.
+    pub total_bytes: u64,
+    /// Not yet used.
+    pub free_bytes: u64,
+}
+
+/// The cluster as its nodes described it just now.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct ClusterStatus {
+    /// Fixed when the cluster was founded.
+    pub cluster: u64,
+    /// Copies of each shard, given enough nodes.
+    pub replicas: usize,
+    /// All shards.
+    pub shards: usize,
+    /// Every node that holds shards or should.
+    pub nodes: Vec<NodeStatus>,
+    /// Shards that serve nobody at the moment.
+    pub leaderless_shards: usize,
+    /// Shards that cannot serve until a node returns.
+    pub shards_without_majority: usize,
+    /// Shards with a replica that is down or behind.
+    pub degraded_shards: usize,
+    /// Shards on their way to other nodes.
+    pub moving_shards: usize,
+}
+
+impl ClusterStatus {
+    /// Whether all nodes are well, every shard is led and fully replicated, and nothing is moving.
+    pub fn is_healthy(&self) -> bool {
+        let well =
+            |node: &NodeStatus| node.state == NodeState::Up && !node.full && !node.disk_stalled;
+        self.nodes.iter().all(well)
+            && self.leaderless_shards + self.degraded_shards + self.moving_shards == 0
+    }
+}
+
+/// One node of a [`ClusterStatus`].
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct NodeStatus {
+    /// Fixed when its data directory was made.
+    pub id: u64,
+    /// Where the others reach it.
+    pub address: Address,
+    /// Whether it answered.
+    pub state: NodeState,
+    /// It was removed or replaced, and its shards are moving away.
+    pub leaving: bool,
+    /// Shards that it is the leader of.
+    pub shards_led: usize,
+    /// Shards that it is a replica of.
+    pub shards_held: usize,
+    /// Buckets in which it lacks writes.
+    pub buckets_behind: usize,
+    /// Its disk.
+    pub space: Space,
+    /// Its disk is down to the reserve.
+    pub full: bool,
+    /// Its disk has not finished a write for a second.
+    pub disk_stalled: bool,
+}
+
+/// Whether a node answered.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum NodeState {
+    /// It did.
+    Up,
+    /// Nobody answered at its address.
+    Down,
+    /// A node with other data answered at its address.
+    Wiped,
+}
+
+/// What a client has done since it was made.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct ClientStats {
+    /// Requests that a caller waited for, not counting retries.
+    pub requests: u64,
+    /// Replicated writes that a caller waited for; those made side by side count as one.
+    pub durable_rounds: u64,
+    /// Requests sent again.
+    pub retries: u64,
+    /// Reads answered under a lease.
+    pub cache_hits: u64,
+    /// Reads that a caching client sent to the cluster.
+    pub cache_misses: u64,
+    /// Leases that the cluster took back.
+    pub recalls: u64,
+}

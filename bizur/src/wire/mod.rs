@@ -1,0 +1,262 @@
+//! Every message of the protocol. All of them may be lost, repeated or reordered.
+
+mod peer;
+mod read;
+mod request;
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+pub use self::peer::*;
+pub use self::read::*;
+pub use self::request::*;
+use crate::ids::{Ballot, BucketId, BucketVersion, ClientId, NodeId, ShardId, Slot, TransactionId};
+use crate::map::ClusterMap;
+use crate::{Address, BlobId, Space};
+
+/// Checked in the handshake.
+pub const PROTOCOL_VERSION: u16 = 1;
+
+/// How long a client may trust a lease, from when it asked for it.
+pub const LEASE_TERM: Duration = Duration::from_millis(500);
+
+/// The way that a message came, and so the way to answer it.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Route {
+    /// Our connection to this address.
+    Dialed(Address),
+    /// A connection that somebody made to us.
+    Accepted(u64),
+}
+
+/// Messages on different channels do not wait for each other. The number picks a stream.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Channel {
+    /// Heartbeats, votes and leases.
+    Control,
+    /// Requests and writes of records.
+    Small(u32),
+    /// Blob contents and copies of buckets.
+    Bulk(u32),
+}
+
+impl Channel {
+    fn small(bucket: BucketId) -> Self {
+        Self::Small(bucket.shard.into())
+    }
+
+    /// The channel of a bucket's writes.
+    fn of(bucket: BucketId) -> Self {
+        if bucket.slot.holds_blobs() {
+            Self::Bulk(bucket.shard.into())
+        } else {
+            Self::small(bucket)
+        }
+    }
+}
+
+/// What travels between two processes.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Message {
+    /// `to` keeps a node from taking what was meant for its predecessor at the same address.
+    Peer {
+        cluster: u64,
+        from: NodeId,
+        to: NodeId,
+        message: PeerMessage,
+    },
+    Request(Request),
+    Reply(Reply),
+    Lease {
+        client: ClientId,
+        message: LeaseMessage,
+    },
+    /// Every participant has durably cleared this committed transaction's intent.
+    Cleared {
+        primary: BucketId,
+        id: TransactionId,
+    },
+    Ping {
+        client: Option<ClientId>,
+    },
+    Pong(Pong),
+    GetMap,
+    Map(Box<ClusterMap>),
+    GetPayload(BlobId),
+    Payload {
+        id: BlobId,
+        contents: Option<Bytes>,
+    },
+    Question {
+        seq: u64,
+        question: Question,
+    },
+    Answer {
+        seq: u64,
+        answer: Answer,
+    },
+}
+
+impl Message {
+    /// The answer to a request for a blob's contents.
+    pub fn payload(id: BlobId, contents: Option<Bytes>) -> Self {
+        Self::Payload { id, contents }
+    }
+
+    /// The stream that suits this message.
+    pub fn channel(&self) -> Channel {
+        match self {
+            Self::Peer { message, .. } => message.channel(),
+            Self::Request(request) => Channel::of(request.bucket),
+            Self::Reply(reply) => Channel::Small(reply.shard.into()),
+            Self::Cleared { primary, .. } => Channel::small(*primary),
+            Self::Payload { id, .. } => Channel::Bulk(id.checksum() as u32),
+            Self::Question { question: Question::Heal { .. }, .. } => Channel::Bulk(0),
+            Self::Map(_) | Self::GetPayload(_) | Self::Question { .. } | Self::Answer { .. } => {
+                Channel::Small(0)
+            }
+            Self::Lease { .. } | Self::Ping { .. } | Self::Pong(_) | Self::GetMap => {
+                Channel::Control
+            }
+        }
+    }
+
+    /// Roughly the length of the encoding, for bounding queues.
+    pub fn size_hint(&self) -> usize {
+        64 + match self {
+            Self::Peer { message, .. } => message.size_hint(),
+            Self::Request(request) => request.operation.size_hint(),
+            Self::Reply(reply) => reply.outcome.size_hint(),
+            Self::Payload { contents, .. } => contents.as_ref().map_or(0, Bytes::len),
+            Self::Question { question: Question::Heal { contents, .. }, .. } => contents.len(),
+            Self::Map(_) | Self::Answer { .. } => 16 << 10,
+            _ => 0,
+        }
+    }
+}
+
+/// Who a node is and what it leads.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Pong {
+    pub node: NodeId,
+    pub standing: Standing,
+    pub map_digest: u64,
+    pub leads: Vec<(ShardId, Ballot)>,
+    pub space: Space,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Standing {
+    /// Waiting for the other founders, who must have been started alike.
+    Founding {
+        founders: usize,
+        replicas: usize,
+    },
+    Joining,
+    InCluster(u64),
+}
+
+/// One client's leases in one shard. They are renewed and lapse together.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Session {
+    pub ballot: Ballot,
+    pub number: u64,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum LeaseMessage {
+    Renew {
+        sent_at: Duration,
+        sessions: Vec<(ShardId, Session)>,
+    },
+    Renewed {
+        sent_at: Duration,
+        shard: ShardId,
+        session: Session,
+    },
+    Recall(Recall),
+    Released(Recall),
+    /// The client has dropped its whole cache, for good.
+    Goodbye,
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub enum Recall {
+    Bucket {
+        bucket: BucketId,
+        ballot: Ballot,
+        number: u64,
+    },
+    /// All that earlier leaders granted.
+    Shard {
+        shard: ShardId,
+        ballot: Ballot,
+    },
+}
+
+/// Asked of one node, outside consensus.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Question {
+    Status,
+    Digests {
+        shard: ShardId,
+        from: Cursor,
+    },
+    /// Whether the node lists this blob, and so should have its contents.
+    Lists(BlobId),
+    Heal {
+        id: BlobId,
+        contents: Bytes,
+    },
+    /// Replace the bucket with the copy on `source`, even at the same version.
+    Recopy {
+        bucket: BucketId,
+        source: NodeId,
+    },
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Answer {
+    Status(Box<NodeReport>),
+    Digests { spans: Vec<SpanDigest>, next: Option<Cursor> },
+    Flag(bool),
+}
+
+/// A place among a shard's keys.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Cursor {
+    pub slot: Slot,
+    pub key: Bytes,
+}
+
+impl Cursor {
+    pub fn start_of(slot: Slot) -> Self {
+        Self { slot, key: Bytes::new() }
+    }
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct SpanDigest {
+    pub start: Cursor,
+    pub version: BucketVersion,
+    pub digest: u64,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct NodeReport {
+    pub node: NodeId,
+    pub map: ClusterMap,
+    pub space: Space,
+    pub full: bool,
+    pub disk_stalled: bool,
+    pub leads: Vec<ShardReport>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct ShardReport {
+    pub shard: ShardId,
+    /// Members that lack writes, and in how many buckets.
+    pub behind: Vec<(NodeId, usize)>,
+}

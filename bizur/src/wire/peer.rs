@@ -1,0 +1,198 @@
+//! Messages between nodes.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+use super::Channel;
+use crate::ids::{Ballot, BucketId, BucketVersion, ShardId, Slot, TransactionId};
+use crate::map::{Config, PlanChange};
+use crate::{BlobId, Record};
+
+/// A key's new record, or `None` if it is deleted.
+pub type Change = (Bytes, Option<Record>);
+
+/// The step from one version of a bucket to the next.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Write {
+    pub bucket: BucketId,
+    pub base: BucketVersion,
+    pub version: BucketVersion,
+    /// The leader's bookkeeping. Replicas store it unread.
+    pub header: Bytes,
+    pub changes: Vec<Change>,
+}
+
+impl Write {
+    pub fn size_hint(&self) -> usize {
+        64 + self.header.len() + self.changes.iter().map(change_size).sum::<usize>()
+    }
+}
+
+pub fn change_size((key, record): &Change) -> usize {
+    16 + key.len() + record.as_ref().map_or(0, |record| record.value.len())
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum PeerMessage {
+    Heartbeat(Heartbeat),
+    /// The paper's `ReplicaRead` without data, for many shards at once.
+    Confirm {
+        round: u64,
+        shards: Vec<(ShardId, Ballot)>,
+    },
+    Confirmed {
+        round: u64,
+        shards: Vec<(ShardId, Ballot)>,
+    },
+    Shard(ShardId, ShardMessage),
+    Bucket(BucketId, BucketMessage),
+    ChangePlan(PlanChange),
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Heartbeat {
+    /// A link counts only if it works both ways.
+    pub hears_you: bool,
+    pub full: bool,
+    pub disk_stalled: bool,
+    pub map_digest: u64,
+    pub leads: Vec<(ShardId, Ballot)>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum ShardMessage {
+    /// Sent ahead of whatever depends on it, since gossip is slower.
+    Config(Config),
+    /// "Would you vote for me?" It binds nobody.
+    Canvass {
+        ballot: Ballot,
+    },
+    Support {
+        ballot: Ballot,
+    },
+    PleaseVote {
+        ballot: Ballot,
+    },
+    AckVote {
+        ballot: Ballot,
+    },
+    /// Every refusal: the sender has promised this ballot, and not to the receiver.
+    Nack {
+        promised: Ballot,
+    },
+    /// The leader asks the receiver to take over at once.
+    Handover {
+        ballot: Ballot,
+    },
+    /// The paper's recovery read, for all buckets of the shard at once.
+    Survey {
+        ballot: Ballot,
+    },
+    Surveyed {
+        ballot: Ballot,
+        versions: Vec<(Slot, BucketVersion)>,
+    },
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum BucketMessage {
+    ReplicaWrite {
+        write: Arc<Write>,
+        payloads: Vec<(BlobId, Bytes)>,
+    },
+    /// Stands in for resending: the receiver fetches whatever it lacks, then acknowledges.
+    Expect {
+        version: BucketVersion,
+        urgent: bool,
+    },
+    AckWrite {
+        version: BucketVersion,
+    },
+    Fetch {
+        id: u64,
+        have: BucketVersion,
+        copy: CopyProgress,
+    },
+    Fetched {
+        id: u64,
+        fetched: Fetched,
+    },
+    /// To a transaction's primary: abort it unless it has committed, and say which.
+    Settle {
+        id: TransactionId,
+        participant: BucketId,
+    },
+    Resolve {
+        id: TransactionId,
+        commit: bool,
+        primary: BucketId,
+    },
+    Resolved {
+        id: TransactionId,
+        participant: BucketId,
+    },
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum CopyProgress {
+    /// No copy is under way, and recent writes would do.
+    Unneeded,
+    /// Recent writes will not do.
+    Wanted,
+    /// The keys before this one are staged, at the version in the fetch.
+    Before(Bytes),
+    Complete,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Fetched {
+    NothingNewer(BucketVersion),
+    Writes { writes: Vec<Arc<Write>>, more: bool },
+    Page(CopyPage),
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct CopyPage {
+    /// The writes that bring the staged keys up to `version`; `None` starts a copy afresh.
+    pub catch_up: Option<Vec<Arc<Write>>>,
+    pub version: BucketVersion,
+    pub header: Bytes,
+    pub records: Vec<Change>,
+    pub progress: CopyProgress,
+}
+
+impl PeerMessage {
+    pub(super) fn channel(&self) -> Channel {
+        use BucketMessage::{Expect, ReplicaWrite};
+        match self {
+            Self::Bucket(bucket, ReplicaWrite { .. } | Expect { .. }) => Channel::of(*bucket),
+            Self::Bucket(bucket, BucketMessage::Fetched { fetched: Fetched::Page(_), .. }) => {
+                Channel::Bulk(bucket.shard.into())
+            }
+            Self::Bucket(bucket, _) => Channel::small(*bucket),
+            Self::Shard(shard, ShardMessage::Surveyed { .. }) => Channel::Small((*shard).into()),
+            _ => Channel::Control,
+        }
+    }
+
+    pub(super) fn size_hint(&self) -> usize {
+        let chain = |writes: &[Arc<Write>]| writes.iter().map(|write| write.size_hint()).sum();
+        match self {
+            Self::Bucket(_, BucketMessage::ReplicaWrite { write, payloads }) => {
+                write.size_hint() + payloads.iter().map(|(id, _)| id.size()).sum::<usize>()
+            }
+            Self::Bucket(_, BucketMessage::Fetched { fetched, .. }) => match fetched {
+                Fetched::NothingNewer(_) => 0,
+                Fetched::Writes { writes, .. } => chain(writes),
+                Fetched::Page(page) => {
+                    page.catch_up.as_deref().map_or(0, chain)
+                        + page.records.iter().map(change_size).sum::<usize>()
+                }
+            },
+            Self::Shard(_, ShardMessage::Surveyed { versions, .. }) => 8 * versions.len(),
+            _ => 0,
+        }
+    }
+}

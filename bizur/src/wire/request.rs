@@ -1,0 +1,188 @@
+//! What a client asks of a shard's leader, and the leader's replies.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+use super::{Cursor, Message, Read, Row, Rows, Session};
+use crate::Version;
+use crate::ids::{Ballot, BucketId, ClientId, ShardId, Slot, TransactionId};
+use crate::map::PlanChange;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Request {
+    pub cluster: u64,
+    pub client: ClientId,
+    /// Grows with the client's clock, so that a bucket can forget its oldest clients first.
+    pub seq: u64,
+    pub bucket: BucketId,
+    /// The one election in which this attempt may take effect.
+    pub ballot: Ballot,
+    /// Whether an attempt was made in an earlier election.
+    pub carried_over: bool,
+    /// The client has finished with all its earlier commits in this shard.
+    pub shard_floor: u64,
+    /// The same for this bucket, which a stall elsewhere in the shard does not hold back.
+    pub bucket_floor: u64,
+    pub operation: Arc<Operation>,
+}
+
+impl Request {
+    pub fn reply(&self, outcome: Outcome) -> Message {
+        Message::Reply(Reply {
+            seq: self.seq,
+            shard: self.bucket.shard,
+            ballot: self.ballot,
+            outcome,
+        })
+    }
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Operation {
+    Read {
+        read: Read,
+        lease: bool,
+    },
+    /// Keys with a prefix, from this bucket and as many of the shard's next ones as are at rest.
+    Walk {
+        prefix: Bytes,
+        from: Bytes,
+    },
+    Commit(Commit),
+    Resolve {
+        id: TransactionId,
+        commit: bool,
+    },
+    ChangePlan(PlanChange),
+}
+
+impl Operation {
+    pub fn size_hint(&self) -> usize {
+        match self {
+            Self::Commit(commit) => {
+                let tests =
+                    commit.conditions.iter().map(|(key, test)| key.len() + test.value_len());
+                let edits = commit.edits.iter().map(|(key, edit)| key.len() + edit.value_len());
+                tests.chain(edits).sum::<usize>() + commit.payload.as_ref().map_or(0, Bytes::len)
+            }
+            Self::Read { read, .. } => read.size_hint(),
+            _ => 0,
+        }
+    }
+}
+
+/// One bucket's share of a transaction.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Commit {
+    pub conditions: Vec<(Bytes, Test)>,
+    pub edits: Vec<(Bytes, Edit)>,
+    pub phase: Phase,
+    pub even_when_full: bool,
+    /// The contents of the one blob that this commit lists.
+    pub payload: Option<Bytes>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Test {
+    Version(Version),
+    Absent,
+    Present,
+    Value(Bytes),
+    EmptyPrefix,
+}
+
+impl Test {
+    pub fn value_len(&self) -> usize {
+        if let Self::Value(value) = self { value.len() } else { 0 }
+    }
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Edit {
+    Put(Bytes),
+    Delete,
+    Add(i64),
+}
+
+impl Edit {
+    pub fn value_len(&self) -> usize {
+        if let Self::Put(value) = self { value.len() } else { 0 }
+    }
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub enum Phase {
+    /// The whole transaction is in this bucket.
+    #[default]
+    Alone,
+    /// Leave an intent. Whoever it holds up for `patience_ms` may abort the transaction.
+    Prepare {
+        id: TransactionId,
+        primary: BucketId,
+        patience_ms: u32,
+    },
+    Decide {
+        id: TransactionId,
+        participants: Vec<BucketId>,
+    },
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Reply {
+    pub seq: u64,
+    pub shard: ShardId,
+    /// Of the attempt that this answers.
+    pub ballot: Ballot,
+    pub outcome: Outcome,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Applied {
+    pub version: Version,
+    /// The result of each add.
+    pub sums: Vec<i64>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Outcome {
+    /// The node does not lead under that ballot. An earlier copy of the attempt may have applied.
+    NotLeader,
+    /// `as_of` is the version of the bucket's latest transaction.
+    Read {
+        rows: Rows,
+        as_of: u64,
+        lease: Option<Session>,
+    },
+    Walked {
+        rows: Vec<(Slot, Row)>,
+        next: Option<Cursor>,
+    },
+    Applied(Applied),
+    Done,
+    Refused {
+        condition: usize,
+    },
+    /// Another transaction's intent is in the way.
+    Conflict,
+    /// Transactions with a stamp up to this one can no longer commit here.
+    Aborted {
+        through: u64,
+    },
+    /// The bucket no longer knows whether an earlier attempt applied.
+    Forgotten,
+    NoSpace,
+    NotACounter,
+    Rejected(String),
+}
+
+impl Outcome {
+    pub fn size_hint(&self) -> usize {
+        match self {
+            Self::Read { rows, .. } => rows.rows.iter().map(Row::size_hint).sum(),
+            Self::Walked { rows, .. } => rows.iter().map(|(_, row)| row.size_hint()).sum(),
+            _ => 0,
+        }
+    }
+}
