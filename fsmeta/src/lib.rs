@@ -1,1 +1,62 @@
-//! POSIX filesystem rules as conditional operations on Bizur.
+//! POSIX filesystem rules as conditional operations on [`bizur`].
+//!
+//! A [`Filesystem`] is one mount's view of the shared tree. Every operation reads the records that
+//! it needs and then commits one transaction which requires them unchanged, so a mount may die at
+//! any instant and leave nothing half done. Permissions are the caller's business.
+//!
+//! All time, randomness and tasks come from the client's [`bizur::Runtime`].
+
+#![warn(missing_docs)]
+
+mod admin;
+mod blobs;
+mod contents;
+mod error;
+mod filesystem;
+mod fsck;
+mod layout;
+mod locks;
+mod model;
+mod namespace;
+mod open_files;
+mod options;
+mod reclaim;
+mod records;
+mod registry;
+mod retry;
+
+pub use admin::{ContentsLocation, MountInfo, contents_location, mounts, set_contents_location};
+pub use blobs::{BlobStore, StoreProvider};
+pub use error::{Error, Result};
+pub use filesystem::Filesystem;
+pub use fsck::{FsckOptions, Problem, ProblemKind, Progress, Report, fsck};
+pub use model::{
+    Allocate, Attr, DirEntry, Handle, Ino, Kind, Listing, Lock, LockKind, NewInode, RenameMode,
+    Seek, SetAttr, SetTime, Stat, StatFs, Timestamp, WriteMode, XattrMode,
+};
+pub use options::{Options, Tuning};
+
+/// The key space that a client must use to reach the filesystem.
+pub const KEYSPACE: u8 = 1;
+
+/// What the filesystem refuses to exceed.
+pub mod limits {
+    /// The longest name in a directory.
+    pub const NAME_BYTES: usize = 255;
+    /// The longest target of a symbolic link.
+    pub const SYMLINK_BYTES: usize = 4095;
+    /// The longest name of an extended attribute.
+    pub const XATTR_NAME_BYTES: usize = 255;
+    /// The largest value of an extended attribute.
+    pub const XATTR_VALUE_BYTES: usize = 64 << 10;
+    /// All attribute names of one inode, each with its terminator.
+    pub const XATTR_LIST_BYTES: usize = 64 << 10;
+    /// Locked ranges of one file, over all mounts.
+    pub const LOCKS_PER_FILE: usize = 4096;
+    /// The largest single append.
+    pub const WRITE_BYTES: usize = 4 << 20;
+    /// Names of one file.
+    pub const LINKS: u32 = 65_000;
+    /// The size of one file.
+    pub const FILE_BYTES: u64 = i64::MAX as u64;
+}

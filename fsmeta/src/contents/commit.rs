@@ -1,0 +1,263 @@
+//! The one way that contents change: blobs first, then a transaction on the inode's version.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
+use std::sync::Arc;
+
+use bizur::Transaction;
+use futures_util::future::try_join_all;
+
+use super::end_of;
+use super::uploads::Uploads;
+use crate::filesystem::Mount;
+use crate::layout::{Blob, Extents, Garbage, Inode, LockTable, MountId, Value, keys};
+use crate::reclaim::Chore;
+use crate::records::{self, Seen, Steps};
+use crate::retry::Backoff;
+use crate::{Error, Ino, Result, SetAttr, Timestamp};
+
+/// How much one transaction clears: its steps and its garbage record have limits.
+const CLEARED_CHUNKS: usize = 256;
+const CLEARED_BLOBS: usize = 2048;
+
+#[derive(Clone, Copy, Default, PartialEq)]
+pub enum Resize {
+    #[default]
+    Keep,
+    AtLeast(u64),
+    To(u64),
+}
+
+/// What to do to a file. The default does nothing.
+#[derive(Default)]
+pub struct Change {
+    pub data: Extents,
+    /// The offsets in `data` count from wherever the file ends when this commits.
+    pub at_end: bool,
+    pub hole: Range<u64>,
+    pub resize: Resize,
+    pub modified: Option<Timestamp>,
+    pub attributes: Option<SetAttr>,
+    /// Commit only while this registration still has locks on the file.
+    pub lock_holder: Option<MountId>,
+}
+
+/// Chunks by index, as stored and as they are to be.
+type Edits = BTreeMap<u64, (Extents, Extents)>;
+
+/// A transaction, and what will be true if it commits.
+struct Plan {
+    transaction: Transaction,
+    inode: Inode,
+    added: BTreeSet<Blob>,
+    dropped: Vec<Blob>,
+    /// Where clearing stopped short.
+    resume_at: Option<u64>,
+}
+
+impl Mount {
+    pub(super) async fn commit_change(
+        self: &Arc<Self>,
+        ino: Ino,
+        mut change: Change,
+    ) -> Result<Inode> {
+        let uploads = Uploads::new(self, ino);
+        let mut backoff = Backoff::new(&self.client);
+        loop {
+            let old = records::read_inode(&self.client, ino).await?;
+            old.require_file()?;
+            if old.trimming {
+                // Or growing the file would bring the old bytes back.
+                let trim = Change { resize: Resize::To(old.size), ..Change::default() };
+                if self.attempt(ino, &old, &trim, &uploads).await?.is_none() {
+                    backoff.wait().await;
+                }
+                continue;
+            }
+            if change.modified.is_none() {
+                return Ok(old.value);
+            }
+            match self.attempt(ino, &old, &change, &uploads).await? {
+                Some((inode, Some(resume_at))) if !inode.trimming => change.hole.start = resume_at,
+                Some((inode, _)) => return Ok(inode),
+                None => backoff.wait().await,
+            }
+        }
+    }
+
+    /// `None` after a conflict. Otherwise the new inode, and where clearing stopped short.
+    async fn attempt(
+        self: &Arc<Self>,
+        ino: Ino,
+        old: &Seen<Inode>,
+        change: &Change,
+        uploads: &Uploads<'_>,
+    ) -> Result<Option<(Inode, Option<u64>)>> {
+        let planned = self.plan(ino, old, change, uploads).await;
+        let Some(plan) = self.unless_superseded(ino, old, planned).await? else { return Ok(None) };
+        let Plan { mut transaction, inode, added, dropped, resume_at } = plan;
+
+        if let Some(holder) = change.lock_holder {
+            let table = records::read::<LockTable>(&self.client, &keys::locks(ino)).await?;
+            let table = table.filter(|table| table.0.contains_key(&holder));
+            let version = table.ok_or(Error::LockLost)?.version;
+            transaction = transaction.require_version(keys::locks(ino), version);
+        }
+        let first_fence = transaction.condition_count();
+        for writer in added.iter().map(|blob| blob.writer).collect::<BTreeSet<_>>() {
+            transaction = transaction.require_absent(keys::fence(ino.bucket(), writer));
+        }
+        let garbage = dropped.first().map(keys::garbage);
+        if let Some(key) = &garbage {
+            transaction = transaction.put(key.clone(), Garbage(dropped).encode());
+        }
+        if change.data.is_empty() {
+            transaction = transaction.even_when_full();
+        }
+
+        let leaves_work = garbage.is_some() || inode.trimming;
+        match self.commit_leaving_work(transaction, leaves_work).await {
+            Ok(_) => {}
+            Err(bizur::Error::Refused { condition }) => {
+                if condition >= first_fence {
+                    // This mount was evicted. It needs a new id, and new blobs under that id.
+                    self.heartbeat().await?;
+                }
+                return Ok(None);
+            }
+            Err(error) => return Err(error.into()),
+        }
+        uploads.mark_owned(&added);
+        if let Some(key) = garbage {
+            self.add_chore(Chore::Garbage(key));
+        }
+        if inode.trimming {
+            self.add_chore(Chore::Trim(ino));
+        }
+        Ok(Some((inode, resume_at)))
+    }
+
+    async fn plan(
+        &self,
+        ino: Ino,
+        old: &Seen<Inode>,
+        change: &Change,
+        uploads: &Uploads<'_>,
+    ) -> Result<Plan> {
+        let mut inode = old.value;
+        let (mut edits, resume_at) = match change.resize {
+            Resize::To(size) if size < old.size || old.trimming => {
+                let (edits, resume_at) = self.clearing(ino, old, size..u64::MAX).await?;
+                inode.trimming = resume_at.is_some();
+                (edits, resume_at)
+            }
+            _ if change.data.is_empty() => self.clearing(ino, old, change.hole.clone()).await?,
+            _ if change.at_end => {
+                let span = change.data.span();
+                inode.size = end_of(old.size, span.end)?;
+                let appended = Extents::of(old.size, change.data.to_bytes(span));
+                (self.writing(ino, old, &appended).await?, None)
+            }
+            _ => (self.writing(ino, old, &change.data).await?, None),
+        };
+        inode.size = match change.resize {
+            Resize::Keep => inode.size.max(change.data.span().end),
+            Resize::AtLeast(size) => inode.size.max(size),
+            Resize::To(size) => size,
+        };
+        if let Some(modified) = change.modified {
+            inode = Inode { mtime: modified, ..inode.changed_at(modified) };
+        }
+        if let Some(attributes) = &change.attributes {
+            inode.set(attributes, self.timestamp());
+        }
+
+        edits.retain(|_, (before, after)| before != after);
+        try_join_all(edits.iter_mut().map(|(&index, (_, after))| uploads.store(index, after)))
+            .await?;
+
+        let mut transaction = Transaction::new();
+        let (mut added, mut dropped) = (BTreeSet::new(), Vec::new());
+        for (index, (before, after)) in edits {
+            let (had, has) = (before.blobs(), after.blobs());
+            added.extend(has.difference(&had));
+            dropped.extend(had.difference(&has));
+            inode.data_bytes =
+                inode.data_bytes.saturating_sub(before.data_bytes()) + after.data_bytes();
+            transaction = if after.is_empty() {
+                transaction.delete(keys::chunk(ino, index))
+            } else {
+                transaction.put(keys::chunk(ino, index), after.encode())
+            };
+        }
+        inode.blobs = inode.blobs.saturating_sub(dropped.len() as u64) + added.len() as u64;
+        let transaction = transaction.update(ino, old, &inode);
+        Ok(Plan { transaction, inode, added, dropped, resume_at })
+    }
+
+    pub(super) fn chunks_with_data(&self, data: &Extents) -> Vec<u64> {
+        let ranges = data.iter().map(|(start, piece)| start..start + piece.len());
+        let mut indexes: Vec<u64> = ranges.flat_map(|bytes| self.chunks_covering(&bytes)).collect();
+        indexes.dedup();
+        indexes
+    }
+
+    async fn writing(&self, ino: Ino, inode: &Inode, data: &Extents) -> Result<Edits> {
+        let indexes = self.chunks_with_data(data);
+        // Chunks past the end do not exist, so a new file or a stream reads nothing.
+        let may_exist =
+            |index: &&u64| inode.data_bytes > 0 && self.chunk_range(**index).start < inode.size;
+        let wanted: Vec<_> =
+            indexes.iter().take_while(may_exist).map(|&index| keys::chunk(ino, index)).collect();
+        let mut stored = Vec::new().into_iter();
+        if !wanted.is_empty() {
+            stored = records::read_together(&self.client, wanted).await?.records.into_iter();
+        }
+        let edit = |index| {
+            let record = stored.next().flatten();
+            let before =
+                record.map(|record| self.decode_chunk(index, &record.value)).transpose()?;
+            let before = before.unwrap_or_default();
+            let mut after = before.clone();
+            after.overlay(data.window(self.chunk_range(index)));
+            Ok((index, (before, after)))
+        };
+        indexes.into_iter().map(edit).collect()
+    }
+
+    /// Clears as much of `range` as one transaction can, and says where the rest begins.
+    async fn clearing(
+        &self,
+        ino: Ino,
+        inode: &Inode,
+        range: Range<u64>,
+    ) -> Result<(Edits, Option<u64>)> {
+        let mut edits = Edits::new();
+        if range.is_empty() || inode.data_bytes == 0 {
+            return Ok((edits, None));
+        }
+        let mut indexes = self.chunks_covering(&range);
+        let mut blobs = 0;
+        // Page on, since a page may hold only the first chunk, which may have nothing to clear.
+        loop {
+            let limit = (indexes.end - indexes.start).min(CLEARED_CHUNKS as u64) as usize;
+            let (chunks, more) = self.scan_chunks(ino, indexes.start, limit).await?;
+            for (index, before) in chunks {
+                if index >= indexes.end {
+                    return Ok((edits, None));
+                }
+                if edits.len() == CLEARED_CHUNKS || blobs >= CLEARED_BLOBS {
+                    return Ok((edits, Some(self.chunk_range(index).start)));
+                }
+                blobs += before.blobs().len();
+                let mut after = before.clone();
+                after.clear(range.clone());
+                edits.insert(index, (before, after));
+                indexes.start = index + 1;
+            }
+            if !more || indexes.is_empty() {
+                return Ok((edits, None));
+            }
+        }
+    }
+}

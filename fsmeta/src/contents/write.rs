@@ -1,0 +1,78 @@
+//! Writing and appending.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+use super::commit::Change;
+use super::end_of;
+use crate::filesystem::Mount;
+use crate::layout::Extents;
+use crate::open_files::OpenHandle;
+use crate::{Error, Filesystem, Handle, Result, SetAttr, WriteMode, limits, records};
+
+impl Filesystem {
+    /// Writes all of `data`, and returns the offset at which it went. Waits while buffers are full.
+    pub async fn write(
+        &self,
+        handle: Handle,
+        offset: u64,
+        data: Bytes,
+        mode: WriteMode,
+    ) -> Result<u64> {
+        let mount = &self.mount;
+        let handle = mount.files.handle(handle)?;
+        let ino = handle.file.ino;
+        if ino.is_directory() {
+            return Err(Error::IsADirectory);
+        }
+        if data.is_empty() {
+            return Ok(offset);
+        }
+        if mode.append {
+            return mount.append(&handle, data, mode.clear_set_id).await;
+        }
+        end_of(offset, data.len() as u64)?;
+        if mode.clear_set_id {
+            // At once: nobody may run the new bytes with the old privileges.
+            let inode = records::read_inode(self.client(), ino).await?;
+            if inode.mode != inode.mode_without_set_id() {
+                self.setattr(ino, SetAttr { clear_set_id: true, ..SetAttr::default() }).await?;
+            }
+        }
+        mount.buffer_write(&handle, offset, data).await?;
+        if mode.sync {
+            mount.flush_handle(&handle).await?;
+        }
+        Ok(offset)
+    }
+
+    /// Makes the file's buffered writes durable and visible to every mount. If some were lost while
+    /// this handle was open, it says so once.
+    pub async fn flush(&self, handle: Handle) -> Result<()> {
+        self.mount.flush_handle(&*self.mount.files.handle(handle)?).await
+    }
+}
+
+impl Mount {
+    async fn append(
+        self: &Arc<Self>,
+        handle: &OpenHandle,
+        data: Bytes,
+        clear_set_id: bool,
+    ) -> Result<u64> {
+        let len = data.len();
+        if len > limits::WRITE_BYTES {
+            return Err(Error::Invalid);
+        }
+        let change = Change {
+            data: Extents::of(0, data),
+            at_end: true,
+            modified: Some(self.timestamp()),
+            attributes: clear_set_id.then(|| SetAttr { clear_set_id, ..SetAttr::default() }),
+            ..Change::default()
+        };
+        let inode = self.change_in_turn(&handle.file, Some(handle.id), change).await?;
+        Ok(inode.size - len as u64)
+    }
+}

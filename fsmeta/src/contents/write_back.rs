@@ -1,0 +1,262 @@
+//! Write buffers: bounded, committed in order, and never for long.
+//!
+//! A file has at most two. One fills while the other is committed, and keeps its bytes until then.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+use tokio::sync::{Notify, OwnedSemaphorePermit, Semaphore};
+
+use super::commit::Change;
+use crate::filesystem::Mount;
+use crate::layout::{Extents, Inode, Piece};
+use crate::open_files::{OpenFile, OpenHandle};
+use crate::{Attr, Error, Handle, Ino, Result, SetAttr, Timestamp};
+
+/// About what one write costs in memory besides its bytes.
+const PIECE_BYTES: usize = 128;
+
+/// One file's buffer is committed when it holds this share of the whole budget.
+const SHARE_PER_BUFFER: usize = 8;
+
+/// With inline data at its largest, this many chunk records still fit one transaction.
+const CHUNKS_PER_COMMIT: usize = 12;
+
+pub struct WriteBack {
+    budget_bytes: usize,
+    budget: Arc<Semaphore>,
+    dirty: Mutex<BTreeMap<Ino, Arc<OpenFile>>>,
+    became_dirty: Notify,
+}
+
+impl WriteBack {
+    pub fn new(budget_bytes: usize) -> Self {
+        let budget_bytes = budget_bytes.clamp(1, u32::MAX as usize >> 3);
+        let budget = Arc::new(Semaphore::new(budget_bytes));
+        Self { budget_bytes, budget, dirty: Mutex::default(), became_dirty: Notify::new() }
+    }
+}
+
+pub struct Buffer {
+    pub data: Extents,
+    last_write: Timestamp,
+    /// Overwritten bytes stay charged, since the remains of a write keep all of it in memory.
+    charge: OwnedSemaphorePermit,
+}
+
+/// What buffered writes add to a file's attributes: their end, their amount and their time.
+pub struct Buffered(Option<(u64, u64, Timestamp)>);
+
+impl Buffered {
+    pub fn is_empty(&self) -> bool {
+        self.0.is_none()
+    }
+
+    pub fn apply_to(&self, attr: &mut Attr) {
+        if let Some((end, bytes, time)) = self.0 {
+            attr.include_writes(end, bytes, time);
+        }
+    }
+}
+
+impl Mount {
+    /// Call it before reading the inode, or a commit in between hides the writes from both.
+    pub fn buffered(&self, ino: Ino) -> Buffered {
+        let Some(file) = self.files.get(ino) else { return Buffered(None) };
+        let state = file.state.lock();
+        let each = state.buffers().map(|buffer| {
+            (buffer.data.span().end, buffer.charge.num_permits() as u64, buffer.last_write)
+        });
+        Buffered(each.reduce(|old, new| (old.0.max(new.0), old.1 + new.1, new.2)))
+    }
+
+    pub(super) async fn buffer_write(
+        self: &Arc<Self>,
+        handle: &OpenHandle,
+        offset: u64,
+        data: Bytes,
+    ) -> Result<()> {
+        let (write_back, file) = (&self.write_back, &handle.file);
+        let charge = self.charge(data.len() + PIECE_BYTES).await;
+        let last_write = self.timestamp();
+        let charged = {
+            let mut state = file.state.lock();
+            state.require_no_lost_lock(Some(handle.id))?;
+            if let Some(buffer) = &mut state.filling {
+                buffer.data.insert(offset, Piece::Inline(data));
+                buffer.last_write = last_write;
+                buffer.charge.merge(charge);
+            } else {
+                state.filling =
+                    Some(Buffer { data: Extents::of(offset, data), last_write, charge });
+                write_back.dirty.lock().insert(file.ino, file.clone());
+                write_back.became_dirty.notify_one();
+            }
+            state.filling.as_ref().map_or(0, |buffer| buffer.charge.num_permits())
+        };
+        if charged >= write_back.budget_bytes / SHARE_PER_BUFFER {
+            // Waiting for the previous commit is what paces a fast writer.
+            let turn = file.turn.clone().lock_owned().await;
+            self.commit_in_background(file.clone(), turn);
+        }
+        Ok(())
+    }
+
+    async fn charge(self: &Arc<Self>, bytes: usize) -> OwnedSemaphorePermit {
+        let budget = &self.write_back.budget;
+        let bytes = bytes.min(self.write_back.budget_bytes) as u32;
+        if let Ok(charge) = budget.clone().try_acquire_many_owned(bytes) {
+            return charge;
+        }
+        self.commit_all_in_background();
+        budget.clone().acquire_many_owned(bytes).await.expect("the budget is never closed")
+    }
+
+    pub async fn keep_writing_back(self: Arc<Self>) {
+        loop {
+            self.write_back.became_dirty.notified().await;
+            while !self.write_back.dirty.lock().is_empty() {
+                self.sleep(self.tuning.write_delay).await;
+                self.commit_all_in_background();
+            }
+        }
+    }
+
+    fn commit_all_in_background(self: &Arc<Self>) {
+        let dirty: Vec<_> = self.write_back.dirty.lock().values().cloned().collect();
+        for file in dirty {
+            // A busy file stays listed, for the next round.
+            if let Ok(turn) = file.turn.clone().try_lock_owned() {
+                self.commit_in_background(file, turn);
+            }
+        }
+    }
+
+    fn commit_in_background(
+        self: &Arc<Self>,
+        file: Arc<OpenFile>,
+        turn: tokio::sync::OwnedMutexGuard<()>,
+    ) {
+        // Now, so that the next write starts a new buffer rather than waits for this one.
+        seal(&file);
+        let mount = self.clone();
+        self.spawn(async move {
+            if let Err(error) = mount.commit_sealed(&file, None).await {
+                tracing::warn!(ino = file.ino.0, %error, "buffered writes were lost");
+            }
+            drop(turn);
+        });
+    }
+
+    pub async fn flush_file(self: &Arc<Self>, file: &OpenFile) -> Result<()> {
+        if file.state.lock().is_dirty() {
+            let _turn = file.turn.lock().await;
+            self.commit_buffers(file, None).await?;
+        }
+        Ok(())
+    }
+
+    pub async fn flush_handle(self: &Arc<Self>, handle: &OpenHandle) -> Result<()> {
+        let flushed = self.flush_file(&handle.file).await;
+        handle.take_failure().and(flushed)
+    }
+
+    /// Changes attributes in the commit of the file's buffered writes, as `tar` and `cp -p` invite.
+    /// `None` if there were no such writes, and so nothing was changed.
+    pub async fn flush_with_attributes(
+        self: &Arc<Self>,
+        ino: Ino,
+        change: SetAttr,
+    ) -> Result<Option<Inode>> {
+        let Some(file) = self.files.get(ino).filter(|file| file.state.lock().is_dirty()) else {
+            return Ok(None);
+        };
+        let _turn = file.turn.lock().await;
+        self.commit_buffers(&file, Some(change)).await
+    }
+
+    /// Commits a change after the buffered writes. Without a handle, it is refused if any that is
+    /// open has lost its lock.
+    pub(super) async fn change_in_turn(
+        self: &Arc<Self>,
+        file: &OpenFile,
+        handle: Option<Handle>,
+        change: Change,
+    ) -> Result<Inode> {
+        let _turn = file.turn.lock().await;
+        self.commit_buffers(file, None).await?;
+        let lock_holder = {
+            let state = file.state.lock();
+            state.require_no_lost_lock(handle)?;
+            state.lock_holder()
+        };
+        let changed = self.commit_change(file.ino, Change { lock_holder, ..change }).await;
+        if let (Err(Error::LockLost), Some(holder)) = (&changed, lock_holder) {
+            file.state.lock().lose_locks_of(holder);
+        }
+        changed
+    }
+
+    /// Commits all that is buffered now. The caller holds the file's turn.
+    pub async fn commit_buffers(
+        self: &Arc<Self>,
+        file: &OpenFile,
+        attributes: Option<SetAttr>,
+    ) -> Result<Option<Inode>> {
+        // One is sealed already only if the future that was committing it has been dropped.
+        self.commit_sealed(file, None).await?;
+        seal(file);
+        self.commit_sealed(file, attributes).await
+    }
+
+    async fn commit_sealed(
+        self: &Arc<Self>,
+        file: &OpenFile,
+        attributes: Option<SetAttr>,
+    ) -> Result<Option<Inode>> {
+        let (buffer, lock_holder) = {
+            let state = file.state.lock();
+            (state.committing.clone(), state.lock_holder())
+        };
+        let mut outcome = Ok(None);
+        if let Some(buffer) = buffer {
+            let mut parts = self.split_for_commits(&buffer.data).into_iter().peekable();
+            while let (Ok(_), Some(data)) = (&outcome, parts.next()) {
+                let attributes = attributes.filter(|_| parts.peek().is_none());
+                let modified = Some(buffer.last_write);
+                let change =
+                    Change { data, modified, attributes, lock_holder, ..Change::default() };
+                outcome = self.commit_change(file.ino, change).await.map(Some);
+            }
+        }
+        let mut state = file.state.lock();
+        state.committing = None;
+        match (&outcome, lock_holder) {
+            (Ok(_), _) => {}
+            (Err(Error::LockLost), Some(holder)) => state.lose_locks_of(holder),
+            (Err(error), _) => state.failures = (state.failures.0 + 1, Some(error.clone())),
+        }
+        if !state.is_dirty() {
+            self.write_back.dirty.lock().remove(&file.ino);
+        }
+        outcome
+    }
+
+    fn split_for_commits(&self, data: &Extents) -> Vec<Extents> {
+        let part = |indexes: &[u64]| {
+            let last = indexes[indexes.len() - 1];
+            data.window(self.chunk_range(indexes[0]).start..self.chunk_range(last).end)
+        };
+        self.chunks_with_data(data).chunks(CHUNKS_PER_COMMIT).map(part).collect()
+    }
+}
+
+/// Closes the filling buffer to new writes, unless an older one has yet to be committed.
+fn seal(file: &OpenFile) {
+    let mut state = file.state.lock();
+    if state.committing.is_none() {
+        state.committing = state.filling.take().map(Arc::new);
+    }
+}

@@ -1,0 +1,200 @@
+//! Checking the filesystem while it is in use, and repairing it without discarding data.
+//!
+//! A survey of all records is not a snapshot, so it only yields suspects. Each is reported once
+//! fresh reads show that no operation was merely caught halfway through the survey.
+
+mod contents;
+mod lost_and_found;
+mod namespace;
+mod survey;
+
+use std::fmt;
+use std::sync::Arc;
+
+use bizur::{Client, Transaction};
+use serde::Serialize;
+
+use crate::blobs::Blobs;
+use crate::{Result, StoreProvider, records};
+use survey::Survey;
+
+/// One repair may uncover the next: a restored inode then needs a name.
+const REPAIR_ROUNDS: usize = 4;
+
+/// How to check.
+#[derive(Clone, Default)]
+pub struct FsckOptions {
+    /// Mend what can be mended. What is unreachable goes to `/lost+found`.
+    pub repair: bool,
+    /// The way to object stores, if the filesystem has used any.
+    pub stores: Option<Arc<dyn StoreProvider>>,
+}
+
+/// How far a check has come.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Progress {
+    /// What is being checked.
+    pub phase: &'static str,
+    /// How many of them are done.
+    pub done: u64,
+    /// How many there are, if that is known.
+    pub total: Option<u64>,
+}
+
+/// What a check found.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize)]
+pub struct Report {
+    /// Everything that was wrong.
+    pub problems: Vec<Problem>,
+    /// Inodes with a name, other than directories.
+    pub files: u64,
+    /// Directories, the root included.
+    pub directories: u64,
+    /// Inodes without a name whose space is not yet back.
+    pub orphans: u64,
+    /// One copy of all contents that are held, garbage included.
+    pub stored_bytes: u64,
+}
+
+impl Report {
+    /// Whether no problem remains.
+    pub fn is_sound(&self) -> bool {
+        self.problems.iter().all(|problem| problem.repaired)
+    }
+}
+
+/// One thing that was wrong.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+pub struct Problem {
+    /// Its kind.
+    pub kind: ProblemKind,
+    /// What and where, with names escaped.
+    pub description: String,
+    /// Whether it has been mended.
+    pub repaired: bool,
+}
+
+impl fmt::Display for Problem {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let suffix = if self.repaired { " (repaired)" } else { "" };
+        write!(formatter, "{}{suffix}", self.description)
+    }
+}
+
+/// The kinds of damage.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum ProblemKind {
+    /// A record cannot be decoded. It is left as it is.
+    MalformedRecord,
+    /// Entries or contents belong to an inode that does not exist.
+    MissingInode,
+    /// An entry names an inode that does not exist.
+    DanglingEntry,
+    /// An entry gives another type than its inode has.
+    WrongKind,
+    /// A count of names or of subdirectories is wrong.
+    WrongLinkCount,
+    /// A directory's `..` is not the directory that holds it.
+    WrongParent,
+    /// No entry names an inode, and nothing would ever reclaim it.
+    Unreachable,
+    /// Directories contain each other.
+    Loop,
+    /// An inode's size or its counts of bytes and blobs disagree with its chunks.
+    WrongSize,
+    /// A blob that a file needs is missing, or has no good copy. It cannot be repaired.
+    LostBlob,
+    /// Some copies of a blob are missing or corrupt.
+    DamagedCopy,
+    /// No file owns a blob, and nothing would ever delete it.
+    LeakedBlob,
+    /// Replicas of a bucket differ at the same version.
+    ReplicasDiffer,
+}
+
+/// Checks the whole filesystem. It is safe while mounts use it; an inode that changes during the
+/// check is passed over. Memory use grows with the number of inodes and blobs.
+pub async fn fsck(
+    client: &Client,
+    options: FsckOptions,
+    progress: &(dyn Fn(Progress) + Send + Sync),
+) -> Result<Report> {
+    let blobs = Blobs::new(client.clone(), options.stores);
+    let mut check = Check { client, blobs, repair: options.repair, progress, problems: Vec::new() };
+    progress(Progress { phase: "replicas", done: 0, total: None });
+    let differing = client.differing_replicas(check.repair).await?;
+    let unrepaired = match check.repair && !differing.is_empty() {
+        true => client.differing_replicas(false).await?,
+        false => differing.clone(),
+    };
+    for description in differing {
+        let repaired = !unrepaired.contains(&description);
+        check.report(ProblemKind::ReplicasDiffer, description, repaired);
+    }
+    if records::read_superblock(client).await?.is_none() {
+        return Ok(Report { problems: check.problems, ..Report::default() });
+    }
+
+    let mut rounds = 0;
+    let survey = loop {
+        let earlier = check.problems.len();
+        let survey = Survey::take(&mut check).await?;
+        check.namespace(&survey).await?;
+        check.sizes(&survey).await?;
+        rounds += 1;
+        let round = check.problems.split_off(earlier);
+        let last = rounds == REPAIR_ROUNDS || !round.iter().any(|problem| problem.repaired);
+        // What was not repaired will be found again.
+        check.problems.extend(round.into_iter().filter(|problem| last || problem.repaired));
+        if last {
+            break survey;
+        }
+    };
+    let blob_bytes = check.blobs(&survey).await?;
+    Ok(Report {
+        problems: check.problems,
+        files: survey.count_named(false),
+        directories: survey.count_named(true),
+        orphans: survey.count_orphans(),
+        stored_bytes: survey.inline_bytes + blob_bytes,
+    })
+}
+
+struct Check<'a> {
+    client: &'a Client,
+    blobs: Blobs,
+    repair: bool,
+    progress: &'a (dyn Fn(Progress) + Send + Sync),
+    problems: Vec<Problem>,
+}
+
+impl<'a> Check<'a> {
+    /// Starts a phase, and returns what to call for each item that is done.
+    fn begin(&self, phase: &'static str, total: Option<u64>) -> impl FnMut() + use<'a> {
+        let (progress, mut done) = (self.progress, 0);
+        progress(Progress { phase, done, total });
+        move || {
+            done += 1;
+            progress(Progress { phase, done, total });
+        }
+    }
+
+    fn report(&mut self, kind: ProblemKind, description: String, repaired: bool) {
+        self.problems.push(Problem { kind, description, repaired });
+    }
+
+    /// Reports a problem, and commits its `remedy` if repairs are wanted.
+    async fn mend(
+        &mut self,
+        kind: ProblemKind,
+        description: String,
+        remedy: Transaction,
+    ) -> Result<()> {
+        let repaired = self.repair
+            && records::try_commit(self.client, remedy.even_when_full()).await?.is_some();
+        self.report(kind, description, repaired);
+        Ok(())
+    }
+}

@@ -1,0 +1,180 @@
+//! The inode record, and the directory entry that points at one.
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+use super::Value;
+use crate::{Attr, Error, Ino, Kind, NewInode, Result, SetAttr, SetTime, Timestamp, limits};
+
+const PERMISSION_BITS: u16 = 0o7777;
+const SET_UID: u16 = libc::S_ISUID as u16;
+const SET_GID: u16 = libc::S_ISGID as u16;
+const GROUP_EXECUTE: u16 = libc::S_IXGRP as u16;
+const DIRECTORY_SIZE: u64 = 4096;
+const BLOCK_BYTES: u64 = 512;
+
+/// Every change to an inode's names, contents or extended attributes rewrites this record, so its
+/// version stands for all of them.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Inode {
+    pub kind: Kind,
+    pub mode: u16,
+    pub uid: u32,
+    pub gid: u32,
+    /// Entries that name it: at most one for a directory. Zero makes it an orphan.
+    pub links: u32,
+    pub rdev: u32,
+    pub size: u64,
+    pub atime: Timestamp,
+    pub mtime: Timestamp,
+    pub ctime: Timestamp,
+    pub parent: Option<Ino>,
+    /// Bytes that its extents cover.
+    pub data_bytes: u64,
+    /// Blobs that its extents refer to.
+    pub blobs: u64,
+    /// The length of the list of its extended attributes' names.
+    pub xattr_list_bytes: u32,
+    /// A temporary file that has never had a name, and so may be given one.
+    pub linkable: bool,
+    /// Chunks beyond `size` remain from a truncation. They go before the contents change again.
+    pub trimming: bool,
+}
+
+impl Value for Inode {
+    const NAME: &'static str = "inode";
+
+    fn is_valid(&self) -> bool {
+        self.size <= limits::FILE_BYTES
+            && self.mode <= PERMISSION_BITS
+            && self.parent.is_some() == (self.kind == Kind::Directory)
+            && [self.atime, self.mtime, self.ctime].into_iter().all(Timestamp::is_valid)
+    }
+}
+
+impl Inode {
+    pub fn new(kind: Kind, new: NewInode, parent: Ino, now: Timestamp) -> Self {
+        Self {
+            kind,
+            mode: new.mode & PERMISSION_BITS,
+            uid: new.uid,
+            gid: new.gid,
+            links: 1,
+            rdev: 0,
+            size: 0,
+            atime: now,
+            mtime: now,
+            ctime: now,
+            parent: (kind == Kind::Directory).then_some(parent),
+            data_bytes: 0,
+            blobs: 0,
+            xattr_list_bytes: 0,
+            linkable: false,
+            trimming: false,
+        }
+    }
+
+    /// A set-group-id directory passes on its group, and to subdirectories the bit too.
+    pub fn inheriting_from(mut self, parent: &Inode) -> Self {
+        if parent.mode & SET_GID != 0 {
+            self.gid = parent.gid;
+            if self.kind == Kind::Directory {
+                self.mode |= SET_GID;
+            }
+        }
+        self
+    }
+
+    pub fn changed_at(&self, now: Timestamp) -> Self {
+        Self { ctime: self.ctime.advanced_to(now), ..*self }
+    }
+
+    pub fn needs_mark(&self) -> bool {
+        self.links == 0 || self.trimming
+    }
+
+    /// The mode after a write or a change of owner has cleared the set-id bits.
+    pub fn mode_without_set_id(&self) -> u16 {
+        match self.kind {
+            Kind::Directory => self.mode,
+            _ if self.mode & GROUP_EXECUTE != 0 => self.mode & !(SET_UID | SET_GID),
+            _ => self.mode & !SET_UID,
+        }
+    }
+
+    /// Applies everything but the size, which takes a change of contents.
+    pub fn set(&mut self, change: &SetAttr, now: Timestamp) {
+        let resolve = |time| match time {
+            SetTime::Now => now,
+            SetTime::At(time) => time,
+        };
+        self.mode = change.mode.map_or(self.mode, |mode| mode & PERMISSION_BITS);
+        if change.clear_set_id {
+            self.mode = self.mode_without_set_id();
+        }
+        self.uid = change.uid.unwrap_or(self.uid);
+        self.gid = change.gid.unwrap_or(self.gid);
+        self.atime = change.atime.map_or(self.atime, resolve);
+        self.mtime = change.mtime.map_or(self.mtime, resolve);
+        *self = self.changed_at(now);
+    }
+
+    pub fn require_file(&self) -> Result<()> {
+        match self.kind {
+            Kind::File => Ok(()),
+            Kind::Directory => Err(Error::IsADirectory),
+            _ => Err(Error::Invalid),
+        }
+    }
+
+    /// The attributes, for a directory as if it had never had an entry.
+    pub fn attr(&self, ino: Ino) -> Attr {
+        let directory = self.kind == Kind::Directory;
+        Attr {
+            ino,
+            kind: self.kind,
+            mode: self.mode,
+            uid: self.uid,
+            gid: self.gid,
+            nlink: if directory && self.links > 0 { 2 } else { self.links },
+            rdev: self.rdev,
+            size: if directory { DIRECTORY_SIZE } else { self.size },
+            blocks: self.data_bytes.div_ceil(BLOCK_BYTES),
+            atime: self.atime,
+            mtime: self.mtime,
+            ctime: self.ctime,
+            parent: self.parent,
+        }
+    }
+}
+
+impl Attr {
+    /// Accounts for buffered writes of `bytes` in all that end at `end`.
+    pub(crate) fn include_writes(&mut self, end: u64, bytes: u64, at: Timestamp) {
+        self.size = self.size.max(end);
+        // They may overwrite what is stored, but a file with data must never look wholly sparse.
+        let blocks = self.blocks + bytes.div_ceil(BLOCK_BYTES);
+        self.blocks = blocks.min(self.size.div_ceil(BLOCK_BYTES));
+        self.mtime = at;
+        self.ctime = self.ctime.advanced_to(at);
+    }
+}
+
+/// The value of a directory entry. The inode number comes first, in fixed width, so that the node
+/// which answers a lookup can follow it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Target {
+    pub ino: Ino,
+    pub kind: Kind,
+}
+
+impl Target {
+    pub fn encode(self) -> Bytes {
+        [&self.ino.0.to_be_bytes()[..], &self.kind.encode()].concat().into()
+    }
+
+    pub fn decode(bytes: &[u8]) -> Result<Self> {
+        let (ino, kind) = bytes.split_first_chunk().unwrap_or((&[0; 8], &[]));
+        Ok(Self { ino: Ino(u64::from_be_bytes(*ino)), kind: Kind::decode(kind)? })
+    }
+}

@@ -1,0 +1,95 @@
+//! Format 1: which keys exist and what their values hold. Nothing here does I/O.
+
+mod blob;
+mod cluster;
+mod extents;
+mod inode;
+pub mod keys;
+mod lock_table;
+mod open_set;
+
+use bytes::Bytes;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+pub use blob::{Blob, Garbage};
+pub use cluster::{MountId, MountRecord, Superblock};
+pub use extents::{Extents, Piece};
+pub use inode::{Inode, Target};
+pub use lock_table::{LockSet, LockTable};
+pub use open_set::OpenSet;
+
+use crate::{Error, Kind, Result, Timestamp};
+
+const FORMAT: u8 = 1;
+
+/// Without a limit, a false length prefix would make the decoder allocate that much.
+const DECODED_BYTES: usize = 16 * bizur::limits::VALUE_BYTES;
+
+fn encoding() -> impl bincode::config::Config {
+    bincode::config::standard().with_big_endian().with_limit::<DECODED_BYTES>()
+}
+
+/// A stored value: a format byte, then the fields in bincode.
+pub trait Value: Serialize + DeserializeOwned {
+    /// What to call it in an error.
+    const NAME: &'static str;
+
+    /// Whether it keeps the rules that the code relies on.
+    fn is_valid(&self) -> bool {
+        true
+    }
+
+    fn encode(&self) -> Bytes {
+        let mut bytes = Vec::with_capacity(80);
+        bytes.push(FORMAT);
+        bincode::serde::encode_into_std_write(self, &mut bytes, encoding())
+            .expect("plain data always encodes into memory");
+        bytes.into()
+    }
+
+    fn decode(bytes: &[u8]) -> Result<Self> {
+        let malformed = || Error::Corrupt(format!("a malformed {} record", Self::NAME));
+        match bytes.split_first() {
+            Some((&FORMAT, fields)) => {
+                let (value, used): (Self, usize) =
+                    bincode::serde::decode_from_slice(fields, encoding())
+                        .map_err(|_| malformed())?;
+                if used == fields.len() && value.is_valid() { Ok(value) } else { Err(malformed()) }
+            }
+            Some((&format, _)) if format > FORMAT => Err(Error::Incompatible(format!(
+                "a stored {} record has format {format}, and this version reads format {FORMAT}",
+                Self::NAME
+            ))),
+            _ => Err(malformed()),
+        }
+    }
+}
+
+/// Marks, fences and the move counter say all by their presence and version.
+impl Value for () {
+    const NAME: &'static str = "mark";
+}
+
+/// The target of a symbolic link, or the value of an extended attribute.
+impl Value for Bytes {
+    const NAME: &'static str = "byte string";
+}
+
+impl Value for Kind {
+    const NAME: &'static str = "entry";
+}
+
+impl Value for Timestamp {
+    const NAME: &'static str = "directory time";
+
+    fn is_valid(&self) -> bool {
+        Timestamp::is_valid(*self)
+    }
+}
+
+/// Reads a value that `Transaction::add` maintains.
+pub fn decode_counter(bytes: &[u8]) -> Result<i64> {
+    let bytes = bytes.try_into().map_err(|_| Error::Corrupt("a malformed counter".into()))?;
+    Ok(i64::from_be_bytes(bytes))
+}

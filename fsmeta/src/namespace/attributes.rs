@@ -1,0 +1,92 @@
+//! Reading and changing attributes.
+
+use std::time::Duration;
+
+use bizur::Transaction;
+
+use crate::filesystem::Mount;
+use crate::layout::{Inode, decode_counter, keys};
+use crate::records::{self, Seen, Steps};
+use crate::retry::Backoff;
+use crate::{Attr, Error, Filesystem, Ino, Result, SetAttr, SetTime, Stat, Timestamp};
+
+/// An inode, and the attributes that it and a directory's other records add up to.
+struct Described {
+    inode: Seen<Inode>,
+    stat: Stat,
+}
+
+impl Filesystem {
+    /// An inode's attributes.
+    pub async fn getattr(&self, ino: Ino) -> Result<Stat> {
+        let buffered = self.mount.buffered(ino);
+        let mut stat = self.mount.describe(ino).await?.stat;
+        buffered.apply_to(&mut stat.attr);
+        if !buffered.is_empty() {
+            // Their commit may fail, and no recall would tell.
+            stat.fresh_for = Duration::ZERO;
+        }
+        Ok(stat)
+    }
+
+    /// Changes attributes atomically, after any buffered writes.
+    pub async fn setattr(&self, ino: Ino, change: SetAttr) -> Result<Attr> {
+        let times = [change.atime, change.mtime];
+        if times.iter().any(|time| matches!(time, Some(SetTime::At(time)) if !time.is_valid())) {
+            return Err(Error::Invalid);
+        }
+        let mount = &self.mount;
+        let mut attr = if let Some(size) = change.size {
+            mount.truncate(&mount.files.pin(ino), size, change).await?.attr(ino)
+        } else if let Some(inode) = mount.flush_with_attributes(ino, change).await? {
+            inode.attr(ino)
+        } else {
+            mount.change_attributes(ino, &change).await?
+        };
+        mount.buffered(ino).apply_to(&mut attr);
+        Ok(attr)
+    }
+}
+
+impl Mount {
+    async fn describe(&self, ino: Ino) -> Result<Described> {
+        let directory_keys =
+            ino.is_directory().then(|| [keys::entries_changed(ino), keys::subdirectories(ino)]);
+        let wanted = [keys::inode(ino)].into_iter().chain(directory_keys.into_iter().flatten());
+        let snapshot = records::read_together(&self.client, wanted).await?;
+        let record = |index: usize| snapshot.records.get(index).and_then(Option::as_ref);
+
+        let inode = Seen::<Inode>::decode(record(0).ok_or(Error::Stale)?)?;
+        let mut attr = inode.attr(ino);
+        if let Some(changed) = Seen::<Timestamp>::decode_optional(record(1))? {
+            attr.mtime = changed.value;
+            attr.ctime = attr.ctime.max(changed.value);
+        }
+        if let Some(counter) = record(2).filter(|_| inode.links > 0) {
+            let subdirectories = decode_counter(&counter.value)?.clamp(0, i32::MAX.into());
+            attr.nlink = attr.nlink.saturating_add(subdirectories as u32);
+        }
+        Ok(Described { inode, stat: Stat { attr, fresh_for: snapshot.fresh_for } })
+    }
+
+    async fn change_attributes(&self, ino: Ino, change: &SetAttr) -> Result<Attr> {
+        let mut backoff = Backoff::new(&self.client);
+        loop {
+            let Described { inode: old, stat: Stat { attr: before, .. } } =
+                self.describe(ino).await?;
+            let mut new = old.value;
+            new.set(change, self.timestamp());
+            let mut after = Attr { nlink: before.nlink, ..new.attr(ino) };
+            let mut transaction = Transaction::new().update(ino, &old, &new).even_when_full();
+            if change.mtime.is_none() {
+                after.mtime = before.mtime;
+            } else if ino.is_directory() {
+                transaction = transaction.delete(keys::entries_changed(ino));
+            }
+            if records::try_commit(&self.client, transaction).await?.is_some() {
+                return Ok(after);
+            }
+            backoff.wait().await;
+        }
+    }
+}

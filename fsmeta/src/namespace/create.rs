@@ -1,0 +1,193 @@
+//! New names: for new inodes of every kind, and hard links.
+
+use bizur::{Bucket, Transaction};
+use bytes::Bytes;
+
+use super::check_name;
+use crate::filesystem::Mount;
+use crate::layout::{Inode, Target, Value, keys};
+use crate::records::{self, Seen, Steps};
+use crate::retry::Backoff;
+use crate::{Attr, Error, Filesystem, Handle, Ino, Kind, NewInode, Result, Timestamp, limits};
+
+/// What sets one new inode apart from another, besides its owner and mode.
+#[derive(Clone, Copy)]
+struct Blueprint<'a> {
+    kind: Kind,
+    rdev: u32,
+    symlink: &'a [u8],
+}
+
+impl Blueprint<'_> {
+    fn of(kind: Kind) -> Self {
+        Self { kind, rdev: 0, symlink: &[] }
+    }
+}
+
+/// The condition of [`add_entry`] that fails when the name exists.
+const NAME_IS_FREE: usize = 0;
+
+impl Filesystem {
+    /// Creates a file and opens it. Fails if the name exists.
+    pub async fn create(&self, parent: Ino, name: &[u8], new: NewInode) -> Result<(Attr, Handle)> {
+        let mount = &self.mount;
+        let file = mount.files.pin(mount.new_ino(parent, Kind::File).await?);
+        let attr = mount.make(file.ino, parent, name, Blueprint::of(Kind::File), new).await?;
+        Ok((attr, mount.files.add_handle(file)))
+    }
+
+    /// Creates a file without a name and opens it. [`link`](Self::link) may name it.
+    pub async fn tmpfile(&self, parent: Ino, new: NewInode) -> Result<(Attr, Handle)> {
+        if !parent.is_directory() {
+            return Err(Error::NotADirectory);
+        }
+        let mount = &self.mount;
+        let directory = mount.live_directory(parent).await?;
+        let file = mount.files.pin(mount.new_ino(parent, Kind::File).await?);
+        let named = Inode::new(Kind::File, new, parent, mount.timestamp());
+        let inode = Inode { links: 0, linkable: true, ..named.inheriting_from(&directory) };
+        let create = Transaction::new()
+            .put(keys::inode(file.ino), inode.encode())
+            .put(keys::mark(file.ino), ().encode());
+        mount.commit_orphaning(create, Some(file.ino)).await?;
+        Ok((inode.attr(file.ino), mount.files.add_handle(file)))
+    }
+
+    /// Creates an empty file, a FIFO, a socket or a device node.
+    pub async fn mknod(
+        &self,
+        parent: Ino,
+        name: &[u8],
+        kind: Kind,
+        rdev: u32,
+        new: NewInode,
+    ) -> Result<Attr> {
+        let rdev = match kind {
+            Kind::Directory | Kind::Symlink => return Err(Error::Invalid),
+            Kind::CharDevice | Kind::BlockDevice => rdev,
+            Kind::File | Kind::Fifo | Kind::Socket => 0,
+        };
+        let ino = self.mount.new_ino(parent, kind).await?;
+        self.mount.make(ino, parent, name, Blueprint { rdev, ..Blueprint::of(kind) }, new).await
+    }
+
+    /// Creates a directory.
+    pub async fn mkdir(&self, parent: Ino, name: &[u8], new: NewInode) -> Result<Attr> {
+        let ino = self.mount.new_ino(parent, Kind::Directory).await?;
+        self.mount.make(ino, parent, name, Blueprint::of(Kind::Directory), new).await
+    }
+
+    /// Creates a symbolic link.
+    pub async fn symlink(
+        &self,
+        parent: Ino,
+        name: &[u8],
+        target: &[u8],
+        new: NewInode,
+    ) -> Result<Attr> {
+        match target.len() {
+            0 => return Err(Error::NotFound),
+            len if len > limits::SYMLINK_BYTES => return Err(Error::NameTooLong),
+            _ => {}
+        }
+        let ino = self.mount.new_ino(parent, Kind::Symlink).await?;
+        let blueprint = Blueprint { symlink: target, ..Blueprint::of(Kind::Symlink) };
+        self.mount.make(ino, parent, name, blueprint, NewInode { mode: 0o777, ..new }).await
+    }
+
+    /// Gives an inode another name.
+    pub async fn link(&self, ino: Ino, parent: Ino, name: &[u8]) -> Result<Attr> {
+        check_name(parent, name)?;
+        if ino.is_directory() {
+            return Err(Error::NotPermitted);
+        }
+        let (mount, client) = (&self.mount, self.client());
+        let mut backoff = Backoff::new(client);
+        loop {
+            let buffered = mount.buffered(ino);
+            let directory = mount.live_directory(parent).await?;
+            let old = records::read::<Inode>(client, &keys::inode(ino)).await?;
+            let old = old.filter(|old| old.links > 0 || old.linkable).ok_or(Error::NotFound)?;
+            if old.links >= limits::LINKS {
+                return Err(Error::TooManyLinks);
+            }
+            let now = mount.timestamp();
+            let new = Inode { links: old.links + 1, linkable: false, ..old.changed_at(now) };
+            let link = add_entry(parent, &directory, name, Target { ino, kind: old.kind }, now)
+                .update(ino, &old, &new);
+            if mount.commit_entry(link).await? {
+                let mut attr = new.attr(ino);
+                buffered.apply_to(&mut attr);
+                return Ok(attr);
+            }
+            backoff.wait().await;
+        }
+    }
+}
+
+fn add_entry(
+    parent: Ino,
+    directory: &Seen<Inode>,
+    name: &[u8],
+    target: Target,
+    now: Timestamp,
+) -> Transaction {
+    let entry = keys::entry(parent, name);
+    Transaction::new()
+        .require_absent(entry.clone())
+        .require_version(keys::inode(parent), directory.version)
+        .put(entry, target.encode())
+        .entries_changed(parent, target.ino.is_directory().into(), now)
+        .decide_in(parent.bucket())
+}
+
+impl Mount {
+    /// A file is born in its parent's bucket, so that creating it is one write. Directories scatter,
+    /// and so spread the tree over all nodes.
+    async fn new_ino(&self, parent: Ino, kind: Kind) -> Result<Ino> {
+        let bucket = match kind {
+            Kind::Directory => Bucket::new(
+                (self.client.runtime().random() % u64::from(keys::INODE_BUCKETS)) as u16,
+            ),
+            _ => parent.bucket(),
+        };
+        Ok(Ino::new(self.next_inode_serial().await?, kind, bucket))
+    }
+
+    async fn make(
+        &self,
+        ino: Ino,
+        parent: Ino,
+        name: &[u8],
+        Blueprint { kind, rdev, symlink }: Blueprint<'_>,
+        new: NewInode,
+    ) -> Result<Attr> {
+        check_name(parent, name)?;
+        let mut backoff = Backoff::new(&self.client);
+        loop {
+            let directory = self.live_directory(parent).await?;
+            let now = self.timestamp();
+            let plain = Inode::new(kind, new, parent, now).inheriting_from(&directory);
+            let inode = Inode { rdev, size: symlink.len() as u64, ..plain };
+            let mut create = add_entry(parent, &directory, name, Target { ino, kind }, now)
+                .put(keys::inode(ino), inode.encode());
+            if kind == Kind::Symlink {
+                create = create.put(keys::symlink(ino), Bytes::copy_from_slice(symlink).encode());
+            }
+            if self.commit_entry(create).await? {
+                return Ok(inode.attr(ino));
+            }
+            backoff.wait().await;
+        }
+    }
+
+    /// False if something that was read has changed since.
+    async fn commit_entry(&self, transaction: Transaction) -> Result<bool> {
+        match self.client.commit(transaction).await {
+            Ok(_) => Ok(true),
+            Err(bizur::Error::Refused { condition: NAME_IS_FREE }) => Err(Error::Exists),
+            Err(bizur::Error::Refused { .. }) => Ok(false),
+            Err(error) => Err(error.into()),
+        }
+    }
+}

@@ -1,0 +1,121 @@
+//! Finding names: lookup, listing and readlink.
+
+use std::time::Duration;
+
+use bizur::{Scan, Version};
+use bytes::Bytes;
+
+use super::{Child, check_name};
+use crate::filesystem::Mount;
+use crate::layout::{Inode, Target, keys};
+use crate::records::{self, Seen};
+use crate::{DirEntry, Error, Filesystem, Ino, Listing, Result, Stat};
+
+/// An entry, with its inode if the same request could bring that along.
+struct Found {
+    version: Version,
+    ino: Ino,
+    inode: Option<Seen<Inode>>,
+}
+
+impl Filesystem {
+    /// The attributes of what `name` names.
+    pub async fn lookup(&self, parent: Ino, name: &[u8]) -> Result<Stat> {
+        check_name(parent, name)?;
+        let mount = &self.mount;
+        let mut dangling = None;
+        loop {
+            let found = mount.find(parent, name, dangling).await?.ok_or(Error::NotFound)?;
+            // The inode that came along saves a request, unless a directory's other records or
+            // buffered writes add to it. Under a lease the second read is free, and says how fresh.
+            if let Some(inode) = found.inode.filter(|inode| inode.links > 0)
+                && !found.ino.is_directory()
+                && mount.files.get(found.ino).is_none()
+                && self.client().fresh_for(parent.bucket()).is_zero()
+            {
+                return Ok(Stat { attr: inode.attr(found.ino), fresh_for: Duration::ZERO });
+            }
+            match self.getattr(found.ino).await {
+                Ok(stat) if stat.attr.nlink > 0 => return Ok(stat),
+                Ok(_) | Err(Error::Stale) => dangling = Some(found.version),
+                Err(error) => return Err(error),
+            }
+        }
+    }
+
+    /// Up to `limit` entries whose names sort after `after`. An entry that exists throughout a
+    /// listing appears in it exactly once.
+    pub async fn readdir(&self, ino: Ino, after: Option<&[u8]>, limit: usize) -> Result<Listing> {
+        if !ino.is_directory() {
+            return Err(Error::NotADirectory);
+        }
+        let mut scan =
+            Scan::prefix(keys::entries(ino)).limit(limit.max(1)).link(keys::entry_to_inode());
+        if let Some(name) = after {
+            scan = scan.after(keys::entry(ino, name).bytes().clone());
+        }
+        let page = self.client().scan(&scan).await?;
+        let entries = page.entries.iter().map(|entry| {
+            let Target { ino, kind } = Target::decode(&entry.record.value)?;
+            Ok(DirEntry { name: keys::name_of(&entry.key), ino, kind })
+        });
+        Ok(Listing { entries: entries.collect::<Result<_>>()?, more: page.more })
+    }
+
+    /// The target of a symbolic link.
+    pub async fn readlink(&self, ino: Ino) -> Result<Bytes> {
+        match records::read::<Bytes>(self.client(), &keys::symlink(ino)).await? {
+            Some(target) => Ok(target.value),
+            None => records::read_inode(self.client(), ino).await.and(Err(Error::Invalid)),
+        }
+    }
+}
+
+impl Mount {
+    /// `dangling` is the version at which the caller found the entry's inode removed. That is what
+    /// a race with unlink looks like; but then the entry has changed too.
+    async fn find(
+        &self,
+        parent: Ino,
+        name: &[u8],
+        dangling: Option<Version>,
+    ) -> Result<Option<Found>> {
+        let (key, link) = (keys::entry(parent, name), keys::entry_to_inode());
+        let Some(entry) = self.client.lookup(&key, keys::HEAD_BYTES, &link).await? else {
+            return Ok(None);
+        };
+        let Target { ino, .. } = Target::decode(&entry.record.value)?;
+        if dangling == Some(entry.record.version) {
+            let name = name.escape_ascii();
+            return Err(Error::Corrupt(format!("\"{name}\" names inode {ino}, which is removed")));
+        }
+        let inode = Seen::decode_optional(entry.linked.first().and_then(Option::as_ref))?;
+        Ok(Some(Found { version: entry.record.version, ino, inode }))
+    }
+
+    pub(super) async fn child(&self, parent: Ino, name: &[u8]) -> Result<Option<Child>> {
+        let mut dangling = None;
+        while let Some(Found { version, ino, inode }) = self.find(parent, name, dangling).await? {
+            let inode = match inode {
+                Some(inode) => Some(inode),
+                None => records::read(&self.client, &keys::inode(ino)).await?,
+            };
+            if let Some(inode) = inode.filter(|inode| inode.links > 0) {
+                return Ok(Some(Child { entry_version: version, ino, inode }));
+            }
+            dangling = Some(version);
+        }
+        Ok(None)
+    }
+
+    /// Whether a name is still as it was when `child` was read.
+    pub(super) async fn still_names(
+        &self,
+        parent: Ino,
+        name: &[u8],
+        child: Option<&Child>,
+    ) -> Result<bool> {
+        let version = records::version_of(&self.client, &keys::entry(parent, name)).await?;
+        Ok(version == child.map(|child| child.entry_version))
+    }
+}

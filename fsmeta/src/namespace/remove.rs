@@ -1,0 +1,90 @@
+//! Taking a name away.
+
+use bizur::Transaction;
+
+use super::{Child, check_name};
+use crate::filesystem::Mount;
+use crate::layout::{Inode, keys};
+use crate::records::Steps;
+use crate::retry::Backoff;
+use crate::{Error, Filesystem, Ino, Result, Timestamp};
+
+/// How a transaction that may take a name from an inode ended.
+pub(super) enum Removal {
+    Done,
+    /// The directory to remove had entries. That is the answer only if it still had the name.
+    Occupied,
+    Conflict,
+}
+
+impl Filesystem {
+    /// Removes a name of anything but a directory.
+    pub async fn unlink(&self, parent: Ino, name: &[u8]) -> Result<()> {
+        self.mount.remove(parent, name, false).await
+    }
+
+    /// Removes an empty directory.
+    pub async fn rmdir(&self, parent: Ino, name: &[u8]) -> Result<()> {
+        self.mount.remove(parent, name, true).await
+    }
+}
+
+/// Only a directory may take a directory's place, and only a directory is removed as one.
+pub(super) fn check_removable(child: &Child, as_directory: bool) -> Result<()> {
+    match (child.ino.is_directory(), as_directory) {
+        (true, false) => Err(Error::IsADirectory),
+        (false, true) => Err(Error::NotADirectory),
+        _ => Ok(()),
+    }
+}
+
+impl Mount {
+    async fn remove(&self, parent: Ino, name: &[u8], directory: bool) -> Result<()> {
+        check_name(parent, name)?;
+        let mut backoff = Backoff::new(&self.client);
+        loop {
+            let child = self.child(parent, name).await?.ok_or(Error::NotFound)?;
+            check_removable(&child, directory)?;
+            let (entry, now) = (keys::entry(parent, name), self.timestamp());
+            let remove = Transaction::new()
+                .require_version(entry.clone(), child.entry_version)
+                .delete(entry)
+                .entries_changed(parent, -child.subdirectories(), now)
+                .decide_in(parent.bucket())
+                .even_when_full();
+            match self.commit_removal(remove, Some(&child), now).await? {
+                Removal::Done => return Ok(()),
+                Removal::Occupied if self.still_names(parent, name, Some(&child)).await? => {
+                    return Err(Error::NotEmpty);
+                }
+                Removal::Occupied | Removal::Conflict => backoff.wait().await,
+            }
+        }
+    }
+
+    /// Commits a transaction in which `victim` loses the name that it was found under.
+    pub(super) async fn commit_removal(
+        &self,
+        mut transaction: Transaction,
+        victim: Option<&Child>,
+        now: Timestamp,
+    ) -> Result<Removal> {
+        let (mut emptiness, mut orphan) = (None, None);
+        if let Some(Child { ino, inode, .. }) = victim {
+            let unlinked = Inode { links: inode.links - 1, ..inode.changed_at(now) };
+            transaction = transaction.update(*ino, inode, &unlinked);
+            if ino.is_directory() {
+                emptiness = Some(transaction.condition_count());
+                transaction = transaction.require_empty(keys::entries(*ino));
+            }
+            orphan = (unlinked.links == 0).then_some(*ino);
+        }
+        match self.commit_orphaning(transaction, orphan).await {
+            Ok(()) => Ok(Removal::Done),
+            Err(Error::Cluster(bizur::Error::Refused { condition })) => {
+                Ok(if emptiness == Some(condition) { Removal::Occupied } else { Removal::Conflict })
+            }
+            Err(error) => Err(error),
+        }
+    }
+}

@@ -1,0 +1,110 @@
+//! Extended attributes.
+
+use bizur::Transaction;
+use bytes::Bytes;
+use futures_util::TryStreamExt;
+
+use crate::layout::{Inode, Value, keys};
+use crate::records::{self, Steps};
+use crate::retry::Backoff;
+use crate::{Error, Filesystem, Ino, Result, XattrMode, limits};
+
+/// `system.` is missing on purpose: an ACL that is stored but not enforced would mislead.
+const NAMESPACES: [&[u8]; 3] = [b"user.", b"trusted.", b"security."];
+
+fn check_name(name: &[u8]) -> Result<()> {
+    if name.is_empty() || name.len() > limits::XATTR_NAME_BYTES {
+        return Err(Error::AttributeName);
+    }
+    match NAMESPACES.iter().find_map(|namespace| name.strip_prefix(*namespace)) {
+        None => Err(Error::Unsupported),
+        Some(rest) if rest.is_empty() || rest.contains(&0) => Err(Error::Invalid),
+        Some(_) => Ok(()),
+    }
+}
+
+impl Filesystem {
+    /// The value of an extended attribute.
+    pub async fn get_xattr(&self, ino: Ino, name: &[u8]) -> Result<Bytes> {
+        check_name(name)?;
+        self.read_xattr(ino, name).await?.1.ok_or(Error::NoAttribute)
+    }
+
+    /// The names of an inode's extended attributes.
+    pub async fn list_xattrs(&self, ino: Ino) -> Result<Vec<Bytes>> {
+        if records::read_inode(self.client(), ino).await?.xattr_list_bytes == 0 {
+            return Ok(Vec::new());
+        }
+        let entries = records::scan_all(self.client(), keys::xattrs(ino));
+        entries.map_ok(|entry| keys::name_of(&entry.key)).try_collect().await
+    }
+
+    /// Sets an extended attribute in the `user`, `trusted` or `security` namespace.
+    pub async fn set_xattr(
+        &self,
+        ino: Ino,
+        name: &[u8],
+        value: &[u8],
+        mode: XattrMode,
+    ) -> Result<()> {
+        if value.len() > limits::XATTR_VALUE_BYTES {
+            return Err(Error::AttributeTooLarge);
+        }
+        self.change_xattr(ino, name, Some(Bytes::copy_from_slice(value)), mode).await
+    }
+
+    /// Removes an extended attribute.
+    pub async fn remove_xattr(&self, ino: Ino, name: &[u8]) -> Result<()> {
+        self.change_xattr(ino, name, None, XattrMode::Replace).await
+    }
+
+    /// Most inodes have no attributes and say so, which a cached inode answers for free.
+    async fn read_xattr(
+        &self,
+        ino: Ino,
+        name: &[u8],
+    ) -> Result<(records::Seen<Inode>, Option<Bytes>)> {
+        let inode = records::read_inode(self.client(), ino).await?;
+        if inode.xattr_list_bytes == 0 {
+            return Ok((inode, None));
+        }
+        let value = records::read::<Bytes>(self.client(), &keys::xattr(ino, name)).await?;
+        Ok((inode, value.map(|value| value.value)))
+    }
+
+    async fn change_xattr(
+        &self,
+        ino: Ino,
+        name: &[u8],
+        value: Option<Bytes>,
+        mode: XattrMode,
+    ) -> Result<()> {
+        check_name(name)?;
+        let listed = |value: &Option<Bytes>| value.as_ref().map_or(0, |_| name.len() + 1);
+        let mut backoff = Backoff::new(self.client());
+        loop {
+            let (old, old_value) = self.read_xattr(ino, name).await?;
+            match (mode, &old_value) {
+                (XattrMode::Create, Some(_)) => return Err(Error::Exists),
+                (XattrMode::Replace, None) => return Err(Error::NoAttribute),
+                _ => {}
+            }
+            let list_bytes =
+                (old.xattr_list_bytes as usize + listed(&value)).saturating_sub(listed(&old_value));
+            if list_bytes > limits::XATTR_LIST_BYTES {
+                return Err(Error::NoSpace);
+            }
+            let now = self.mount.timestamp();
+            let new = Inode { xattr_list_bytes: list_bytes as u32, ..old.changed_at(now) };
+            let stamped = Transaction::new().update(ino, &old, &new);
+            let change = match &value {
+                Some(value) => stamped.put(keys::xattr(ino, name), value.encode()),
+                None => stamped.delete(keys::xattr(ino, name)).even_when_full(),
+            };
+            if records::try_commit(self.client(), change).await?.is_some() {
+                return Ok(());
+            }
+            backoff.wait().await;
+        }
+    }
+}

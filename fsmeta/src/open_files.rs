@@ -1,0 +1,203 @@
+//! The inodes that this mount has open, and the handles on them.
+
+use std::collections::BTreeSet;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, Weak};
+
+use parking_lot::Mutex;
+use rustc_hash::FxHashMap;
+use tokio::sync::Notify;
+
+use crate::contents::{Buffer, ReadAhead};
+use crate::layout::{LockSet, MountId};
+use crate::{Attr, Error, Filesystem, Handle, Ino, Result, records};
+
+type Table = Mutex<FxHashMap<Ino, Weak<OpenFile>>>;
+
+#[derive(Default)]
+pub struct OpenFiles {
+    files: Arc<Table>,
+    handles: Mutex<FxHashMap<Handle, Arc<OpenHandle>>>,
+    last_handle: AtomicU64,
+}
+
+/// While one exists, the inode counts as open here and is not reclaimed.
+pub struct OpenFile {
+    pub ino: Ino,
+    /// Held across each commit of contents or locks, which so happen in order.
+    pub turn: Arc<tokio::sync::Mutex<()>>,
+    pub state: Mutex<FileState>,
+    pub unlocked: Notify,
+    table: Weak<Table>,
+}
+
+#[derive(Default)]
+pub struct FileState {
+    /// Writes that no commit has taken yet.
+    pub filling: Option<Buffer>,
+    /// Older writes, on their way to the cluster.
+    pub committing: Option<Arc<Buffer>>,
+    /// How many buffers were lost, and why the last one was.
+    pub failures: (u64, Option<Error>),
+    /// What programs here were granted. The lock record follows this.
+    pub locks: LockSet,
+    /// The registration under which they were granted.
+    pub locked_as: MountId,
+    handles: BTreeSet<Handle>,
+    /// Handles up to this one were open when a lock was lost.
+    last_doomed: Option<Handle>,
+}
+
+pub struct OpenHandle {
+    pub id: Handle,
+    pub file: Arc<OpenFile>,
+    pub read_ahead: Mutex<ReadAhead>,
+    failures_reported: AtomicU64,
+}
+
+impl Filesystem {
+    /// Opens an inode. It then outlives its last name, on any mount, until it is released.
+    pub async fn open(&self, ino: Ino) -> Result<(Attr, Handle)> {
+        // Whoever unlinks it after the read below will see it in this mount's open set.
+        let file = self.mount.files.pin(ino);
+        let mut attr = self.getattr(ino).await?.attr;
+        if attr.nlink == 0 {
+            // A reclaimer may already have heard that nobody has it open. Make it ask again.
+            records::touch(self.client(), ino).await?;
+            attr = self.getattr(ino).await?.attr;
+        }
+        Ok((attr, self.mount.files.add_handle(file)))
+    }
+
+    /// Flushes and closes a handle, which is gone even after an error. With an inode's last handle
+    /// go this mount's locks on it.
+    pub async fn release(&self, handle: Handle) -> Result<()> {
+        let handle = self.mount.files.remove_handle(handle)?;
+        let flushed = self.mount.flush_handle(&handle).await;
+        let unlocked = self.mount.unlock_if_closed(&handle.file).await;
+        flushed.and(unlocked)
+    }
+}
+
+impl OpenFiles {
+    pub fn pin(&self, ino: Ino) -> Arc<OpenFile> {
+        let mut files = self.files.lock();
+        let slot = files.entry(ino).or_default();
+        slot.upgrade().unwrap_or_else(|| {
+            let file = Arc::new(OpenFile {
+                ino,
+                turn: Arc::default(),
+                state: Mutex::default(),
+                unlocked: Notify::new(),
+                table: Arc::downgrade(&self.files),
+            });
+            *slot = Arc::downgrade(&file);
+            file
+        })
+    }
+
+    pub fn get(&self, ino: Ino) -> Option<Arc<OpenFile>> {
+        self.files.lock().get(&ino)?.upgrade()
+    }
+
+    pub fn all(&self) -> Vec<Arc<OpenFile>> {
+        self.files.lock().values().filter_map(Weak::upgrade).collect()
+    }
+
+    pub fn inos(&self) -> Vec<Ino> {
+        self.files.lock().keys().copied().collect()
+    }
+
+    pub fn add_handle(&self, file: Arc<OpenFile>) -> Handle {
+        let mut state = file.state.lock();
+        let id = Handle(self.last_handle.fetch_add(1, Ordering::Relaxed) + 1);
+        state.handles.insert(id);
+        let failures_reported = AtomicU64::new(state.failures.0);
+        drop(state);
+        let handle = OpenHandle { id, file, read_ahead: Mutex::default(), failures_reported };
+        self.handles.lock().insert(id, Arc::new(handle));
+        id
+    }
+
+    pub fn handle(&self, id: Handle) -> Result<Arc<OpenHandle>> {
+        self.handles.lock().get(&id).cloned().ok_or(Error::BadHandle)
+    }
+
+    fn remove_handle(&self, id: Handle) -> Result<Arc<OpenHandle>> {
+        let handle = self.handles.lock().remove(&id).ok_or(Error::BadHandle)?;
+        handle.file.state.lock().handles.remove(&id);
+        Ok(handle)
+    }
+
+    /// Forgets every handle, and returns the files that were open.
+    pub fn close_all(&self) -> Vec<Arc<OpenFile>> {
+        let files = self.all();
+        self.handles.lock().clear();
+        files
+    }
+}
+
+impl Drop for OpenFile {
+    fn drop(&mut self) {
+        let Some(table) = self.table.upgrade() else { return };
+        let mut files = table.lock();
+        // The inode may have been opened again since the last reference went.
+        if files.get(&self.ino).is_some_and(|file| file.strong_count() == 0) {
+            files.remove(&self.ino);
+        }
+    }
+}
+
+impl FileState {
+    /// Uncommitted writes, oldest first.
+    pub fn buffers(&self) -> impl Iterator<Item = &Buffer> {
+        self.committing.as_deref().into_iter().chain(&self.filling)
+    }
+
+    pub fn is_dirty(&self) -> bool {
+        self.buffers().next().is_some()
+    }
+
+    pub fn is_closed(&self) -> bool {
+        self.handles.is_empty()
+    }
+
+    /// The registration whose locks a commit of contents must find still in place.
+    pub fn lock_holder(&self) -> Option<MountId> {
+        (!self.locks.is_empty()).then_some(self.locked_as)
+    }
+
+    /// Fails if a lock was lost while the handle was open. Without a handle, any open one counts.
+    pub fn require_no_lost_lock(&self, handle: Option<Handle>) -> Result<()> {
+        match (handle.or(self.handles.first().copied()), self.last_doomed) {
+            (Some(handle), Some(doomed)) if handle <= doomed => Err(Error::LockLost),
+            _ => Ok(()),
+        }
+    }
+
+    /// If the locks were granted to `holder`, drops them and all that was written under them.
+    pub fn lose_locks_of(&mut self, holder: MountId) {
+        if self.lock_holder() == Some(holder) {
+            self.locks = LockSet::default();
+            self.filling = None;
+            self.committing = None;
+            self.last_doomed = self.handles.last().copied().max(self.last_doomed);
+        }
+    }
+}
+
+impl OpenHandle {
+    /// Reports, once, that buffered writes to the file were lost while this handle was open.
+    pub fn take_failure(&self) -> Result<()> {
+        let state = self.file.state.lock();
+        state.require_no_lost_lock(Some(self.id))?;
+        match &state.failures {
+            (count, Some(error))
+                if self.failures_reported.swap(*count, Ordering::Relaxed) != *count =>
+            {
+                Err(error.clone())
+            }
+            _ => Ok(()),
+        }
+    }
+}

@@ -1,0 +1,171 @@
+//! Removing inodes that have no name, once no mount has them open.
+//!
+//! An orphan is removed on condition that its version is the one noted before the open sets were
+//! taken. Whoever opens it after that changes the version, and so starts the wait again.
+
+use std::time::Duration;
+
+use bizur::{Bucket, Transaction, Version};
+use futures_util::{StreamExt, stream};
+
+use super::{Chore, MAX_ORPHANS};
+use crate::filesystem::Mount;
+use crate::layout::{Inode, OpenSet, keys};
+use crate::records::{self, Seen};
+use crate::{Ino, Kind, Result};
+
+/// At five steps each, they fit one transaction.
+const ORPHANS_PER_COMMIT: usize = 200;
+const PARALLEL_COMMITS: usize = 8;
+
+#[derive(Clone, Copy, PartialEq)]
+pub struct Orphan {
+    version: Version,
+    noted_at: Duration,
+}
+
+impl Mount {
+    /// Commits a transaction that leaves `orphan`, if any, without a name.
+    pub async fn commit_orphaning(
+        &self,
+        transaction: Transaction,
+        orphan: Option<Ino>,
+    ) -> Result<()> {
+        let committed = self.commit_leaving_work(transaction, orphan.is_some()).await?;
+        if let Some(ino) = orphan {
+            match committed.version(ino.bucket()) {
+                Some(version) => self.note_orphan(ino, version),
+                None => self.request_sweep(),
+            }
+        }
+        Ok(())
+    }
+
+    fn note_orphan(&self, ino: Ino, version: Version) {
+        let (key, noted_at) = ((ino.bucket(), ino), self.uptime());
+        let mut orphans = self.backlog.orphans.lock();
+        if orphans.get(&key).is_some_and(|known| known.version == version) {
+            return;
+        }
+        if orphans.len() < MAX_ORPHANS || orphans.contains_key(&key) {
+            orphans.insert(key, Orphan { version, noted_at });
+        } else {
+            self.request_sweep();
+        }
+    }
+
+    /// Lists whatever a marked inode needs done.
+    pub(super) fn note_marked(&self, ino: Ino, inode: Option<&Seen<Inode>>) {
+        match inode {
+            None => self.add_chore(Chore::Destroy(ino)),
+            Some(inode) if inode.links == 0 => self.note_orphan(ino, inode.version),
+            Some(inode) if inode.trimming => self.add_chore(Chore::Trim(ino)),
+            Some(_) => {}
+        }
+    }
+
+    pub(super) async fn reclaim_orphans(&self, grace: Duration) {
+        let due = match self.unused_orphans(grace).await {
+            Ok(due) => due,
+            Err(error) => return tracing::debug!(%error, "cannot read the open sets"),
+        };
+        let batches: Vec<_> = due
+            .chunk_by(|(one, _), (other, _)| one.bucket() == other.bucket())
+            .flat_map(|in_bucket| in_bucket.chunks(ORPHANS_PER_COMMIT))
+            .map(|batch| async move {
+                if let Err(error) = self.remove_orphans(batch).await {
+                    tracing::debug!(%error, "orphans stay for the next round");
+                }
+            })
+            .collect();
+        stream::iter(batches).buffer_unordered(PARALLEL_COMMITS).collect::<()>().await;
+    }
+
+    async fn unused_orphans(&self, grace: Duration) -> Result<Vec<(Ino, Orphan)>> {
+        let Some((others, horizon)) = self.registration.watch.lock().horizon() else {
+            return Ok(Vec::new());
+        };
+        let now = self.uptime();
+        let is_due = |orphan: &Orphan| orphan.noted_at < horizon && orphan.noted_at + grace <= now;
+        let mut due: Vec<(Ino, Orphan)> = {
+            let orphans = self.backlog.orphans.lock();
+            let due = orphans.iter().filter(|(_, orphan)| is_due(orphan));
+            due.map(|(&(_, ino), &orphan)| (ino, orphan)).collect()
+        };
+        due.retain(|&(ino, _)| self.files.get(ino).is_none());
+        for id in others {
+            if due.is_empty() {
+                break;
+            }
+            if let Some(open) = records::read::<OpenSet>(&self.client, &keys::open_set(id)).await? {
+                due.retain(|&(ino, _)| !open.may_contain(ino));
+            }
+        }
+        Ok(due)
+    }
+
+    /// All of `batch` live in one bucket.
+    async fn remove_orphans(&self, batch: &[(Ino, Orphan)]) -> Result<()> {
+        let wanted: Vec<_> = batch.iter().map(|&(ino, _)| keys::inode(ino)).collect();
+        let records = records::read_together(&self.client, wanted).await?.records;
+        let mut transaction = Transaction::new();
+        let mut removed = Vec::new();
+        for (&(ino, orphan), record) in batch.iter().zip(&records) {
+            match Seen::<Inode>::decode_optional(record.as_ref()) {
+                Ok(Some(inode)) if inode.version == orphan.version => {
+                    let at_once = self.goes_at_once(&inode);
+                    transaction = removal(transaction, ino, &inode, at_once);
+                    removed.push((ino, orphan, at_once));
+                }
+                changed => {
+                    self.forget_orphan(ino, orphan);
+                    match changed {
+                        Ok(inode) => self.note_marked(ino, inode.as_ref()),
+                        Err(error) => tracing::warn!(ino = ino.0, %error, "cannot reclaim"),
+                    }
+                }
+            }
+        }
+        // After a refusal or a failure they stay listed, and the next round reads them again.
+        if !removed.is_empty() && records::try_commit(&self.client, transaction).await?.is_some() {
+            for (ino, orphan, at_once) in removed {
+                self.forget_orphan(ino, orphan);
+                if !at_once {
+                    self.add_chore(Chore::Destroy(ino));
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn forget_orphan(&self, ino: Ino, orphan: Orphan) {
+        let key: (Bucket, Ino) = (ino.bucket(), ino);
+        let mut orphans = self.backlog.orphans.lock();
+        if orphans.get(&key) == Some(&orphan) {
+            orphans.remove(&key);
+        }
+    }
+
+    /// Whether the inode alone tells every key that it has.
+    fn goes_at_once(&self, inode: &Inode) -> bool {
+        let within_first_chunk = inode.size <= self.chunk_bytes && !inode.trimming;
+        inode.blobs == 0
+            && inode.xattr_list_bytes == 0
+            && (inode.data_bytes == 0 || within_first_chunk)
+    }
+}
+
+/// Deletes the inode. Unless all else goes `at_once`, the mark stays until [`Chore::Destroy`] ends.
+fn removal(transaction: Transaction, ino: Ino, inode: &Seen<Inode>, at_once: bool) -> Transaction {
+    let gone =
+        transaction.require_version(keys::inode(ino), inode.version).delete(keys::inode(ino));
+    let gone = match inode.kind {
+        Kind::Directory => {
+            gone.delete(keys::entries_changed(ino)).delete(keys::subdirectories(ino))
+        }
+        Kind::Symlink => gone.delete(keys::symlink(ino)),
+        Kind::File if at_once && inode.data_bytes > 0 => gone.delete(keys::chunk(ino, 0)),
+        _ => gone,
+    };
+    if at_once { gone.delete(keys::mark(ino)) } else { gone }
+}

@@ -1,0 +1,118 @@
+//! Searching the whole cluster for work that no mount has in its lists.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use bizur::{Client, Transaction};
+use futures_util::{StreamExt, TryStreamExt};
+
+use super::Chore;
+use crate::blobs::Blobs;
+use crate::filesystem::Mount;
+use crate::layout::{Blob, Extents, Inode, MountId, MountRecord, Value, keys};
+use crate::records::{self, Seen};
+use crate::{Error, Ino, Result};
+
+/// Routine sweeps, this many eviction times apart, find what a mount did between its eviction and
+/// its death.
+const EVICTIONS_PER_ROUTINE_SWEEP: u32 = 60;
+
+const MARKS_PER_READ: usize = 512;
+
+impl Mount {
+    pub(super) async fn keep_sweeping(self: Arc<Self>) {
+        let routine = self.tuning.eviction * EVICTIONS_PER_ROUTINE_SWEEP;
+        let mut last_sweep = self.uptime();
+        loop {
+            self.sleep(self.tuning.heartbeat).await;
+            let turn = self.backlog.sweep_turn.lock().await;
+            let now = self.uptime();
+            let duty = self.registration.watch.lock().sweep_duty();
+            let gone = duty.filter(|gone| !gone.is_empty() || last_sweep + routine <= now);
+            let requested = self.backlog.sweep_at.lock().take_if(|at| *at <= now).is_some();
+            if gone.is_none() && !requested {
+                continue;
+            }
+            let Err(error) = self.sweep(gone.unwrap_or_default()).await else {
+                last_sweep = now;
+                continue;
+            };
+            tracing::warn!(%error, "a sweep for unused space failed and will be tried again");
+            self.request_sweep();
+            drop(turn);
+            self.sleep(self.tuning.eviction).await;
+        }
+    }
+
+    /// Takes over all stored work, and then forgets the `gone` mounts. Should this one die with that
+    /// work in its lists, its own eviction brings the next sweep.
+    async fn sweep(&self, gone: BTreeMap<MountId, u64>) -> Result<()> {
+        let mut marks = self.client.entries(&[keys::MARK]).ready_chunks(MARKS_PER_READ);
+        while let Some(entries) = marks.next().await {
+            let inos = entries.into_iter().map(|entry| keys::ino_of(&entry?.key));
+            self.note_marks(&inos.collect::<Result<Vec<_>>>()?).await?;
+        }
+        let mut garbage = self.client.entries(&[keys::GARBAGE]);
+        while let Some(entry) = garbage.try_next().await? {
+            self.add_chore(Chore::Garbage(entry.key));
+        }
+        let mut locks = self.client.entries(&[keys::LOCKS]);
+        while let Some(entry) = locks.try_next().await? {
+            match self.drop_dead_locks(keys::ino_of(&entry.key)?).await {
+                Err(error @ Error::Corrupt(_)) => tracing::warn!(%error, "cannot release locks"),
+                other => other?,
+            }
+        }
+        if gone.values().any(|&settled| settled != MountRecord::ALL_SETTLED) {
+            let unsettled =
+                |blob: &Blob| gone.get(&blob.writer).is_some_and(|&settled| blob.serial >= settled);
+            for store in self.blobs.stores().await? {
+                let suspects = self.blobs.list(store, unsettled).await?;
+                fence_writers(&self.client, &suspects).await?;
+                delete_unowned(&self.client, &self.blobs, &suspects).await?;
+            }
+        }
+        for id in gone.into_keys() {
+            self.forget_mount(id).await?;
+            self.registration.watch.lock().swept(id);
+        }
+        Ok(())
+    }
+
+    async fn note_marks(&self, inos: &[Ino]) -> Result<()> {
+        for in_bucket in inos.chunk_by(|one, other| one.bucket() == other.bucket()) {
+            let wanted: Vec<_> = in_bucket.iter().map(|&ino| keys::inode(ino)).collect();
+            let records = records::read_together(&self.client, wanted).await?.records;
+            for (&ino, record) in in_bucket.iter().zip(&records) {
+                match Seen::<Inode>::decode_optional(record.as_ref()) {
+                    Ok(inode) => self.note_marked(ino, inode.as_ref()),
+                    Err(error) => tracing::warn!(ino = ino.0, %error, "cannot reclaim"),
+                }
+            }
+        }
+        Ok(())
+    }
+}
+
+/// Bars the writers of these blobs, which must be gone from the registry, from ever adding a blob
+/// to a file in the same bucket. One may be merely frozen, with a commit ready to send.
+pub async fn fence_writers(client: &Client, blobs: &[Blob]) -> Result<()> {
+    let fences: BTreeSet<_> =
+        blobs.iter().map(|blob| keys::fence(blob.ino.bucket(), blob.writer)).collect();
+    for fence in fences {
+        client.commit(Transaction::new().put(fence, ().encode()).even_when_full()).await?;
+    }
+    Ok(())
+}
+
+/// Deletes those of the blobs that no file owns. None must be able to gain an owner any more.
+pub async fn delete_unowned(client: &Client, store: &Blobs, blobs: &[Blob]) -> Result<()> {
+    let mut unowned = Vec::new();
+    for blob in blobs {
+        let chunk = records::read::<Extents>(client, &keys::chunk(blob.ino, blob.chunk)).await?;
+        if !chunk.is_some_and(|chunk| chunk.owns(blob)) {
+            unowned.push(*blob);
+        }
+    }
+    store.delete_all(unowned).await
+}

@@ -1,0 +1,148 @@
+//! Typed reads and conditional writes of the records in [`crate::layout`].
+
+use std::collections::BTreeMap;
+use std::ops::Deref;
+
+use bizur::{Client, Committed, Entry, Key, Record, Scan, Snapshot, Transaction, Version};
+use bytes::Bytes;
+use futures_util::{Stream, TryStreamExt, stream};
+
+use crate::layout::{Inode, MountId, MountRecord, Superblock, Value, keys};
+use crate::{Error, Ino, Result, Timestamp};
+
+/// A value as it was read, with the version that a transaction can require.
+#[derive(Clone, Copy, Debug)]
+pub struct Seen<T> {
+    pub version: Version,
+    pub value: T,
+}
+
+impl<T: Value> Seen<T> {
+    pub fn decode(record: &Record) -> Result<Self> {
+        Ok(Self { version: record.version, value: T::decode(&record.value)? })
+    }
+
+    pub fn decode_optional(record: Option<&Record>) -> Result<Option<Self>> {
+        record.map(Self::decode).transpose()
+    }
+}
+
+impl<T> Deref for Seen<T> {
+    type Target = T;
+
+    fn deref(&self) -> &T {
+        &self.value
+    }
+}
+
+pub fn now(client: &Client) -> Timestamp {
+    client.runtime().wall_clock().into()
+}
+
+pub async fn read<T: Value>(client: &Client, key: &Key) -> Result<Option<Seen<T>>> {
+    Seen::decode_optional(client.get(key).await?.as_ref())
+}
+
+pub async fn version_of(client: &Client, key: &Key) -> Result<Option<Version>> {
+    Ok(client.get(key).await?.map(|record| record.version))
+}
+
+/// Reads keys of one bucket, all at one instant.
+pub async fn read_together(
+    client: &Client,
+    keys: impl IntoIterator<Item = Key>,
+) -> Result<Snapshot> {
+    let mut bucket = Ino::ROOT.bucket();
+    let keys = keys.into_iter().inspect(|key| bucket = key.bucket());
+    let keys: Vec<Bytes> = keys.map(|key| key.bytes().clone()).collect();
+    Ok(client.get_many(bucket, &keys).await?)
+}
+
+pub async fn read_inode(client: &Client, ino: Ino) -> Result<Seen<Inode>> {
+    read(client, &keys::inode(ino)).await?.ok_or(Error::Stale)
+}
+
+/// Every record under a prefix, a page at a time.
+pub fn scan_all(client: &Client, prefix: Key) -> impl Stream<Item = Result<Entry>> + Send + Unpin {
+    let pages = stream::try_unfold(Some(Scan::prefix(prefix.clone())), move |scan| {
+        let prefix = prefix.clone();
+        async move {
+            let Some(scan) = scan else { return Ok(None) };
+            let page = client.scan(&scan).await?;
+            let last = page.entries.last().filter(|_| page.more);
+            let next = last.map(|last| Scan::prefix(prefix).after(last.key.bytes().clone()));
+            Ok::<_, Error>(Some((stream::iter(page.entries.into_iter().map(Ok)), next)))
+        }
+    });
+    Box::pin(pages.try_flatten())
+}
+
+pub async fn read_registry(client: &Client) -> Result<BTreeMap<MountId, Seen<MountRecord>>> {
+    let mut registry = BTreeMap::new();
+    let mut entries = scan_all(client, keys::mounts());
+    while let Some(entry) = entries.try_next().await? {
+        registry.insert(keys::mount_of(&entry.key)?, Seen::decode(&entry.record)?);
+    }
+    Ok(registry)
+}
+
+pub async fn read_superblock(client: &Client) -> Result<Option<Seen<Superblock>>> {
+    read(client, &keys::superblock()).await
+}
+
+/// `None` if a condition was false, and so nothing changed.
+pub async fn try_commit(client: &Client, transaction: Transaction) -> Result<Option<Committed>> {
+    match client.commit(transaction).await {
+        Ok(committed) => Ok(Some(committed)),
+        Err(bizur::Error::Refused { .. }) => Ok(None),
+        Err(error) => Err(error.into()),
+    }
+}
+
+/// Makes sure that no transaction which was built on the inode's present version can still apply.
+pub async fn touch(client: &Client, ino: Ino) -> Result<()> {
+    if let Some(inode) = read::<Inode>(client, &keys::inode(ino)).await? {
+        // A refusal serves as well: someone else changed the version.
+        try_commit(client, Transaction::new().update(ino, &inode, &inode).even_when_full()).await?;
+    }
+    Ok(())
+}
+
+/// Steps that many transactions share.
+pub trait Steps {
+    /// Requires that a key is as it was read: at that version, or absent.
+    fn require_unchanged(self, key: Key, version: Option<Version>) -> Self;
+
+    /// Rewrites an inode if it is unchanged, and keeps its mark in step.
+    fn update(self, ino: Ino, old: &Seen<Inode>, new: &Inode) -> Self;
+
+    /// Records that a directory's entries changed, and by how many subdirectories.
+    fn entries_changed(self, directory: Ino, subdirectories: i64, now: Timestamp) -> Self;
+}
+
+impl Steps for Transaction {
+    fn require_unchanged(self, key: Key, version: Option<Version>) -> Self {
+        match version {
+            Some(version) => self.require_version(key, version),
+            None => self.require_absent(key),
+        }
+    }
+
+    fn update(self, ino: Ino, old: &Seen<Inode>, new: &Inode) -> Self {
+        let key = keys::inode(ino);
+        let updated = self.require_version(key.clone(), old.version).put(key, new.encode());
+        match (old.needs_mark(), new.needs_mark()) {
+            (false, true) => updated.put(keys::mark(ino), ().encode()),
+            (true, false) => updated.delete(keys::mark(ino)),
+            _ => updated,
+        }
+    }
+
+    fn entries_changed(self, directory: Ino, subdirectories: i64, now: Timestamp) -> Self {
+        let stamped = self.put(keys::entries_changed(directory), now.encode());
+        match subdirectories {
+            0 => stamped,
+            _ => stamped.add(keys::subdirectories(directory), subdirectories),
+        }
+    }
+}
