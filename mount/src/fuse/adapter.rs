@@ -1,0 +1,389 @@
+//! The kernel's requests. Each callback decodes its arguments, makes one call and sends one reply.
+
+use std::ffi::OsStr;
+use std::io;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+use std::time::SystemTime;
+
+use bytes::Bytes;
+use fsmeta::{Error, Handle, Ino, Kind, NewInode, RenameMode, Seek, SetAttr, SetTime, XattrMode};
+use fuser::{
+    BsdFileFlags, CopyFileRangeFlags, Errno, FileHandle, INodeNo, IoctlFlags, KernelConfig,
+    LockOwner, OpenFlags, Owner, PollEvents, PollFlags, PollNotifier, RenameFlags, ReplyAttr,
+    ReplyCreate, ReplyData, ReplyDirectory, ReplyEmpty, ReplyEntry, ReplyIoctl, ReplyLock,
+    ReplyLseek, ReplyOpen, ReplyPoll, ReplyStatfs, ReplyStatx, ReplyWrite, ReplyXattr, Request,
+    StatxMask, TimeOrNow, WriteFlags,
+};
+
+use super::dispatch::Dispatcher;
+use super::files::OpenMode;
+use super::kernel;
+use super::locks::{GrantReply, LockRequest};
+use super::reply::BufferReply;
+
+// The signatures are `fuser`'s, and would fill most of the file at one argument per line.
+#[rustfmt::skip]
+impl fuser::Filesystem for Dispatcher {
+    fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
+        kernel::negotiate(config)
+    }
+
+    fn lookup(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        let name = owned(name);
+        self.serve("lookup", request, reply, async move |mount| {
+            mount.lookup(Ino(parent.0), &name).await
+        });
+    }
+
+    fn forget(&self, _: &Request, ino: INodeNo, _lookups: u64) {
+        self.mount.inodes.forget(Ino(ino.0));
+    }
+
+    fn getattr(&self, request: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+        self.serve("getattr", request, reply, async move |mount| mount.getattr(Ino(ino.0)).await);
+    }
+
+    fn setattr(
+        &self, request: &Request, ino: INodeNo, mode: Option<u32>, uid: Option<u32>,
+        gid: Option<u32>, size: Option<u64>, atime: Option<TimeOrNow>, mtime: Option<TimeOrNow>,
+        _ctime: Option<SystemTime>, _: Option<FileHandle>, _: Option<SystemTime>,
+        _: Option<SystemTime>, _: Option<SystemTime>, _: Option<BsdFileFlags>, clear_set_id: bool,
+        reply: ReplyAttr,
+    ) {
+        let (mode, atime, mtime) = (mode.map(permissions), atime.map(time), mtime.map(time));
+        let change = SetAttr { mode, uid, gid, size, atime, mtime, clear_set_id };
+        self.serve("setattr", request, reply, async move |mount| {
+            Ok(mount.unleased(mount.filesystem.setattr(Ino(ino.0), change).await?))
+        });
+    }
+
+    fn readlink(&self, request: &Request, ino: INodeNo, reply: ReplyData) {
+        self.serve("readlink", request, reply, async move |mount| {
+            mount.filesystem.readlink(Ino(ino.0)).await
+        });
+    }
+
+    fn mknod(
+        &self, request: &Request, parent: INodeNo, name: &OsStr, mode: u32, umask: u32, rdev: u32,
+        owner: Owner, reply: ReplyEntry,
+    ) {
+        let (name, new) = (owned(name), new_inode(mode & !umask, owner));
+        self.serve("mknod", request, reply, async move |mount| {
+            let kind = Kind::from_mode(mode).ok_or(Error::Invalid)?;
+            let attr = mount.filesystem.mknod(Ino(parent.0), &name, kind, rdev, new).await?;
+            Ok(mount.new_entry(attr))
+        });
+    }
+
+    fn mkdir(
+        &self, request: &Request, parent: INodeNo, name: &OsStr, mode: u32, umask: u32,
+        owner: Owner, reply: ReplyEntry,
+    ) {
+        let (name, new) = (owned(name), new_inode(mode & !umask, owner));
+        self.serve("mkdir", request, reply, async move |mount| {
+            Ok(mount.new_entry(mount.filesystem.mkdir(Ino(parent.0), &name, new).await?))
+        });
+    }
+
+    fn symlink(
+        &self, request: &Request, parent: INodeNo, name: &OsStr, target: &Path, owner: Owner,
+        reply: ReplyEntry,
+    ) {
+        let (name, target, new) = (owned(name), owned(target.as_os_str()), new_inode(0o777, owner));
+        self.serve("symlink", request, reply, async move |mount| {
+            Ok(mount.new_entry(mount.filesystem.symlink(Ino(parent.0), &name, &target, new).await?))
+        });
+    }
+
+    fn link(
+        &self, request: &Request, ino: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry,
+    ) {
+        let name = owned(name);
+        self.serve("link", request, reply, async move |mount| {
+            Ok(mount.new_entry(mount.filesystem.link(Ino(ino.0), Ino(parent.0), &name).await?))
+        });
+    }
+
+    fn unlink(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let name = owned(name);
+        self.serve("unlink", request, reply, async move |mount| {
+            mount.filesystem.unlink(Ino(parent.0), &name).await
+        });
+    }
+
+    fn rmdir(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let name = owned(name);
+        self.serve("rmdir", request, reply, async move |mount| {
+            mount.filesystem.rmdir(Ino(parent.0), &name).await
+        });
+    }
+
+    fn rename(
+        &self, request: &Request, parent: INodeNo, name: &OsStr, new_parent: INodeNo,
+        new_name: &OsStr, flags: RenameFlags, _: Option<Owner>, reply: ReplyEmpty,
+    ) {
+        let mode = match flags.bits() {
+            0 => RenameMode::Replace,
+            libc::RENAME_NOREPLACE => RenameMode::NoReplace,
+            libc::RENAME_EXCHANGE => RenameMode::Exchange,
+            _ => return reply.error(Errno::EINVAL),
+        };
+        let (name, new_name) = (owned(name), owned(new_name));
+        self.serve("rename", request, reply, async move |mount| {
+            mount.filesystem.rename(Ino(parent.0), &name, Ino(new_parent.0), &new_name, mode).await
+        });
+    }
+
+    fn create(
+        &self, request: &Request, parent: INodeNo, name: &OsStr, mode: u32, umask: u32, flags: i32,
+        clear_set_id: bool, owner: Owner, reply: ReplyCreate,
+    ) {
+        let (name, new) = (owned(name), new_inode(mode & !umask, owner));
+        self.serve("create", request, reply, async move |mount| {
+            mount.create(Ino(parent.0), &name, new, OpenMode { flags, clear_set_id }).await
+        });
+    }
+
+    fn tmpfile(
+        &self, request: &Request, parent: INodeNo, mode: u32, umask: u32, flags: i32,
+        clear_set_id: bool, owner: Owner, reply: ReplyCreate,
+    ) {
+        let new = new_inode(mode & !umask, owner);
+        self.serve("tmpfile", request, reply, async move |mount| {
+            let file = mount.filesystem.tmpfile(Ino(parent.0), new).await?;
+            Ok(mount.created(file, OpenMode { flags, clear_set_id }))
+        });
+    }
+
+    fn open(
+        &self, request: &Request, ino: INodeNo, flags: OpenFlags, clear_set_id: bool,
+        reply: ReplyOpen,
+    ) {
+        self.serve("open", request, reply, async move |mount| {
+            Ok(mount.open(Ino(ino.0), OpenMode { flags: flags.0, clear_set_id }).await?.1)
+        });
+    }
+
+    fn read(
+        &self, request: &Request, _: INodeNo, file: FileHandle, offset: u64, size: u32,
+        _: OpenFlags, _: Option<LockOwner>, reply: ReplyData,
+    ) {
+        self.serve("read", request, reply, async move |mount| {
+            mount.filesystem.read(Handle(file.0), offset, size as usize).await
+        });
+    }
+
+    fn write(
+        &self, request: &Request, _: INodeNo, file: FileHandle, offset: u64, data: &[u8],
+        write_flags: WriteFlags, open_flags: OpenFlags, _: Option<LockOwner>, reply: ReplyWrite,
+    ) {
+        let data = Bytes::copy_from_slice(data);
+        self.serve("write", request, reply, async move |mount| {
+            mount.write(Handle(file.0), offset, data, write_flags, open_flags.0).await
+        });
+    }
+
+    fn fallocate(
+        &self, request: &Request, ino: INodeNo, file: FileHandle, offset: u64, length: u64,
+        mode: i32, reply: ReplyEmpty,
+    ) {
+        let is_root = request.uid() == Some(0);
+        self.serve("fallocate", request, reply, async move |mount| {
+            mount.fallocate((Ino(ino.0), Handle(file.0)), (offset, length), mode, is_root).await
+        });
+    }
+
+    fn lseek(
+        &self, request: &Request, _: INodeNo, file: FileHandle, offset: i64, whence: i32,
+        reply: ReplyLseek,
+    ) {
+        let seek = match whence {
+            libc::SEEK_DATA => Seek::Data,
+            libc::SEEK_HOLE => Seek::Hole,
+            _ => return reply.error(Errno::EINVAL),
+        };
+        self.serve("lseek", request, reply, async move |mount| {
+            let offset = u64::try_from(offset).map_err(|_| Error::PastEnd)?;
+            mount.filesystem.seek(Handle(file.0), offset, seek).await
+        });
+    }
+
+    fn fsync(&self, request: &Request, _: INodeNo, file: FileHandle, _: bool, reply: ReplyEmpty) {
+        self.serve("fsync", request, reply, async move |mount| {
+            mount.filesystem.flush(Handle(file.0)).await
+        });
+    }
+
+    fn flush(
+        &self, request: &Request, ino: INodeNo, file: FileHandle, process: LockOwner,
+        reply: ReplyEmpty,
+    ) {
+        self.serve("flush", request, reply, async move |mount| {
+            mount.close(Ino(ino.0), Handle(file.0), process.0).await
+        });
+    }
+
+    fn release(
+        &self, request: &Request, _: INodeNo, file: FileHandle, _: OpenFlags,
+        _: Option<LockOwner>, _: bool, reply: ReplyEmpty,
+    ) {
+        self.serve("release", request, reply, async move |mount| {
+            mount.release(Handle(file.0)).await
+        });
+    }
+
+    fn opendir(&self, request: &Request, ino: INodeNo, _: OpenFlags, reply: ReplyOpen) {
+        self.serve("opendir", request, reply, async move |mount| {
+            mount.open_directory(Ino(ino.0)).await
+        });
+    }
+
+    fn readdir(
+        &self, request: &Request, _: INodeNo, directory: FileHandle, offset: u64,
+        reply: ReplyDirectory,
+    ) {
+        let room = reply.remaining_capacity();
+        self.serve("readdir", request, reply, async move |mount| {
+            mount.list(Handle(directory.0), offset, room).await
+        });
+    }
+
+    /// A change to a directory is durable before its call returns.
+    fn fsyncdir(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        reply.ok();
+    }
+
+    fn releasedir(
+        &self, request: &Request, _: INodeNo, directory: FileHandle, _: OpenFlags,
+        reply: ReplyEmpty,
+    ) {
+        self.serve("releasedir", request, reply, async move |mount| {
+            mount.release(Handle(directory.0)).await
+        });
+    }
+
+    fn statfs(&self, request: &Request, _: INodeNo, reply: ReplyStatfs) {
+        self.serve("statfs", request, reply, async move |mount| mount.filesystem.statfs().await);
+    }
+
+    fn getxattr(
+        &self, request: &Request, ino: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr,
+    ) {
+        let name = owned(name);
+        self.serve("getxattr", request, BufferReply { reply, room }, async move |mount| {
+            mount.filesystem.get_xattr(Ino(ino.0), &name).await
+        });
+    }
+
+    fn listxattr(&self, request: &Request, ino: INodeNo, room: u32, reply: ReplyXattr) {
+        let is_root = request.uid() == Some(0);
+        self.serve("listxattr", request, BufferReply { reply, room }, async move |mount| {
+            Ok(xattr_list(mount.filesystem.list_xattrs(Ino(ino.0)).await?, is_root))
+        });
+    }
+
+    fn setxattr(
+        &self, request: &Request, ino: INodeNo, name: &OsStr, value: &[u8], flags: i32, _: u32,
+        reply: ReplyEmpty,
+    ) {
+        let mode = match flags {
+            0 => XattrMode::Any,
+            libc::XATTR_CREATE => XattrMode::Create,
+            libc::XATTR_REPLACE => XattrMode::Replace,
+            _ => return reply.error(Errno::EINVAL),
+        };
+        let (name, value) = (owned(name), value.to_vec());
+        self.serve("setxattr", request, reply, async move |mount| {
+            mount.filesystem.set_xattr(Ino(ino.0), &name, &value, mode).await
+        });
+    }
+
+    fn removexattr(&self, request: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let name = owned(name);
+        self.serve("removexattr", request, reply, async move |mount| {
+            mount.filesystem.remove_xattr(Ino(ino.0), &name).await
+        });
+    }
+
+    fn getlk(
+        &self, request: &Request, ino: INodeNo, file: FileHandle, LockOwner(owner): LockOwner,
+        start: u64, end: u64, kind: i32, pid: u32, reply: ReplyLock,
+    ) {
+        let (ino, handle) = (Ino(ino.0), Handle(file.0));
+        let lock = LockRequest { ino, handle, owner, start, end, kind, pid };
+        self.serve("getlk", request, reply, async move |mount| mount.test_lock(lock).await);
+    }
+
+    fn setlk(
+        &self, request: &Request, ino: INodeNo, file: FileHandle, LockOwner(owner): LockOwner,
+        start: u64, end: u64, kind: i32, pid: u32, wait: bool, reply: ReplyEmpty,
+    ) {
+        let (ino, handle) = (Ino(ino.0), Handle(file.0));
+        let lock = LockRequest { ino, handle, owner, start, end, kind, pid };
+        if kind == libc::F_UNLCK {
+            return self.serve("unlock", request, reply, async move |mount| mount.unlock(lock).await);
+        }
+        let (reply, interrupted) = GrantReply::new(reply);
+        self.serve("lock", request, reply, async move |mount| {
+            mount.lock(lock, wait.then_some(interrupted)).await
+        });
+    }
+
+    // `fuser` would refuse the rest too, but with a warning in the log. After ENOSYS the kernel
+    // stops asking and falls back: to `getattr`, to reads and writes, and to "always ready".
+
+    fn statx(
+        &self, _: &Request, _: INodeNo, _: Option<FileHandle>, _: u32, _: StatxMask,
+        reply: ReplyStatx,
+    ) {
+        reply.error(Errno::ENOSYS);
+    }
+
+    fn copy_file_range(
+        &self, _: &Request, _: INodeNo, _: FileHandle, _: u64, _: INodeNo, _: FileHandle, _: u64,
+        _: u64, _: CopyFileRangeFlags, reply: ReplyWrite,
+    ) {
+        reply.error(Errno::ENOSYS);
+    }
+
+    fn poll(
+        &self, _: &Request, _: INodeNo, _: FileHandle, _: PollNotifier, _: PollEvents,
+        _: PollFlags, reply: ReplyPoll,
+    ) {
+        reply.error(Errno::ENOSYS);
+    }
+
+    fn ioctl(
+        &self, _: &Request, _: INodeNo, _: FileHandle, _: IoctlFlags, _: u32, _: &[u8], _: u32,
+        reply: ReplyIoctl,
+    ) {
+        reply.error(Errno::ENOTTY);
+    }
+}
+
+/// The request's buffer is reused as soon as its callback returns.
+fn owned(name: &OsStr) -> Vec<u8> {
+    name.as_bytes().to_vec()
+}
+
+fn permissions(mode: u32) -> u16 {
+    (mode & 0o7777) as u16
+}
+
+fn new_inode(mode: u32, Owner { uid, gid }: Owner) -> NewInode {
+    NewInode { mode: permissions(mode), uid, gid }
+}
+
+fn time(time: TimeOrNow) -> SetTime {
+    match time {
+        TimeOrNow::Now => SetTime::Now,
+        TimeOrNow::SpecificTime(time) => SetTime::At(time.into()),
+    }
+}
+
+/// The kernel guards the values of trusted attributes, but leaves hiding their names to us.
+fn xattr_list(names: Vec<Bytes>, is_root: bool) -> Bytes {
+    let visible = names.into_iter().filter(|name| is_root || !name.starts_with(b"trusted."));
+    visible.flat_map(|name| name.into_iter().chain([0])).collect()
+}

@@ -1,0 +1,157 @@
+//! Lets the kernel keep attributes while a lease covers them, and takes them back in time.
+//!
+//! Two things end the kernel's copy, and each covers the other's weakness. The timeout holds when
+//! this process is frozen, but starts only when the calling thread gets round to installing the
+//! reply. The invalidation is exact, but needs this process to run.
+
+use std::time::{Duration, Instant};
+
+use bizur::Bucket;
+use fsmeta::Ino;
+use parking_lot::Mutex;
+use rustc_hash::FxHashMap;
+use tokio::sync::Notify;
+
+/// A loan ends this long before its lease: room for a sweep, and for the kernel's coarse clock.
+const MARGIN: Duration = Duration::from_millis(75);
+
+const SWEEP_INTERVAL: Duration = Duration::from_millis(25);
+
+/// Nothing is lent from a bucket for this long after its recall. An invalidation makes the kernel
+/// discard a reply in flight and carry on with older attributes; the pause makes sure that the
+/// next reply of the same system call gets through.
+const PAUSE_AFTER_RECALL: Duration = Duration::from_millis(20);
+
+pub struct AttributeCache {
+    loans: Mutex<Loans>,
+    first_loan: Notify,
+    invalidate: Box<dyn Fn(Ino) + Send + Sync>,
+}
+
+#[derive(Default)]
+struct Loans {
+    /// When each loan ends. Bounded by the requests that fit into one lease term.
+    ends: FxHashMap<Bucket, FxHashMap<Ino, Instant>>,
+    /// When each bucket was last recalled. Bounded by the number of buckets.
+    recalls: FxHashMap<Bucket, Instant>,
+}
+
+impl AttributeCache {
+    pub fn new(invalidate: impl Fn(Ino) + Send + Sync + 'static) -> Self {
+        Self {
+            loans: Mutex::default(),
+            first_loan: Notify::new(),
+            invalidate: Box::new(invalidate),
+        }
+    }
+
+    /// How long the kernel may keep attributes that came with `fresh_for` left of their lease,
+    /// from a read that began at `asked`.
+    pub fn lend(&self, ino: Ino, asked: Instant, fresh_for: Duration, now: Instant) -> Duration {
+        let end = asked + fresh_for.saturating_sub(MARGIN);
+        if end <= now {
+            return Duration::ZERO;
+        }
+        let mut loans = self.loans.lock();
+        if loans.recalls.get(&ino.bucket()).is_some_and(|&at| asked < at + PAUSE_AFTER_RECALL) {
+            return Duration::ZERO;
+        }
+        if loans.ends.is_empty() {
+            self.first_loan.notify_one();
+        }
+        loans.ends.entry(ino.bucket()).or_default().insert(ino, end);
+        end - now
+    }
+
+    /// Once this returns, the kernel trusts no attributes from these buckets.
+    pub fn recall(&self, buckets: &[Bucket], now: Instant) {
+        let mut loans = self.loans.lock();
+        for bucket in buckets {
+            loans.recalls.insert(*bucket, now);
+            for ino in loans.ends.remove(bucket).unwrap_or_default().into_keys() {
+                (self.invalidate)(ino);
+            }
+        }
+    }
+
+    /// For a change of our own that the kernel believes has failed, but that may still apply.
+    pub fn recall_all(&self, now: Instant) {
+        let buckets: Vec<Bucket> = self.loans.lock().ends.keys().copied().collect();
+        self.recall(&buckets, now);
+    }
+
+    /// Takes back each loan as it ends. Sleeps while there are none.
+    pub async fn sweep_forever(&self) {
+        loop {
+            if !self.sweep(Instant::now()) {
+                self.first_loan.notified().await;
+            }
+            tokio::time::sleep(SWEEP_INTERVAL).await;
+        }
+    }
+
+    /// Returns whether any loan is left.
+    fn sweep(&self, now: Instant) -> bool {
+        let mut loans = self.loans.lock();
+        loans.ends.retain(|_, ends| {
+            ends.extract_if(|_, end| *end <= now).for_each(|(ino, _)| (self.invalidate)(ino));
+            !ends.is_empty()
+        });
+        !loans.ends.is_empty()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::mpsc::{Receiver, channel};
+
+    use super::*;
+
+    const LEASE: Duration = Duration::from_millis(500);
+    const FILE: Ino = Ino(0x1_0007);
+    const ELSEWHERE: Ino = Ino(0x1_0008);
+
+    fn cache() -> (AttributeCache, Receiver<Ino>, Instant) {
+        let (sender, invalidated) = channel();
+        (AttributeCache::new(move |ino| sender.send(ino).unwrap()), invalidated, Instant::now())
+    }
+
+    #[test]
+    fn a_loan_ends_before_its_lease() {
+        let (cache, invalidated, start) = cache();
+        assert_eq!(cache.lend(FILE, start, LEASE, start), LEASE - MARGIN);
+        assert!(cache.sweep(start + LEASE / 2));
+        assert_eq!(invalidated.try_iter().count(), 0);
+        assert!(!cache.sweep(start + LEASE - MARGIN));
+        assert_eq!(invalidated.try_iter().collect::<Vec<_>>(), [FILE]);
+    }
+
+    #[test]
+    fn nothing_is_lent_without_enough_lease() {
+        let (cache, _invalidated, start) = cache();
+        assert_eq!(cache.lend(FILE, start, Duration::ZERO, start), Duration::ZERO);
+        assert_eq!(cache.lend(FILE, start, MARGIN, start), Duration::ZERO);
+        assert_eq!(cache.lend(FILE, start, LEASE, start + LEASE), Duration::ZERO);
+    }
+
+    #[test]
+    fn a_recall_invalidates_its_bucket_only() {
+        let (cache, invalidated, start) = cache();
+        cache.lend(FILE, start, LEASE, start);
+        cache.lend(ELSEWHERE, start, LEASE, start);
+        cache.recall(&[FILE.bucket()], start);
+        assert_eq!(invalidated.try_iter().collect::<Vec<_>>(), [FILE]);
+        cache.recall_all(start);
+        assert_eq!(invalidated.try_iter().collect::<Vec<_>>(), [ELSEWHERE]);
+    }
+
+    #[test]
+    fn what_was_read_before_a_recall_is_not_lent_after_it() {
+        let (cache, _invalidated, asked) = cache();
+        let recalled = asked + Duration::from_millis(1);
+        let later = recalled + PAUSE_AFTER_RECALL;
+        cache.recall(&[FILE.bucket()], recalled);
+        assert_eq!(cache.lend(FILE, asked, LEASE, later), Duration::ZERO);
+        assert_eq!(cache.lend(FILE, later, LEASE, later), LEASE - MARGIN);
+    }
+}

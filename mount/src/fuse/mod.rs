@@ -1,0 +1,39 @@
+//! The FUSE adapter: turns the kernel's requests into calls on [`fsmeta::Filesystem`].
+//!
+//! `fsmeta` holds the POSIX rules. What lives here is whatever exists only because a kernel sits
+//! between it and the programs: the kernel's caches, its lock owners, directory offsets and
+//! signals. A request enters in `adapter`, is run by `dispatch` and leaves through `reply`.
+
+mod adapter;
+mod attribute_cache;
+mod dispatch;
+mod files;
+mod inodes;
+mod kernel;
+mod listing;
+mod locks;
+mod metrics;
+mod options;
+mod reply;
+mod session;
+mod signals;
+
+pub use metrics::Metrics;
+pub use options::MountOptions;
+pub use session::{mount, require_device};
+
+use std::sync::Arc;
+
+/// What the requests of one mount share.
+struct Mount {
+    filesystem: fsmeta::Filesystem,
+    timeouts: options::Timeouts,
+    metrics: Metrics,
+    failure_log: dispatch::FailureLog,
+    kernel: kernel::Notifications,
+    attributes: Arc<attribute_cache::AttributeCache>,
+    inodes: inodes::HeldInodes,
+    files: files::OpenFiles,
+    listings: listing::Listings,
+    locks: locks::LockOwners,
+}

@@ -1,0 +1,258 @@
+//! The `-o` list, as `mount` and fstab write it.
+
+use std::str::FromStr;
+use std::time::Duration;
+
+use fuser::{MountOption, SessionACL};
+
+const TYPE: &str = "bizurfs";
+const LONGEST_TIMEOUT: Duration = Duration::from_secs(24 * 60 * 60);
+
+type Switch = fn(&mut MountOptions);
+
+/// The options that take no value.
+const SWITCHES: &[(&str, Switch)] = &[
+    ("ro", |options| options.read_only = true),
+    ("rw", |options| options.read_only = false),
+    ("suid", |options| options.set_id = true),
+    ("nosuid", |options| options.set_id = false),
+    ("dev", |options| options.devices = true),
+    ("nodev", |options| options.devices = false),
+    ("exec", |options| options.no_exec = false),
+    ("noexec", |options| options.no_exec = true),
+    ("sync", |options| options.sync = true),
+    ("async", |options| options.sync = false),
+    ("allow_other", |options| options.access = SessionACL::All),
+    ("allow_root", |options| options.access = SessionACL::RootAndOwner),
+    ("auto_unmount", |options| options.auto_unmount = true),
+];
+
+/// Options that ask for what we always do, that concern access times, which we never update, or
+/// that only `mount` and the boot process read.
+const WITHOUT_EFFECT: &str = "defaults default_permissions dirsync \
+    atime noatime diratime nodiratime relatime norelatime strictatime nostrictatime \
+    lazytime nolazytime iversion noiversion nomand silent loud \
+    _netdev auto noauto nofail user users nouser owner group";
+
+const WITH_VALUE: [&str; 5] = ["cache", "entry_timeout", "attr_timeout", "fsname", "subtype"];
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct MountOptions {
+    read_only: bool,
+    set_id: bool,
+    devices: bool,
+    no_exec: bool,
+    sync: bool,
+    auto_unmount: bool,
+    access: SessionACL,
+    source: Option<String>,
+    no_leases: bool,
+    timeouts: Timeouts,
+}
+
+/// How stale the user allows the kernel's caches to be.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub(super) struct Timeouts {
+    pub entry: Duration,
+    pub attributes: Duration,
+}
+
+#[derive(Debug, PartialEq, thiserror::Error)]
+pub enum OptionError {
+    #[error("unknown mount option {0:?}; `bizurfs mount --help` lists them")]
+    Unknown(String),
+    #[error("unknown mount option {0:?}; did you mean {1:?}?")]
+    Misspelt(String, &'static str),
+    #[error("bad mount option {0:?}: {1}")]
+    BadValue(String, &'static str),
+}
+
+impl FromStr for MountOptions {
+    type Err = OptionError;
+
+    /// Of two options that disagree, the later one wins.
+    fn from_str(list: &str) -> Result<MountOptions, OptionError> {
+        let mut options = MountOptions::default();
+        for item in list.split(',').map(str::trim).filter(|item| !item.is_empty()) {
+            options.apply(item)?;
+        }
+        Ok(options)
+    }
+}
+
+impl MountOptions {
+    pub fn uses_leases(&self) -> bool {
+        !self.no_leases
+    }
+
+    pub(super) fn timeouts(&self) -> Timeouts {
+        self.timeouts
+    }
+
+    pub(super) fn kernel_config(&self, source: &str) -> fuser::Config {
+        let mut config = fuser::Config::default();
+        config.mount_options = vec![
+            MountOption::FSName(self.source.as_deref().unwrap_or(source).to_owned()),
+            // `MountOption::Subtype` reaches the kernel only by way of fusermount3.
+            MountOption::CUSTOM(format!("subtype={TYPE}")),
+            MountOption::DefaultPermissions,
+            MountOption::NoAtime,
+        ];
+        let chosen = [
+            (self.read_only, MountOption::RO),
+            (self.set_id, MountOption::Suid),
+            (self.devices, MountOption::Dev),
+            (self.no_exec, MountOption::NoExec),
+            (self.sync, MountOption::Sync),
+            (self.auto_unmount, MountOption::AutoUnmount),
+        ];
+        config.mount_options.extend(chosen.into_iter().filter_map(|(on, flag)| on.then_some(flag)));
+        config.acl = match self.access {
+            // The helper that unmounts after a crash runs as root, and must be let in.
+            SessionACL::Owner if self.auto_unmount => SessionACL::RootAndOwner,
+            access => access,
+        };
+        config
+    }
+
+    fn apply(&mut self, item: &str) -> Result<(), OptionError> {
+        if let Some((_, switch)) = SWITCHES.iter().find(|(name, _)| *name == item) {
+            switch(self);
+            return Ok(());
+        }
+        let is_for_others = ["x-", "X-", "comment=", "user="].iter().any(|p| item.starts_with(p));
+        if is_for_others || WITHOUT_EFFECT.split(' ').any(|name| name == item) {
+            return Ok(());
+        }
+
+        let bad = |expected| OptionError::BadValue(item.to_owned(), expected);
+        let timeout =
+            |value| seconds(value).ok_or_else(|| bad("give 0 to 86400 seconds, as in =1.5"));
+        match item.split_once('=').unwrap_or((item, "")) {
+            ("cache", "lease") => self.no_leases = false,
+            ("cache", "none") => self.no_leases = true,
+            ("cache", _) => return Err(bad("use cache=lease or cache=none")),
+            ("entry_timeout", value) => self.timeouts.entry = timeout(value)?,
+            ("attr_timeout", value) => self.timeouts.attributes = timeout(value)?,
+            ("fsname", "") => return Err(bad("give a name, as in fsname=projects")),
+            ("fsname", name) => self.source = Some(name.to_owned()),
+            ("subtype", TYPE) => {}
+            ("subtype", _) => return Err(bad("the subtype is always bizurfs")),
+            (name, _) if known_names().any(|known| known == name) => {
+                return Err(bad("this option takes no value"));
+            }
+            (name, _) => return Err(unknown(name)),
+        }
+        Ok(())
+    }
+}
+
+fn seconds(text: &str) -> Option<Duration> {
+    Duration::try_from_secs_f64(text.parse().ok()?).ok().filter(|time| *time <= LONGEST_TIMEOUT)
+}
+
+fn known_names() -> impl Iterator<Item = &'static str> {
+    SWITCHES.iter().map(|(name, _)| *name).chain(WITH_VALUE).chain(WITHOUT_EFFECT.split(' '))
+}
+
+fn unknown(name: &str) -> OptionError {
+    let lowercase = name.to_lowercase();
+    let nearest = known_names()
+        .map(|known| (strsim::osa_distance(&lowercase, known), known))
+        .filter(|(distance, known)| *distance <= known.len() / 3)
+        .min();
+    match nearest {
+        Some((_, known)) => OptionError::Misspelt(name.to_owned(), known),
+        None => OptionError::Unknown(name.to_owned()),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+    use proptest::sample::select;
+    use proptest::test_runner::RngSeed;
+
+    use super::*;
+
+    fn parse(list: &str) -> Result<MountOptions, OptionError> {
+        list.parse()
+    }
+
+    #[test]
+    fn the_default_is_never_stale() {
+        let options = parse("").unwrap();
+        assert!(options.uses_leases());
+        assert_eq!(options.timeouts().entry + options.timeouts().attributes, Duration::ZERO);
+    }
+
+    #[test]
+    fn an_fstab_line_reaches_the_kernel() {
+        let line = "defaults,rw,_netdev,nofail,x-systemd.automount, allow_other,ro,suid,noatime,";
+        let config = parse(line).unwrap().kernel_config("a,b,c");
+        assert_eq!(config.acl, SessionACL::All);
+        assert_eq!(config.mount_options[0], MountOption::FSName("a,b,c".into()));
+        assert_eq!(config.mount_options[4..], [MountOption::RO, MountOption::Suid]);
+    }
+
+    #[test]
+    fn caching_can_be_chosen() {
+        let options = parse("cache=none,entry_timeout=1.5,attr_timeout=2").unwrap();
+        assert!(!options.uses_leases());
+        assert_eq!(options.timeouts().entry, Duration::from_millis(1500));
+        assert_eq!(options.timeouts().attributes, Duration::from_secs(2));
+    }
+
+    #[test]
+    fn a_mistake_is_named() {
+        for (list, message) in [
+            ("ro,alow_other", r#"option "alow_other"; did you mean "allow_other"?"#),
+            ("attr-timeout=1", r#"option "attr-timeout"; did you mean "attr_timeout"?"#),
+            ("RO", r#"option "RO"; did you mean "ro"?"#),
+            ("uid=1000", r#"option "uid"; `bizurfs mount --help` lists them"#),
+            ("a\nb", r#"option "a\nb"; `bizurfs mount --help` lists them"#),
+            ("cache=off", r#""cache=off": use cache=lease or cache=none"#),
+            ("ro=1", r#""ro=1": this option takes no value"#),
+        ] {
+            let error = parse(list).unwrap_err().to_string();
+            assert!(error.ends_with(message), "{error}");
+        }
+        for value in ["", "-1", "NaN", "inf", "1e30", "86401", "1s"] {
+            let outcome = parse(&format!("entry_timeout={value}"));
+            assert!(matches!(outcome, Err(OptionError::BadValue(..))), "{value}");
+        }
+    }
+
+    fn switch_name() -> impl Strategy<Value = &'static str> {
+        select(SWITCHES).prop_map(|(name, _)| name)
+    }
+
+    proptest! {
+        #![proptest_config(ProptestConfig {
+            rng_seed: RngSeed::Fixed(1),
+            failure_persistence: None,
+            ..ProptestConfig::default()
+        })]
+
+        #[test]
+        fn any_text_parses_or_gets_one_line(list in "((cache|attr_timeout|fsname)=)?(?s:.{0,40})") {
+            if let Err(error) = parse(&list) {
+                prop_assert!(!error.to_string().contains(char::is_control));
+            }
+        }
+
+        #[test]
+        fn the_last_of_ro_and_rw_wins(names in prop::collection::vec(switch_name(), 0..20)) {
+            let config = parse(&names.join(" ,")).unwrap().kernel_config("local");
+            let last = names.iter().rfind(|name| ["ro", "rw"].contains(name));
+            prop_assert_eq!(config.mount_options.contains(&MountOption::RO), last == Some(&"ro"));
+        }
+
+        #[test]
+        fn a_stray_letter_is_refused(name in switch_name(), stray in "[qzQ0-9]") {
+            let typed = format!("{name}{stray}");
+            let error = parse(&format!("ro,{typed},dev")).unwrap_err();
+            prop_assert!(error.to_string().contains(&typed));
+        }
+    }
+}

@@ -1,0 +1,247 @@
+//! What each kind of request yields, and how that is put to the kernel.
+
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::time::{Duration, UNIX_EPOCH};
+
+use bytes::Bytes;
+use fsmeta::{Attr, DirEntry, Handle, Kind, Lock, LockKind, StatFs};
+use fuser::{
+    Errno, FileAttr, FileHandle, FileType, FopenFlags, Generation, INodeNo, ReplyAttr, ReplyCreate,
+    ReplyData, ReplyDirectory, ReplyEmpty, ReplyEntry, ReplyLock, ReplyLseek, ReplyOpen,
+    ReplyStatfs, ReplyWrite, ReplyXattr,
+};
+
+use super::Mount;
+
+/// Inode numbers are never reused, so they need no generation.
+const GENERATION: Generation = Generation(0);
+
+/// Programs size their buffers by this, and each buffer is one request.
+const PREFERRED_IO_BYTES: u32 = 128 << 10;
+
+const BLOCK_BYTES: u32 = 4096;
+
+pub trait Reply: Send + 'static {
+    type Value: Send;
+
+    fn send(self, value: Self::Value);
+
+    fn fail(self, errno: Errno);
+
+    /// The caller has a signal to handle. Like a local disk, most requests make it wait.
+    fn interrupt(&mut self) {}
+
+    /// Gives back what the request acquired, because its caller died and was never told.
+    fn undo(_value: Self::Value, _mount: &Mount) -> impl Future<Output = ()> + Send {
+        async {}
+    }
+}
+
+pub struct Attributes {
+    pub attr: Attr,
+    pub timeout: Duration,
+}
+
+pub struct Entry {
+    pub attributes: Attributes,
+    /// For the name. No lease can cover it: to invalidate a name the kernel takes the directory's
+    /// lock, which a request that waits for another mount's recall may hold.
+    pub timeout: Duration,
+}
+
+pub struct Opened {
+    pub handle: Handle,
+    pub flags: FopenFlags,
+}
+
+/// `fuser` gives all its replies an `error` method, but no trait to reach it by.
+macro_rules! fail_with_error {
+    () => {
+        fn fail(self, errno: Errno) {
+            self.error(errno);
+        }
+    };
+}
+
+impl Reply for ReplyEmpty {
+    type Value = ();
+    fail_with_error!();
+
+    fn send(self, (): ()) {
+        self.ok();
+    }
+}
+
+impl Reply for ReplyAttr {
+    type Value = Attributes;
+    fail_with_error!();
+
+    fn send(self, Attributes { attr, timeout }: Attributes) {
+        self.attr(&timeout, &file_attr(&attr));
+    }
+}
+
+impl Reply for ReplyEntry {
+    type Value = Entry;
+    fail_with_error!();
+
+    fn send(self, Entry { attributes, timeout }: Entry) {
+        let attr = file_attr(&attributes.attr);
+        self.entry_with_ttls(&attributes.timeout, &timeout, &attr, GENERATION);
+    }
+}
+
+impl Reply for ReplyOpen {
+    type Value = Opened;
+    fail_with_error!();
+
+    fn send(self, Opened { handle, flags }: Opened) {
+        self.opened(FileHandle(handle.0), flags);
+    }
+
+    async fn undo(opened: Opened, mount: &Mount) {
+        mount.discard(opened.handle).await;
+    }
+}
+
+impl Reply for ReplyCreate {
+    type Value = (Entry, Opened);
+    fail_with_error!();
+
+    fn send(self, (Entry { attributes, timeout }, opened): Self::Value) {
+        let timeout = timeout.min(attributes.timeout);
+        let handle = FileHandle(opened.handle.0);
+        self.created(&timeout, &file_attr(&attributes.attr), GENERATION, handle, opened.flags);
+    }
+
+    async fn undo((entry, opened): Self::Value, mount: &Mount) {
+        mount.inodes.forget(entry.attributes.attr.ino);
+        mount.discard(opened.handle).await;
+    }
+}
+
+impl Reply for ReplyData {
+    type Value = Bytes;
+    fail_with_error!();
+
+    fn send(self, data: Bytes) {
+        self.data(&data);
+    }
+}
+
+impl Reply for ReplyWrite {
+    type Value = u32;
+    fail_with_error!();
+
+    fn send(self, bytes: u32) {
+        self.written(bytes);
+    }
+}
+
+impl Reply for ReplyLseek {
+    type Value = u64;
+    fail_with_error!();
+
+    fn send(self, offset: u64) {
+        self.offset(offset.cast_signed());
+    }
+}
+
+impl Reply for ReplyDirectory {
+    /// Entries, each with the offset of its successor.
+    type Value = Vec<(DirEntry, u64)>;
+    fail_with_error!();
+
+    fn send(mut self, entries: Self::Value) {
+        for (DirEntry { name, ino, kind }, next) in entries {
+            if self.add(INodeNo(ino.0), next, file_type(kind), OsStr::from_bytes(&name)) {
+                break;
+            }
+        }
+        self.ok();
+    }
+}
+
+impl Reply for ReplyLock {
+    /// The lock that is in the way.
+    type Value = Option<Lock>;
+    fail_with_error!();
+
+    fn send(self, conflict: Option<Lock>) {
+        let Some(Lock { start, end, kind, pid, .. }) = conflict else {
+            return self.locked(0, 0, libc::F_UNLCK, 0);
+        };
+        let kind = match kind {
+            LockKind::Shared => libc::F_RDLCK,
+            LockKind::Exclusive => libc::F_WRLCK,
+        };
+        self.locked(start, end.min(i64::MAX.cast_unsigned()), kind, pid);
+    }
+}
+
+impl Reply for ReplyStatfs {
+    type Value = StatFs;
+    fail_with_error!();
+
+    fn send(self, StatFs { total_bytes, free_bytes, total_inodes, free_inodes }: StatFs) {
+        let [total, free] = [total_bytes, free_bytes].map(|bytes| bytes / u64::from(BLOCK_BYTES));
+        let name = fsmeta::limits::NAME_BYTES as u32;
+        self.statfs(total, free, free, total_inodes, free_inodes, BLOCK_BYTES, name, BLOCK_BYTES);
+    }
+}
+
+/// An extended attribute, or the list of them, for a buffer of `room` bytes.
+pub struct BufferReply {
+    pub reply: ReplyXattr,
+    /// Zero asks how large a buffer is needed.
+    pub room: u32,
+}
+
+impl Reply for BufferReply {
+    type Value = Bytes;
+
+    fn send(self, value: Bytes) {
+        match u32::try_from(value.len()) {
+            Ok(size) if self.room == 0 => self.reply.size(size),
+            Ok(size) if size <= self.room => self.reply.data(&value),
+            _ => self.fail(Errno::ERANGE),
+        }
+    }
+
+    fn fail(self, errno: Errno) {
+        self.reply.error(errno);
+    }
+}
+
+fn file_attr(attr: &Attr) -> FileAttr {
+    FileAttr {
+        ino: INodeNo(attr.ino.0),
+        size: attr.size,
+        blocks: attr.blocks,
+        atime: attr.atime.into(),
+        mtime: attr.mtime.into(),
+        ctime: attr.ctime.into(),
+        crtime: UNIX_EPOCH,
+        kind: file_type(attr.kind),
+        perm: attr.mode,
+        nlink: attr.nlink,
+        uid: attr.uid,
+        gid: attr.gid,
+        rdev: attr.rdev,
+        blksize: PREFERRED_IO_BYTES,
+        flags: 0,
+    }
+}
+
+fn file_type(kind: Kind) -> FileType {
+    match kind {
+        Kind::File => FileType::RegularFile,
+        Kind::Directory => FileType::Directory,
+        Kind::Symlink => FileType::Symlink,
+        Kind::Fifo => FileType::NamedPipe,
+        Kind::Socket => FileType::Socket,
+        Kind::CharDevice => FileType::CharDevice,
+        Kind::BlockDevice => FileType::BlockDevice,
+    }
+}

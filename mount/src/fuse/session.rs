@@ -1,0 +1,163 @@
+//! Mounting and unmounting.
+
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use fsmeta::Filesystem;
+use fuser::SessionUnmounter;
+use tokio::sync::oneshot;
+use tokio::task::JoinHandle;
+
+use super::attribute_cache::AttributeCache;
+use super::dispatch::Dispatcher;
+use super::kernel::Notifications;
+use super::{Metrics, Mount, MountOptions};
+
+const DEVICE: &str = "/dev/fuse";
+
+/// How long programs get to close their files once the mount has been detached.
+const UNMOUNT_PATIENCE: Duration = Duration::from_secs(1);
+
+#[derive(Debug, thiserror::Error)]
+pub enum MountError {
+    #[error(
+        "FUSE is not available: cannot open {DEVICE}: {0}\n\
+         Run `modprobe fuse` as root; a container needs `--device {DEVICE} --cap-add SYS_ADMIN`."
+    )]
+    NoDevice(io::Error),
+    #[error(
+        "mounting without privileges needs fusermount3, which is not installed\n\
+         Install the fuse3 package, or mount as root."
+    )]
+    NoHelper,
+    #[error(
+        "allow_other, allow_root and auto_unmount are reserved to root on this host\n\
+         Add the line `user_allow_other` to /etc/fuse.conf, or mount as root."
+    )]
+    OthersNotAllowed,
+    #[error(
+        "cannot mount on {0:?}: {1}\n\
+         Use a directory that you own and can write to, or mount as root with CAP_SYS_ADMIN."
+    )]
+    NotPermitted(PathBuf, String),
+    #[error("cannot mount on {0:?}: {1}")]
+    Other(PathBuf, String),
+}
+
+impl MountError {
+    /// `fuser` passes on what `fusermount3` printed, so text is all there is to go by.
+    fn explain(mount_point: &Path, error: &io::Error) -> MountError {
+        if let Err(error) = require_device() {
+            return error;
+        }
+        let cause = error.to_string().trim().to_owned();
+        let says = |words| cause.contains(words);
+        if says("no FUSE mount helper") {
+            MountError::NoHelper
+        } else if says("user_allow_other") {
+            MountError::OthersNotAllowed
+        } else if says("no write access") || says("not permitted") || says("Permission denied") {
+            MountError::NotPermitted(mount_point.to_owned(), cause)
+        } else {
+            MountError::Other(mount_point.to_owned(), cause)
+        }
+    }
+}
+
+/// Fails if this process has no access to FUSE.
+pub fn require_device() -> Result<(), MountError> {
+    let device = std::fs::File::options().read(true).write(true).open(DEVICE);
+    device.map(drop).map_err(MountError::NoDevice)
+}
+
+/// Mounts `filesystem` and serves it. `source` is the name that `df` shows.
+///
+/// Requests that have to wait run on the current tokio runtime, so its threads must never touch
+/// the mount themselves.
+pub fn mount(
+    filesystem: Filesystem,
+    mount_point: &Path,
+    source: &str,
+    options: &MountOptions,
+    metrics: Metrics,
+) -> Result<Session, MountError> {
+    let explain = |error| MountError::explain(mount_point, &error);
+    let kernel = Notifications::default();
+    let attributes = Arc::new(AttributeCache::new({
+        let kernel = kernel.clone();
+        move |ino| kernel.invalidate_attributes(ino)
+    }));
+    filesystem.client().on_recall({
+        let attributes = attributes.clone();
+        move |buckets| attributes.recall(buckets, Instant::now())
+    });
+    let mount = Arc::new(Mount {
+        filesystem,
+        timeouts: options.timeouts(),
+        metrics,
+        failure_log: Default::default(),
+        kernel: kernel.clone(),
+        attributes: attributes.clone(),
+        inodes: Default::default(),
+        files: Default::default(),
+        listings: Default::default(),
+        locks: Default::default(),
+    });
+
+    let mut config = options.kernel_config(source);
+    config.n_threads = Some(thread_count());
+    let dispatcher = Dispatcher { mount, runtime: tokio::runtime::Handle::current() };
+    let mut session = fuser::Session::new(dispatcher, mount_point, &config).map_err(explain)?;
+    kernel.connect(session.notifier());
+
+    let unmounter = Some(session.unmount_callable());
+    let (end, ended) = oneshot::channel();
+    let serve = move || drop(end.send(session.run()));
+    std::thread::Builder::new().name("fuse".into()).spawn(serve).map_err(explain)?;
+    let sweeper = tokio::spawn(async move { attributes.sweep_forever().await });
+    Ok(Session { unmounter, ended: Some(ended), sweeper })
+}
+
+/// FUSE threads never wait, so they need only be enough to answer cache hits. Each request also
+/// occupies its caller's core, and the kernel wakes the thread that has been idle longest.
+fn thread_count() -> usize {
+    std::thread::available_parallelism().map_or(1, |cores| (cores.get() / 2).clamp(1, 4))
+}
+
+/// A mounted filesystem. Dropping this detaches it.
+pub struct Session {
+    unmounter: Option<SessionUnmounter>,
+    ended: Option<oneshot::Receiver<io::Result<()>>>,
+    sweeper: JoinHandle<()>,
+}
+
+impl Session {
+    /// Waits until the filesystem has been unmounted, by whomever. Cancel-safe.
+    pub async fn ended(&mut self) -> io::Result<()> {
+        let Some(ended) = &mut self.ended else { return Ok(()) };
+        let outcome = ended.await;
+        self.ended = None;
+        outcome.map_err(io::Error::other)?
+    }
+
+    /// Detaches the filesystem, even while it is in use. Files that are still open a moment later
+    /// stop working when this process exits.
+    pub async fn unmount(mut self) -> io::Result<()> {
+        if let Some(mut unmounter) = self.unmounter.take() {
+            // The kernel may first write back dirty pages, which needs the runtime.
+            tokio::task::spawn_blocking(move || unmounter.unmount()).await??;
+        }
+        tokio::time::timeout(UNMOUNT_PATIENCE, self.ended()).await.unwrap_or(Ok(()))
+    }
+}
+
+impl Drop for Session {
+    fn drop(&mut self) {
+        self.sweeper.abort();
+        if let Some(Err(error)) = self.unmounter.as_mut().map(SessionUnmounter::unmount) {
+            tracing::warn!("cannot unmount: {error}");
+        }
+    }
+}

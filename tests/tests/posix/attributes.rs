@@ -1,0 +1,141 @@
+//! Modes, owners, times and extended attributes, set on one mount and read on the other.
+
+use std::fs::File;
+use std::os::unix::net::{UnixListener, UnixStream};
+
+use bizurfs_tests::require_mounts;
+use rustix::fs::{XattrFlags, getxattr, listxattr, removexattr, setxattr};
+use rustix::io::Errno;
+
+use crate::pair::{AS_NOBODY, Pair, installed, random_bytes};
+
+#[test]
+fn the_time_that_was_set_is_the_time_that_stays() {
+    require_mounts!();
+    let pair = Pair::start();
+    // The sleep outlasts the delay of buffered writes, which must not stamp the file again.
+    let script = "echo text > source; touch -d @1234567890.123456789 source
+        cp -p source a/copy
+        touch -d @-1000000000.25 a/old; touch -d @8000000000.5 a/new
+        sleep 1.5; cat b/copy > /dev/null
+        stat -c '%.9X %.9Y' b/copy b/old b/new";
+    let expected = ["1234567890.123456789", "-1000000000.250000000", "8000000000.500000000"];
+    assert_eq!(pair.shell(script), expected.map(|time| format!("{time} {time}\n")).concat());
+}
+
+#[test]
+fn a_set_group_id_directory_passes_on_its_group() {
+    require_mounts!();
+    let script = "umask 027; mkdir a/team; chgrp 1234 a/team; chmod 2775 a/team
+        touch b/team/file; mkdir b/team/directory
+        stat -c '%g %a' a/team/file a/team/directory";
+    assert_eq!(Pair::start().shell(script), "1234 640\n1234 2750\n");
+}
+
+#[test]
+fn changing_a_file_as_an_ordinary_user_clears_its_set_id_bits() {
+    require_mounts!();
+    let pair = Pair::public();
+    for change in [
+        "echo more 1<> a/file",
+        "echo more >> a/file",
+        ": > a/file",
+        "truncate -s 1 a/file",
+        "fallocate -l 100 a/file",
+        "dd if=/dev/zero of=a/file bs=4k count=1 oflag=direct conv=notrunc",
+    ] {
+        for (user, mode) in [("", "6777"), (AS_NOBODY, "777")] {
+            let script = format!(
+                "echo text > b/file; chmod 6777 b/file; {user} sh -c '{change}'
+                stat -c %a a/file b/file"
+            );
+            assert_eq!(pair.shell(&script), format!("{mode}\n{mode}\n"), "{user} {change}");
+        }
+    }
+    assert_eq!(pair.shell("chmod 6755 a/file; chown 1 a/file; stat -c %a b/file"), "755\n");
+}
+
+#[test]
+fn changing_a_program_drops_its_capabilities() {
+    require_mounts!();
+    if !installed(&["setcap"]) {
+        return;
+    }
+    let pair = Pair::start();
+    pair.shell("echo text > a/program; chmod +x a/program");
+    for change in ["echo more 1<>", "echo more >>", ": >", "truncate -s 1", "chown 1"] {
+        let script = format!(
+            "setcap cap_net_raw=p b/program; getcap a/program; {change} a/program; getcap b/program"
+        );
+        assert_eq!(pair.shell(&script), "a/program cap_net_raw=p\n", "{change}");
+    }
+}
+
+#[test]
+fn special_files_work() {
+    require_mounts!();
+    let pair = Pair::public();
+    let script = "mknod a/zero c 1 5; mknod a/disk b 259 70000; mkfifo a/pipe
+        head -c 2 b/zero | od -An -tx1; stat -c '%F %Hr:%Lr' b/disk
+        echo through > b/pipe & cat b/pipe";
+    assert_eq!(pair.shell(script), " 00 00\nblock special file 259:70000\nthrough\n");
+    let _listener = UnixListener::bind(pair.a.join("socket")).unwrap();
+    UnixStream::connect(pair.a.join("socket")).unwrap();
+    assert_eq!(pair.shell("stat -c %F b/socket"), "socket\n");
+}
+
+#[test]
+fn extended_attributes_honour_their_flags_and_buffers() {
+    require_mounts!();
+    let pair = Pair::start();
+    let [on_a, on_b] = &pair.paths("file");
+    File::create(on_a).unwrap();
+    let (name, value) = ("user.largest", random_bytes(1, 65536));
+    let mut buffer = vec![0; value.len()];
+
+    assert_eq!(getxattr(on_b, name, &mut buffer[..]), Err(Errno::NODATA));
+    assert_eq!(setxattr(on_a, name, b"", XattrFlags::REPLACE), Err(Errno::NODATA));
+    assert_eq!(setxattr(on_a, name, b"", XattrFlags::CREATE), Ok(()));
+    assert_eq!(setxattr(on_b, name, b"", XattrFlags::CREATE), Err(Errno::EXIST));
+    assert_eq!(setxattr(on_a, name, &value, XattrFlags::REPLACE), Ok(()));
+
+    assert_eq!(getxattr(on_b, name, &mut buffer[..0]), Ok(value.len()));
+    assert_eq!(getxattr(on_b, name, &mut buffer[1..]), Err(Errno::RANGE));
+    assert_eq!(getxattr(on_b, name, &mut buffer[..]), Ok(value.len()));
+    assert!(buffer == value);
+    let listed = listxattr(on_b, &mut buffer[..]).unwrap();
+    assert_eq!(&buffer[..listed], b"user.largest\0");
+
+    assert_eq!(removexattr(on_b, name), Ok(()));
+    assert_eq!(removexattr(on_a, name), Err(Errno::NODATA));
+    assert_eq!(listxattr(on_a, &mut buffer[..]), Ok(0));
+}
+
+#[test]
+fn trusted_attributes_are_listed_for_root_alone() {
+    require_mounts!();
+    if !installed(&["getfattr"]) {
+        return;
+    }
+    let script = format!(
+        "touch a/file; setfattr -n trusted.x a/file; setfattr -n user.x a/file
+        getfattr -m - b/file; {AS_NOBODY} getfattr -m - b/file"
+    );
+    let expected = "# file: b/file\ntrusted.x\nuser.x\n\n# file: b/file\nuser.x\n\n";
+    assert_eq!(Pair::public().shell(&script), expected);
+}
+
+#[test]
+fn access_control_lists_are_refused() {
+    require_mounts!();
+    let pair = Pair::start();
+    // Version 2, then tag, permissions and id for: the owner, user 1, the group, the mask, others.
+    let mut list = 2u32.to_le_bytes().to_vec();
+    for tag in [0x01, 0x02, 0x04, 0x10, 0x20] {
+        list.extend([tag, 0, 7, 0, 1, 0, 0, 0]);
+    }
+    for name in ["system.posix_acl_access", "system.posix_acl_default"] {
+        assert_eq!(setxattr(pair.a.path(), name, &list, XattrFlags::empty()), Err(Errno::NOTSUP));
+    }
+    assert_eq!(listxattr(pair.b.path(), &mut [0u8; 64]), Ok(0));
+}

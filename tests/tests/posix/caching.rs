@@ -1,0 +1,119 @@
+//! The kernel's caches: used, and never stale unless the user asks for that.
+
+use std::fs::{self, File, Permissions};
+use std::os::unix::fs::{MetadataExt, PermissionsExt};
+
+use bizurfs_tests::{Cluster, Mount, http_get, require_mounts, wait_until};
+
+use crate::pair::{AS_NOBODY, Pair, start_cluster};
+
+const CALLS: u64 = 200;
+
+/// A mount that counts the kernel's requests.
+struct Metered {
+    mount: Mount,
+    cluster: Cluster,
+}
+
+impl Metered {
+    const METRICS_HOST: usize = 50;
+
+    fn start(options: &str) -> Metered {
+        let cluster = start_cluster(Cluster::builder(3));
+        let address = cluster.address(Self::METRICS_HOST);
+        let mount = cluster.mount_args("a", &["-o", options, "--metrics", &address]);
+        cluster.shell("mkdir a/directory; echo text > a/directory/file").success();
+        Metered { mount, cluster }
+    }
+
+    fn requests(&self, operation: &str) -> u64 {
+        let text = http_get(&self.cluster.address(Self::METRICS_HOST), "/metrics");
+        let name = format!("fuse_request_seconds_count{{operation=\"{operation}\"}} ");
+        text.lines().find_map(|line| line.split_once(&name)).map_or(0, |(_, n)| n.parse().unwrap())
+    }
+
+    /// How many requests of this kind `CALLS` calls cause.
+    fn cost(&self, operation: &str, call: impl Fn()) -> u64 {
+        let before = self.requests(operation);
+        (0..CALLS).for_each(|_| call());
+        self.requests(operation) - before
+    }
+
+    fn stat(&self) {
+        fs::metadata(self.mount.join("directory/file")).unwrap();
+    }
+}
+
+#[test]
+fn under_a_lease_a_stat_is_one_lookup_per_name_and_pages_outlast_a_close() {
+    require_mounts!();
+    let metered = Metered::start("defaults");
+    wait_until("attributes are cached", || metered.cost("getattr", || metered.stat()) < CALLS / 10);
+    assert!(metered.cost("lookup", || metered.stat()).abs_diff(2 * CALLS) <= 1);
+    let read = || drop(fs::read(metered.mount.join("directory/file")).unwrap());
+    assert!(metered.cost("read", read) < CALLS / 10);
+}
+
+#[test]
+fn without_leases_the_kernel_keeps_no_attributes() {
+    require_mounts!();
+    let metered = Metered::start("cache=none");
+    assert!(metered.cost("getattr", || metered.stat()) >= 3 * CALLS - 1);
+}
+
+#[test]
+fn timeouts_let_the_kernel_answer_by_itself() {
+    require_mounts!();
+    let metered = Metered::start("entry_timeout=3600,attr_timeout=3600");
+    metered.stat();
+    assert!(metered.cost("lookup", || metered.stat()) <= 1);
+    assert!(metered.cost("getattr", || metered.stat()) <= 1);
+}
+
+/// `fstat` looks no name up, so only an invalidation can tell the kernel of the change.
+#[test]
+fn fstat_sees_every_change_as_soon_as_it_has_returned() {
+    require_mounts!();
+    let pair = Pair::start();
+    for round in 0..50 {
+        fs::create_dir(pair.a.join(round.to_string())).unwrap();
+        let [changer, watcher] =
+            pair.paths(&format!("{round}/file")).map(|path| File::create(path).unwrap());
+        for length in 0..4 {
+            assert_eq!(watcher.metadata().unwrap().len(), length);
+            changer.set_len(length + 1).unwrap();
+        }
+    }
+}
+
+#[test]
+fn the_kernel_of_a_frozen_mount_stops_answering_when_its_lease_ends() {
+    require_mounts!();
+    let pair = Pair::start();
+    File::create(pair.a.join("file")).unwrap();
+    let watcher = File::open(pair.b.join("file")).unwrap();
+    watcher.metadata().unwrap();
+    pair.b.process().pause();
+    fs::set_permissions(pair.a.join("file"), Permissions::from_mode(0o400)).unwrap();
+    std::thread::scope(|scope| {
+        let mode = scope.spawn(|| watcher.metadata().unwrap().mode() & 0o777);
+        // Long enough for a kernel that still trusts its copy to have answered.
+        std::thread::sleep(std::time::Duration::from_millis(100));
+        pair.b.process().resume();
+        assert_eq!(mode.join().unwrap(), 0o400);
+    });
+}
+
+#[test]
+fn access_ends_as_soon_as_another_mount_has_taken_it_away() {
+    require_mounts!();
+    let script = format!(
+        "for round in $(seq 20); do
+            mkdir a/$round; echo text > a/$round/file
+            {AS_NOBODY} cat b/$round/file b/$round/file
+            chmod 700 a/$round
+            {AS_NOBODY} cat b/$round/file 2> /dev/null || echo refused
+        done"
+    );
+    assert_eq!(Pair::public().shell(&script), "text\ntext\nrefused\n".repeat(20));
+}

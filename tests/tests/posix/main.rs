@@ -1,0 +1,13 @@
+//! What programs can rely on, tried through the kernel on two mounts of a three-node cluster.
+
+mod attributes;
+mod caching;
+mod contents;
+mod locks;
+mod manual;
+mod namespace;
+mod outage;
+mod pair;
+mod programs;
+mod space;
+mod suites;

@@ -1,0 +1,245 @@
+//! Names: one namespace, whatever two mounts do to it at once.
+
+use std::collections::BTreeSet;
+use std::ffi::{OsStr, OsString};
+use std::fs::{self, File, Permissions};
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::{MetadataExt, PermissionsExt};
+use std::path::Path;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use bizurfs_tests::require_mounts;
+use libc::{EACCES, EEXIST, EINVAL, ELOOP, ENAMETOOLONG, ENOENT, ENOTEMPTY, ESTALE};
+use nix::errno::Errno;
+use nix::fcntl::{AT_FDCWD, RenameFlags, renameat2};
+use nix::unistd::{Uid, setfsuid};
+
+use crate::pair::{Pair, errno, open};
+
+const ROUNDS: usize = 100;
+
+fn names(directory: &Path) -> BTreeSet<OsString> {
+    fs::read_dir(directory).unwrap().map(|entry| entry.unwrap().file_name()).collect()
+}
+
+/// Asserts that exactly one side succeeded, and returns the other's error.
+#[track_caller]
+fn loser(outcomes: [Option<i32>; 2]) -> i32 {
+    match outcomes {
+        [None, Some(errno)] | [Some(errno), None] => errno,
+        _ => panic!("exactly one must succeed: {outcomes:?}"),
+    }
+}
+
+#[test]
+fn a_change_is_seen_at_once_by_a_mount_that_has_just_looked() {
+    require_mounts!();
+    let pair = Pair::start();
+    for round in 0..ROUNDS {
+        // A fresh directory each time: one that is fought over would not be cached at all.
+        fs::create_dir(pair.a.join(round.to_string())).unwrap();
+        let [on_a, on_b] = pair.paths(&format!("{round}/file"));
+        let mode_on_b = || fs::metadata(&on_b).map(|file| file.mode() & 0o777);
+        assert_eq!(errno(mode_on_b()), Some(ENOENT));
+        File::create(&on_a).unwrap();
+        for mode in [0o600, 0o755] {
+            mode_on_b().unwrap();
+            fs::set_permissions(&on_a, Permissions::from_mode(mode)).unwrap();
+            assert_eq!(mode_on_b().unwrap(), mode);
+        }
+        fs::remove_file(&on_a).unwrap();
+        assert_eq!(errno(mode_on_b()), Some(ENOENT));
+    }
+}
+
+#[test]
+fn one_of_two_exclusive_creates_succeeds() {
+    require_mounts!();
+    let pair = Pair::start();
+    for round in 0..ROUNDS {
+        let create = |_, root: &Path| errno(File::create_new(root.join(round.to_string())));
+        assert_eq!(loser(pair.race(create)), EEXIST);
+    }
+}
+
+#[test]
+fn two_plain_creates_open_the_same_file() {
+    require_mounts!();
+    let pair = Pair::start();
+    for round in 0..ROUNDS {
+        let [a, b] = pair.race(|_, root| open(&root.join(round.to_string())).metadata().unwrap());
+        assert_eq!(a.ino(), b.ino());
+    }
+}
+
+#[test]
+fn a_plain_create_never_fails_while_its_name_comes_and_goes() {
+    require_mounts!();
+    Pair::start().race(|_, root| {
+        for _ in 0..3 * ROUNDS {
+            File::create(root.join("file")).unwrap();
+            assert!(matches!(errno(fs::remove_file(root.join("file"))), None | Some(ENOENT)));
+        }
+    });
+}
+
+#[test]
+fn losing_the_race_to_create_does_not_skip_the_permission_check() {
+    require_mounts!();
+    let pair = Pair::public();
+    fs::set_permissions(pair.a.path(), Permissions::from_mode(0o777)).unwrap();
+    for round in 0..ROUNDS {
+        let create_as_own_user = |side, root: &Path| {
+            let root_user = setfsuid(Uid::from_raw(1000 + side as u32));
+            let outcome = errno(File::create(root.join(round.to_string())));
+            setfsuid(root_user);
+            outcome
+        };
+        assert_eq!(loser(pair.race(create_as_own_user)), EACCES);
+    }
+}
+
+#[test]
+fn two_moves_that_would_form_a_loop_do_not_both_succeed() {
+    require_mounts!();
+    let pair = Pair::start();
+    for round in 0..ROUNDS / 2 {
+        for path in ["p/c", "q/d/e"] {
+            fs::create_dir_all(pair.a.join(format!("{round}/{path}"))).unwrap();
+        }
+        let outcomes = pair.race(|side, root| {
+            let (from, to) = [("p", "q/d/e/p"), ("q/d", "p/c/d")][side];
+            let top = root.join(round.to_string());
+            errno(fs::rename(top.join(from), top.join(to)))
+        });
+        assert!(matches!(loser(outcomes), EINVAL | ENOENT | ELOOP | ESTALE), "{outcomes:?}");
+    }
+    let directories = 1 + 6 * (ROUNDS / 2);
+    assert_eq!(pair.shell("find b -type d | wc -l"), format!("{directories}\n"));
+    assert_eq!(pair.cluster.fsck()["directories"], directories);
+}
+
+#[test]
+fn a_directory_is_either_removed_or_created_in() {
+    require_mounts!();
+    let pair = Pair::start();
+    for round in 0..ROUNDS {
+        let name = round.to_string();
+        fs::create_dir(pair.a.join(&name)).unwrap();
+        let outcomes = pair.race(|side, root| match side {
+            0 => errno(fs::remove_dir(root.join(&name))),
+            _ => errno(File::create(root.join(&name).join("file"))),
+        });
+        assert!(matches!(outcomes, [None, Some(ENOENT)] | [Some(ENOTEMPTY), None]), "{outcomes:?}");
+    }
+    pair.cluster.fsck();
+}
+
+#[test]
+fn a_file_that_is_being_replaced_always_reads_whole() {
+    require_mounts!();
+    let pair = Pair::start();
+    let version = |number: u8| vec![number; 1000 + 500 * usize::from(number)];
+    fs::write(pair.a.join("file"), version(0)).unwrap();
+    let done = AtomicBool::new(false);
+    pair.race(|side, root| {
+        let (file, draft) = (root.join("file"), root.join("draft"));
+        if side == 0 {
+            let replaced = (1..=200).try_for_each(|number| {
+                fs::write(&draft, version(number)).and_then(|()| fs::rename(&draft, &file))
+            });
+            done.store(true, Ordering::Relaxed);
+            return replaced.unwrap();
+        }
+        let mut newest = 0;
+        while !done.load(Ordering::Relaxed) {
+            let contents = fs::read(&file).unwrap();
+            assert!(contents == version(contents[0]), "a torn version {}", contents[0]);
+            assert!(contents[0] >= newest, "version {} came after {newest}", contents[0]);
+            newest = contents[0];
+        }
+    });
+    assert_eq!(fs::read(pair.b.join("file")).unwrap(), version(200));
+}
+
+#[test]
+fn two_mounts_churn_one_directory_without_a_hang() {
+    require_mounts!();
+    let pair = Pair::start();
+    pair.race(|side, root| {
+        for round in 0..2 * ROUNDS {
+            let [old, new] = ["old", "new"].map(|name| format!("{name}-{side}-{round}"));
+            File::create_new(root.join(&old)).unwrap();
+            assert!(names(root).contains(OsStr::new(&old)));
+            fs::rename(root.join(old), root.join(&new)).unwrap();
+            fs::remove_file(root.join(new)).unwrap();
+        }
+    });
+    assert_eq!(names(pair.a.path()), BTreeSet::new());
+}
+
+#[test]
+fn unlinking_while_listing_skips_no_entry() {
+    const ENTRIES: usize = 20_000;
+    require_mounts!();
+    let pair = Pair::start();
+    let [on_a, on_b] = pair.paths("big");
+    fs::create_dir(&on_a).unwrap();
+    for number in 0..ENTRIES {
+        File::create_new(on_a.join(number.to_string())).unwrap();
+    }
+    let listing = fs::read_dir(&on_b).unwrap();
+    let removed = listing.map(|entry| fs::remove_file(entry.unwrap().path()).unwrap()).count();
+    assert_eq!(removed, ENTRIES);
+    fs::remove_dir(on_a).unwrap();
+}
+
+#[test]
+fn a_listing_can_go_back_to_any_position_and_start_afresh() {
+    require_mounts!();
+    let pair = Pair::start();
+    pair.shell("cd a; seq 2500 | xargs touch");
+    let mut listing = rustix::fs::Dir::new(File::open(pair.b.path()).unwrap()).unwrap();
+    let entries: Vec<_> = listing.by_ref().map(Result::unwrap).collect();
+    assert_eq!(entries.len(), 2502);
+    for position in [2400, 1025, 1024, 0, 2049, 7] {
+        listing.seek(entries[position].offset()).unwrap();
+        let next = listing.next().unwrap().unwrap();
+        assert_eq!(next.file_name(), entries[position + 1].file_name());
+    }
+    File::create(pair.a.join("0")).unwrap();
+    listing.rewind();
+    assert_eq!(listing.count(), 2503);
+}
+
+#[test]
+fn names_are_bytes() {
+    require_mounts!();
+    let pair = Pair::start();
+    let odd: [&[u8]; 4] = [b"\xff\xfe", b"two\nlines", b"\x1b[2J", &[b'n'; 255]];
+    let odd = odd.map(|name| OsStr::from_bytes(name).to_owned());
+    for name in &odd {
+        fs::write(pair.a.join(name), name.as_bytes()).unwrap();
+        assert_eq!(fs::read(pair.b.join(name)).unwrap(), name.as_bytes());
+    }
+    assert_eq!(names(pair.b.path()), odd.into());
+    assert_eq!(errno(File::create(pair.a.join("n".repeat(256)))), Some(ENAMETOOLONG));
+    assert_eq!(pair.cluster.fsck()["files"], 4);
+}
+
+#[test]
+fn rename_can_refuse_to_replace_and_can_exchange() {
+    require_mounts!();
+    let pair = Pair::start();
+    pair.shell("mkdir -p a/x/directory a/y; echo text > a/y/file; ls -R b");
+    let (directory, file) = (pair.a.join("x/directory"), pair.a.join("y/file"));
+    let rename = |flags| renameat2(AT_FDCWD, &directory, AT_FDCWD, &file, flags);
+    assert_eq!(rename(RenameFlags::RENAME_NOREPLACE), Err(Errno::EEXIST));
+    assert_eq!(rename(RenameFlags::RENAME_EXCHANGE), Ok(()));
+    assert_eq!(pair.shell("cat b/x/directory; stat -c %h b/x b/y"), "text\n2\n3\n");
+    let whiteout = RenameFlags::RENAME_WHITEOUT;
+    assert_eq!(
+        renameat2(AT_FDCWD, &file, AT_FDCWD, &pair.a.join("z"), whiteout),
+        Err(Errno::EINVAL)
+    );
+}

@@ -1,0 +1,78 @@
+//! A mount whose cluster has gone away.
+
+use std::fs::{self, File};
+use std::io::Write;
+
+use bizurfs_tests::{is_mounted, require_mounts, wait_until};
+
+use crate::pair::{Pair, errno, open};
+
+fn kill_nodes(pair: &Pair) {
+    (0..3).for_each(|node| pair.cluster.node(node).kill());
+}
+
+fn start_nodes(pair: &Pair) {
+    (0..3).for_each(|node| pair.cluster.start_node(node));
+}
+
+#[test]
+fn a_waiting_call_can_be_killed_or_outlast_the_outage() {
+    require_mounts!();
+    // No call times out in this test, so `ls` can end only by its signal.
+    let pair = Pair::with(&["--timeout", "3600"]);
+    pair.shell("mkdir a/directory; echo text > a/directory/file");
+    kill_nodes(&pair);
+
+    for command in ["ls b/directory", "cat b/directory/file", "mkdir a/maybe", "touch a/perhaps"] {
+        let outcome = pair.cluster.shell(&format!("timeout 0.5 {command}"));
+        assert_eq!(outcome.code, Some(124), "{command}: {}", outcome.stderr);
+    }
+    std::thread::scope(|scope| {
+        let patient = scope.spawn(|| fs::create_dir(pair.a.join("directory/new")));
+        start_nodes(&pair);
+        patient.join().unwrap().unwrap();
+    });
+    assert_eq!(pair.shell("ls b/directory; cat b/directory/file"), "file\nnew\ntext\n");
+    pair.cluster.fsck();
+}
+
+#[test]
+fn calls_fail_after_the_timeout_and_work_again_afterwards() {
+    require_mounts!();
+    let pair = Pair::with(&["--timeout", "3"]);
+    fs::write(pair.a.join("kept"), "text").unwrap();
+    let [mut synced, mut closed] = ["synced", "closed"].map(|name| open(&pair.a.join(name)));
+    // The first write asks the cluster about capabilities; later ones are only buffered.
+    synced.write_all(b"first").unwrap();
+    closed.write_all(b"first").unwrap();
+    kill_nodes(&pair);
+
+    std::thread::scope(|scope| {
+        let calls = [
+            scope.spawn(|| File::create(pair.b.join("file")).map(drop)),
+            scope.spawn(move || synced.write_all(b"lost").and_then(|()| synced.sync_all())),
+            scope.spawn(move || {
+                closed.write_all(b"lost")?;
+                Ok(nix::unistd::close(closed)?)
+            }),
+        ];
+        assert_eq!(calls.map(|call| errno(call.join().unwrap())), [Some(libc::EIO); 3]);
+    });
+
+    start_nodes(&pair);
+    wait_until("both mounts work", || {
+        fs::write(pair.a.join("new"), "new").is_ok() && fs::read(pair.b.join("new")).is_ok()
+    });
+    assert_eq!(pair.shell("cat b/kept b/new"), "textnew");
+}
+
+#[test]
+fn unmounting_needs_no_cluster() {
+    require_mounts!();
+    let pair = Pair::with(&["--timeout", "3600"]);
+    kill_nodes(&pair);
+    pair.cluster.run(&["umount", "a"]).success();
+    pair.b.process().stop();
+    pair.a.process().wait();
+    assert!(!is_mounted(pair.a.path()) && !is_mounted(pair.b.path()));
+}

@@ -1,0 +1,79 @@
+//! Real programs, used from two mounts.
+
+use bizurfs_tests::{full_size, require_mounts};
+
+use crate::pair::{Pair, installed};
+
+#[test]
+fn sqlite_loses_no_row_between_two_writers() {
+    require_mounts!();
+    if !installed(&["sqlite3"]) {
+        return;
+    }
+    let script = r#"
+        sqlite3 a/db 'CREATE TABLE rows (writer, number, padding)'
+        write() {
+            seq 100 | sed "s/.*/INSERT INTO rows VALUES ('$1', &, randomblob(2000));/" |
+                sqlite3 -bail -cmd '.timeout 100000' $1/db
+        }
+        write a & on_a=$!
+        write b
+        wait $on_a
+        sqlite3 b/db VACUUM
+        sqlite3 a/db 'PRAGMA integrity_check' \
+            'SELECT writer, count(DISTINCT number), count(*) FROM rows GROUP BY writer'"#;
+    assert_eq!(Pair::start().shell(script), "ok\na|100|100\nb|100|100\n");
+}
+
+#[test]
+fn git_works_on_one_repository_from_both_mounts() {
+    require_mounts!();
+    if !installed(&["git"]) {
+        return;
+    }
+    let script = format!(
+        r#"
+        export GIT_CONFIG_GLOBAL=/dev/null GIT_CONFIG_NOSYSTEM=1
+        export GIT_AUTHOR_NAME=test GIT_COMMITTER_NAME=test EMAIL=test@example.org
+        git init -q origin
+        cp -r '{sources}' origin/tests
+        git -C origin add .
+        git -C origin commit -qm first
+        git clone -q --no-local origin a/clone
+        for mount in b a b a; do
+            echo $mount >> $mount/clone/turns
+            git -C $mount/clone add turns
+            git -C $mount/clone commit -qm $mount
+        done
+        git -C b/clone gc -q --prune=now
+        git clone -q b/clone b/second
+        for repository in a/clone b/clone a/second; do
+            git -C $repository fsck --strict --no-progress
+            git -C $repository status --porcelain
+            git -C $repository rev-list --count HEAD
+        done"#,
+        sources = concat!(env!("CARGO_MANIFEST_DIR"), "/tests"),
+    );
+    assert_eq!(Pair::start().shell(&script), "5\n5\n5\n");
+}
+
+#[test]
+fn rsync_finds_no_difference_from_the_other_mount() {
+    require_mounts!();
+    if !installed(&["rsync", "setfattr"]) {
+        return;
+    }
+    let pair = Pair::start();
+    let tree = if full_size() { "/usr/include" } else { "/usr/include/linux" };
+    let script = format!(
+        "mkdir source; cp -a {tree} source/tree; cp /bin/echo source/program
+        ln source/program source/tree/link; ln -s tree/link source/symlink; mkfifo source/pipe
+        setfattr -n user.origin -v test source/program source/tree; chown 12:34 source/pipe
+        rsync -aHX source/ a/copy/
+        rsync -aHX --checksum --delete --dry-run --itemize-changes source/ b/copy/
+        rsync -aHX --checksum --delete --dry-run --itemize-changes b/copy/ source/
+        b/copy/symlink same"
+    );
+    assert_eq!(pair.shell(&script), "same\n");
+    pair.cluster.fsck();
+}
