@@ -122,11 +122,12 @@ impl Node {
         discovery.answers.insert(address.clone(), (pong.node, pong.standing));
         match pong.standing {
             Standing::InCluster(_) if !cx.map.is_founded() => cx.post(route, Message::GetMap),
-            Standing::InCluster(theirs) if theirs != cx.map.cluster => {
-                if discovery.most_peers_are_in(theirs) {
-                    cx.replica.store.fail(Fault::ForeignCluster { ours: cx.map.cluster, theirs });
-                }
+            Standing::InCluster(theirs)
+                if theirs != cx.map.cluster && discovery.most_peers_are_in(theirs) =>
+            {
+                cx.replica.store.fail(Fault::ForeignCluster { ours: cx.map.cluster, theirs });
             }
+            Standing::InCluster(theirs) if theirs != cx.map.cluster => {}
             Standing::InCluster(_) if pong.node == cx.id => claim_address(cx, address),
             Standing::InCluster(_) if pong.map_digest != cx.map_digest => {
                 cx.post(route, Message::GetMap)
