@@ -1,3 +1,48 @@
-//! The `bizurfs` command.
+//! The `bizurfs` command: nodes, mounts and their administration.
 
-fn main() {}
+mod arguments;
+mod bench;
+mod commands;
+mod connection;
+mod fuse;
+mod local;
+mod logging;
+mod metrics;
+mod mounting;
+mod object_store;
+mod paths;
+mod signals;
+mod terminal;
+
+use std::io::{self, Write};
+use std::process::ExitCode;
+
+fn main() -> ExitCode {
+    let arguments = match arguments::parse(std::env::args_os().collect()) {
+        Ok(arguments) => arguments,
+        Err(error) if error.use_stderr() => {
+            complain(&arguments::summarize(&error));
+            return ExitCode::from(2);
+        }
+        Err(help) => help.exit(),
+    };
+    logging::init();
+    match commands::run(arguments) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            // The reader of a pipe may leave early, as `head` does.
+            let cause = error.downcast_ref::<io::Error>().map(io::Error::kind);
+            if cause != Some(io::ErrorKind::BrokenPipe) {
+                complain(&connection::explain(&error));
+            }
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn complain(message: &str) {
+    if logging::goes_to_syslog() {
+        tracing::error!("{message}");
+    }
+    let _ = writeln!(io::stderr(), "bizurfs: {message}");
+}

@@ -8,6 +8,7 @@ use std::process::Command;
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Duration;
 
+use bizur::{Address, Client, ClientOptions, Secret};
 use serde_json::Value;
 
 use crate::environment::binary;
@@ -269,6 +270,19 @@ impl Cluster {
             command.args(["--peers", &self.peers()]).args(arguments);
             command
         })
+    }
+
+    /// A client in this process.
+    pub async fn connect(&self, keyspace: u8) -> Client {
+        let mut options = ClientOptions::default();
+        options.keyspace = keyspace;
+        self.connect_with(options).await
+    }
+
+    pub async fn connect_with(&self, options: ClientOptions) -> Client {
+        let peers = Address::parse_list(&self.peers()).unwrap();
+        let secret = Secret::read(&self.secret_file()).unwrap();
+        Client::connect(&peers, &secret, options).await.unwrap()
     }
 
     fn command_on(&self, host: &str) -> Command {

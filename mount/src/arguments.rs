@@ -1,0 +1,98 @@
+//! The command line.
+
+use std::ffi::OsString;
+use std::path::Path;
+
+use clap::error::{ContextKind, ErrorKind};
+use clap::{Parser, Subcommand};
+
+use crate::commands::{cluster, contents, demo, fsck, kv, manual, mount, node, status, umount};
+use crate::connection::Connection;
+use crate::mounting::helper;
+use crate::{bench, terminal};
+
+/// A strongly consistent shared filesystem
+#[derive(Parser)]
+#[command(name = "bizurfs", version)]
+pub struct Arguments {
+    #[command(subcommand)]
+    pub command: Command,
+    #[command(flatten)]
+    pub connection: Connection,
+}
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Run three nodes and two mounts on this machine, until Ctrl-C
+    Demo(demo::Args),
+    /// Mount the filesystem of a cluster, or without peers a local one
+    Mount(mount::Args),
+    /// Unmount, and wait until the mount's process has saved its work
+    Umount(umount::Args),
+    /// Run a node of a cluster
+    Node(node::Args),
+    /// Create the secret file; never overwrites one
+    Secret,
+    /// Show the nodes, shards and mounts; exits with 0 only if all is well
+    Status(status::Args),
+    /// Add or remove a node
+    #[command(subcommand)]
+    Cluster(cluster::Change),
+    /// Use the key-value store, whose keys are apart from the filesystem's
+    #[command(subcommand)]
+    Kv(kv::Operation),
+    /// Check the filesystem, also while it is mounted; exits with 0 only if it is sound
+    Fsck(fsck::Args),
+    /// Show or choose where new large contents go
+    Contents(contents::Args),
+    /// Measure a running cluster
+    #[command(subcommand)]
+    Bench(Benchmark),
+    /// Write the man pages and shell completions, for packagers
+    #[command(hide = true)]
+    Manual(manual::Args),
+}
+
+#[derive(Subcommand)]
+pub enum Benchmark {
+    /// Load the key-value store, and report its rate and latency
+    Kv(bench::Args),
+}
+
+/// Parses a whole command line, which is `mount(8)`'s if the program is called `mount.bizurfs`.
+pub fn parse(words: Vec<OsString>) -> Result<Arguments, clap::Error> {
+    let program = words.first().and_then(|word| Path::new(word).file_name());
+    let is_helper = program.is_some_and(|name| name == helper::NAME);
+    let words = if is_helper { helper::translate(words)? } else { words };
+    Arguments::try_parse_from(words)
+}
+
+/// Clap's report in two lines: what is wrong, and what to do.
+pub fn summarize(error: &clap::Error) -> String {
+    let report = error.render().to_string();
+    if error.kind() == ErrorKind::DisplayHelpOnMissingArgumentOrSubcommand {
+        return format!("a command is missing\n\n{}", report.trim_end());
+    }
+    let first_paragraph = report.trim_start_matches("error: ").split("\n\n").next();
+    let lines: Vec<_> = first_paragraph.unwrap_or_default().lines().map(str::trim).collect();
+    let suggestion = [ContextKind::SuggestedArg, ContextKind::SuggestedSubcommand]
+        .into_iter()
+        .find_map(|kind| error.get(kind));
+    let remedy = match suggestion {
+        Some(similar) => format!("Did you mean {similar}?"),
+        None => "Add --help to see the usage.".into(),
+    };
+    format!("{}\n{remedy}", terminal::escape(lines.join(" ").as_bytes()))
+}
+
+#[cfg(test)]
+mod tests {
+    use clap::CommandFactory;
+
+    use super::*;
+
+    #[test]
+    fn the_definitions_do_not_contradict_each_other() {
+        Arguments::command().debug_assert();
+    }
+}

@@ -1,0 +1,91 @@
+//! `bizurfs cluster`.
+
+use std::time::Duration;
+
+use anyhow::{Result, bail};
+use bizur::{Address, Client, ClusterStatus, NodeState};
+use tokio::time::{Instant, sleep};
+
+use super::status::diagnosis::problems;
+use crate::connection::Connection;
+use crate::terminal::{Progress, count, say};
+
+const POLL: Duration = Duration::from_millis(250);
+
+#[derive(clap::Subcommand)]
+pub enum Change {
+    /// Add a node that was started with --join, and wait until it has its shards
+    Add {
+        #[arg(value_name = "ADDR")]
+        node: Address,
+    },
+    /// Move all shards off a node, dead or alive, and drop it from the cluster
+    Remove {
+        #[arg(value_name = "ADDR")]
+        node: Address,
+    },
+}
+
+pub async fn run(connection: &Connection, change: Change) -> Result<()> {
+    let options = connection.options();
+    let patience = options.timeout;
+    let client = connection.connect(options).await?;
+    match &change {
+        Change::Add { node } => client.add_node(node).await?,
+        Change::Remove { node } => client.remove_node(node).await?,
+    }
+    let status = follow(&client, &change, patience).await?;
+    let size = count(status.nodes.len(), "node");
+    say(match change {
+        Change::Add { node } => format!("Added {node}. The cluster has {size}."),
+        Change::Remove { node } => {
+            format!("Removed {node}; it may be stopped. The cluster has {size}.")
+        }
+    })?;
+    Ok(())
+}
+
+/// Watches the shards move. The nodes do the work, so nothing depends on this process.
+async fn follow(client: &Client, change: &Change, patience: Duration) -> Result<ClusterStatus> {
+    let progress = Progress::new();
+    let mut most_moving = 0;
+    let mut last_moving = 0;
+    let mut last_change = Instant::now();
+    loop {
+        let status = client.status().await?;
+        if change.is_complete(&status) {
+            return Ok(status);
+        }
+        let moving = status.moving_shards as u64;
+        most_moving = most_moving.max(moving);
+        progress.show("moving shards", most_moving - moving, Some(most_moving));
+        if moving != last_moving {
+            (last_moving, last_change) = (moving, Instant::now());
+        } else if last_change.elapsed() > patience {
+            let problems = problems(&status).join(" ");
+            if status.shards_without_majority > 0 {
+                bail!(
+                    "the change is recorded, and will finish when the nodes are back\n{problems}"
+                );
+            }
+            progress.suspend(|| tracing::warn!("still waiting: {problems}"));
+            last_change = Instant::now();
+        }
+        sleep(POLL).await;
+    }
+}
+
+impl Change {
+    fn is_complete(&self, status: &ClusterStatus) -> bool {
+        let is_member =
+            |address: &Address| status.nodes.iter().any(|node| node.address == *address);
+        let took_effect = match self {
+            Self::Add { node } => is_member(node),
+            Self::Remove { node } => !is_member(node),
+        };
+        // A node that is down keeps its shards degraded, which is no reason to wait.
+        let some_are_down = status.nodes.iter().any(|node| node.state != NodeState::Up);
+        let caught_up = status.degraded_shards == 0 || some_are_down;
+        took_effect && caught_up && status.moving_shards == 0 && status.leaderless_shards == 0
+    }
+}

@@ -1,0 +1,60 @@
+//! `bizurfs fsck`.
+
+use std::path::PathBuf;
+
+use anyhow::{Result, ensure};
+use fsmeta::{FsckOptions, Report};
+use indicatif::HumanBytes;
+
+use crate::connection::Connection;
+use crate::local::Target;
+use crate::object_store;
+use crate::terminal::{Progress, count, say, say_json};
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// Mend what can be mended. No data is discarded: what is unreachable goes to lost+found
+    #[arg(long)]
+    repair: bool,
+    /// Print the report as JSON
+    #[arg(long)]
+    json: bool,
+    /// Check the local filesystem in this directory, which must not be mounted
+    #[arg(long, value_name = "DIR")]
+    data: Option<PathBuf>,
+}
+
+pub async fn run(connection: &Connection, args: Args) -> Result<()> {
+    let target = Target::open(connection, args.data).await?;
+    let options = FsckOptions { repair: args.repair, stores: Some(object_store::provider()) };
+    let report = {
+        let progress = Progress::new();
+        let show = |step: fsmeta::Progress| progress.show(step.phase, step.done, step.total);
+        fsmeta::fsck(&target.client, options, &show).await?
+    };
+    if args.json {
+        say_json(&report)?;
+    } else {
+        print(&report)?;
+    }
+    let left = report.problems.iter().filter(|problem| !problem.repaired).count();
+    let remedy = if args.repair {
+        "Restore the files named in the report from a backup, or delete them."
+    } else {
+        "Run `bizurfs fsck --repair`; it discards no data."
+    };
+    ensure!(report.is_sound(), "the filesystem has {}\n{remedy}", count(left, "problem"));
+    Ok(())
+}
+
+fn print(report: &Report) -> std::io::Result<()> {
+    report.problems.iter().try_for_each(say)?;
+    say(format!(
+        "{}: files {}, directories {}, orphans {}, stored {}",
+        if report.is_sound() { "sound" } else { "damaged" },
+        report.files,
+        report.directories,
+        report.orphans,
+        HumanBytes(report.stored_bytes)
+    ))
+}

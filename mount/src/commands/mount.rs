@@ -1,0 +1,208 @@
+//! `bizurfs mount`.
+
+use std::path::{self, PathBuf};
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail, ensure};
+use bizur::{Client, ClientOptions, Server};
+use fsmeta::{Filesystem, NewInode};
+use nix::unistd::{getegid, geteuid, gethostname};
+use prometheus_client::encoding::text::encode_registry;
+use prometheus_client::registry::Registry;
+use tokio::time::{Instant, sleep, timeout};
+
+use crate::connection::{Connection, Peers};
+use crate::fuse::{self, MountOptions};
+use crate::metrics::{ClientMetrics, Endpoint};
+use crate::mounting::background::WaitingParent;
+use crate::mounting::helper::LOCAL_SOURCE;
+use crate::mounting::mount_point::MountPoint;
+use crate::signals::StopSignals;
+use crate::{local, object_store, paths};
+
+/// How long a mount that is ending waits for the cluster.
+pub const SHUTDOWN_PATIENCE: Duration = Duration::from_secs(10);
+/// How long a mount waits for a node on this machine to create the secret.
+const SECRET_PATIENCE: Duration = Duration::from_secs(5);
+const SECRET_POLL: Duration = Duration::from_millis(50);
+const CACHE_BYTES: usize = 64 << 20;
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// The mount point
+    #[arg(value_name = "DIR")]
+    directory: PathBuf,
+    /// Mount a local filesystem kept in this directory [default without peers:
+    /// /var/lib/bizurfs/local for root, $XDG_DATA_HOME/bizurfs/local for others]
+    #[arg(long, value_name = "DIR")]
+    data: Option<PathBuf>,
+    /// Mount options: allow_other, allow_root, auto_unmount, ro|rw, [no]suid, [no]dev, [no]exec,
+    /// [a]sync, fsname=NAME, cache=lease|none, entry_timeout=SECONDS and attr_timeout=SECONDS.
+    /// Those for access times and fstab are accepted, without effect
+    #[arg(short, long, value_name = "OPTION,...")]
+    options: Vec<String>,
+    /// Return once the mount works, and serve it from a process that logs to syslog
+    #[arg(long)]
+    pub background: bool,
+    /// Serve Prometheus metrics on this TCP address
+    #[arg(long, value_name = "HOST:PORT")]
+    metrics: Option<String>,
+    /// Check the arguments and mount nothing, for `mount -f`
+    #[arg(long, hide = true)]
+    check: bool,
+}
+
+/// Where the filesystem is.
+enum Source {
+    Cluster(Peers),
+    Local(PathBuf),
+}
+
+/// An open filesystem, with its node if it is local.
+struct Backend {
+    filesystem: Filesystem,
+    server: Option<Server>,
+}
+
+pub async fn run(connection: &Connection, args: Args, parent: Option<WaitingParent>) -> Result<()> {
+    let options: MountOptions = args.options.join(",").parse()?;
+    let mount_point = MountPoint::resolve(&args.directory)?;
+    let source = Source::choose(connection, args.data, &mount_point)?;
+    if args.check {
+        return Ok(parent.map_or(Ok(()), WaitingParent::release)?);
+    }
+    fuse::require_device()?;
+    let _claim = mount_point.claim()?;
+    let endpoint = Endpoint::bind(args.metrics.as_deref()).await?;
+
+    let mut signals = StopSignals::catch()?;
+    let opening = Backend::open(connection, &source, &mount_point, &options);
+    let Some(backend) = signals.interrupt(opening).await.transpose()? else {
+        return Ok(());
+    };
+    let served = async {
+        let mut registry = Registry::with_prefix("bizurfs");
+        let metrics = backend.register_metrics(&endpoint, &mut registry);
+        let (filesystem, path) = (backend.filesystem.clone(), mount_point.path());
+        let mut session = fuse::mount(filesystem, path, source.name(), &options, metrics)?;
+        match parent {
+            Some(parent) => parent.release()?,
+            None => tracing::info!("mounted on {path:?}"),
+        }
+        let ending = tokio::select! {
+            ended = session.ended() => ended.context("the kernel's connection failed"),
+            failed = backend.local_failure() => failed,
+            () = endpoint.serve(|| backend.render_metrics(&registry)) => Ok(()),
+            () = signals.received() => Ok(()),
+        };
+        ending.and(session.unmount().await.context("cannot unmount"))
+    }
+    .await;
+    let closed = backend.close(&mut signals).await;
+    served.and(closed)
+}
+
+impl Source {
+    fn choose(connection: &Connection, data: Option<PathBuf>, at: &MountPoint) -> Result<Self> {
+        let data = match data {
+            Some(data) => local::sole_source(connection, data)?,
+            None => match connection.optional_peers()? {
+                Some(peers) => return Ok(Self::Cluster(peers)),
+                None => paths::local_data()?,
+            },
+        };
+        let data = paths::resolve_existing_part(&path::absolute(data)?);
+        ensure!(
+            !data.starts_with(at.path()),
+            "the data directory {data:?} would be hidden by the mount\n\
+             Give --data a directory outside the mount point."
+        );
+        Ok(Self::Local(data))
+    }
+
+    fn name(&self) -> &str {
+        match self {
+            Self::Cluster(peers) => &peers.as_typed,
+            Self::Local(_) => LOCAL_SOURCE,
+        }
+    }
+}
+
+impl Backend {
+    async fn open(
+        connection: &Connection,
+        source: &Source,
+        mount_point: &MountPoint,
+        mount_options: &MountOptions,
+    ) -> Result<Self> {
+        let mut options = connection.filesystem_options();
+        options.cache_bytes = if mount_options.uses_leases() { CACHE_BYTES } else { 0 };
+        let (server, client) = match source {
+            Source::Cluster(peers) => (None, connect(connection, peers, options).await?),
+            Source::Local(data) => {
+                let (server, client) = local::start(data, options).await?;
+                tracing::info!("no peers: this filesystem is local, and its data is in {data:?}");
+                (Some(server), client)
+            }
+        };
+        let options = fsmeta::Options {
+            host: gethostname()?.to_string_lossy().into_owned(),
+            mount_point: mount_point.path().to_string_lossy().into_owned(),
+            root: NewInode { mode: 0o755, uid: geteuid().as_raw(), gid: getegid().as_raw() },
+            stores: Some(object_store::provider()),
+            ..fsmeta::Options::default()
+        };
+        let filesystem = Filesystem::mount(client, options).await;
+        Ok(Self { filesystem: filesystem.context("cannot open the filesystem")?, server })
+    }
+
+    fn register_metrics(&self, endpoint: &Endpoint, registry: &mut Registry) -> fuse::Metrics {
+        if !endpoint.is_on() {
+            return fuse::Metrics::default();
+        }
+        registry.register_collector(Box::new(ClientMetrics(self.filesystem.client().clone())));
+        fuse::Metrics::register(registry)
+    }
+
+    fn render_metrics(&self, registry: &Registry) -> String {
+        let mut text = self.server.as_ref().map(Server::metrics).unwrap_or_default();
+        let _ = encode_registry(&mut text, registry); // Writing to a string cannot fail.
+        text
+    }
+
+    async fn local_failure(&self) -> Result<()> {
+        match &self.server {
+            Some(server) => Err(server.failed().await.into()),
+            None => std::future::pending().await,
+        }
+    }
+
+    /// Saves what is buffered and leaves the registry. Another signal cuts the wait short.
+    async fn close(self, signals: &mut StopSignals) -> Result<()> {
+        let leaving = async {
+            let left = self.filesystem.shutdown().await;
+            self.filesystem.client().close().await;
+            left
+        };
+        let outcome = signals.interrupt(timeout(SHUTDOWN_PATIENCE, leaving)).await;
+        match outcome {
+            Some(Ok(left)) => left.context("unmounted, but could not sign off"),
+            _ => bail!(
+                "unmounted without an answer from the cluster\n\
+                 Closed files are safe. Recent writes to files that were still open may be lost."
+            ),
+        }
+    }
+}
+
+/// Nodes and mounts may start in any order, so this waits for both the secret and the nodes.
+async fn connect(connection: &Connection, peers: &Peers, options: ClientOptions) -> Result<Client> {
+    if peers.are_on_loopback() {
+        let secret_file = connection.secret_file()?;
+        let deadline = Instant::now() + SECRET_PATIENCE.min(options.timeout);
+        while matches!(secret_file.try_exists(), Ok(false)) && Instant::now() < deadline {
+            sleep(SECRET_POLL).await;
+        }
+    }
+    connection.connect(options).await
+}

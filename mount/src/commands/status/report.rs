@@ -1,0 +1,115 @@
+//! The status report, for people and for programs.
+
+use bizur::{ClusterStatus, NodeState, NodeStatus};
+use fsmeta::MountInfo;
+use indicatif::HumanBytes;
+use serde_json::{Value, json};
+
+use super::diagnosis::problems;
+use crate::terminal::{count, escape, table};
+
+pub fn text(status: &ClusterStatus, mounts: Option<&[MountInfo]>) -> String {
+    let headline = format!(
+        "Cluster {} is {}: {}, {} with {} each, {} moving",
+        hexadecimal(status.cluster),
+        if status.is_healthy() { "healthy" } else { "NOT healthy" },
+        count(status.nodes.len(), "node"),
+        count(status.shards, "shard"),
+        count(status.replicas.min(status.nodes.len()), "replica"),
+        status.moving_shards
+    );
+    let mut sections = vec![headline, node_table(&status.nodes), mount_table(mounts)];
+    let problems = problems(status);
+    if !problems.is_empty() {
+        sections.push(problems.join("\n"));
+    }
+    sections.join("\n\n")
+}
+
+pub fn json(status: &ClusterStatus, mounts: Option<&[MountInfo]>) -> Value {
+    let node = |node: &NodeStatus| {
+        json!({
+            "id": hexadecimal(node.id),
+            "address": node.address,
+            "state": state(node),
+            "leaving": node.leaving,
+            "shards_led": node.shards_led,
+            "shards_held": node.shards_held,
+            "buckets_behind": node.buckets_behind,
+            "total_bytes": node.space.total_bytes,
+            "free_bytes": node.space.free_bytes,
+            "full": node.full,
+            "disk_stalled": node.disk_stalled,
+        })
+    };
+    let mount = |mount: &MountInfo| {
+        json!({
+            "id": hexadecimal(mount.id),
+            "host": mount.host,
+            "mount_point": mount.mount_point,
+            "since": mount.since.seconds,
+        })
+    };
+    json!({
+        "healthy": status.is_healthy(),
+        "cluster": hexadecimal(status.cluster),
+        "replicas": status.replicas,
+        "shards": status.shards,
+        "leaderless_shards": status.leaderless_shards,
+        "shards_without_majority": status.shards_without_majority,
+        "degraded_shards": status.degraded_shards,
+        "moving_shards": status.moving_shards,
+        "nodes": status.nodes.iter().map(node).collect::<Value>(),
+        "mounts": mounts.map(|mounts| mounts.iter().map(mount).collect::<Value>()),
+        "problems": problems(status),
+    })
+}
+
+fn node_table(nodes: &[NodeStatus]) -> String {
+    let mut rows = vec![["NODE", "STATE", "LEADS", "HOLDS", "BEHIND", "FREE"].map(String::from)];
+    rows.extend(nodes.iter().map(|node| {
+        let notes =
+            [(node.leaving, ", leaving"), (node.full, ", full"), (node.disk_stalled, ", stalled")];
+        let notes: String = notes.into_iter().filter_map(|(is, note)| is.then_some(note)).collect();
+        let if_up = |text: String| if node.state == NodeState::Up { text } else { "-".into() };
+        let (free, total) = (HumanBytes(node.space.free_bytes), HumanBytes(node.space.total_bytes));
+        [
+            node.address.to_string(),
+            format!("{}{notes}", state(node)),
+            node.shards_led.to_string(),
+            node.shards_held.to_string(),
+            if_up(node.buckets_behind.to_string()),
+            if_up(format!("{free} of {total}")),
+        ]
+    }));
+    table(&rows)
+}
+
+fn mount_table(mounts: Option<&[MountInfo]>) -> String {
+    match mounts {
+        None => "The list of mounts cannot be read.".into(),
+        Some([]) => "No mounts.".into(),
+        Some(mounts) => {
+            let row = |mount: &MountInfo| {
+                [&mount.host, &mount.mount_point].map(|text| escape(text.as_bytes()))
+            };
+            let mut rows: Vec<_> = mounts.iter().map(row).collect();
+            rows.sort();
+            rows.insert(0, ["HOST", "MOUNTED ON"].map(String::from));
+            table(&rows)
+        }
+    }
+}
+
+fn state(node: &NodeStatus) -> &'static str {
+    match node.state {
+        NodeState::Up => "up",
+        NodeState::Down => "down",
+        NodeState::Wiped => "wiped",
+    }
+}
+
+/// Ids are text, since many readers of JSON round large numbers.
+fn hexadecimal(id: u64) -> String {
+    format!("{id:016x}")
+}

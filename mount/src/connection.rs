@@ -1,0 +1,160 @@
+//! How a command finds a cluster, and what it says when it cannot.
+
+use std::path::PathBuf;
+use std::str::FromStr;
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow};
+use bizur::{Address, AddressError, Client, ClientOptions, Secret, SecretError};
+
+use crate::paths;
+
+const PEERS_VARIABLE: &str = "BIZURFS_PEERS";
+const LONGEST_TIMEOUT: Duration = Duration::from_secs(365 * 24 * 3600);
+
+/// The options that any command takes, anywhere on its line.
+#[derive(clap::Args)]
+#[command(next_help_heading = "Cluster options")]
+pub struct Connection {
+    /// Nodes of the cluster: HOST[:PORT],... [default for clients: $BIZURFS_PEERS]
+    #[arg(long, global = true, value_name = "ADDR,...")]
+    pub peers: Option<Peers>,
+
+    /// The cluster's secret [default: $BIZURFS_SECRET_FILE, or /etc/bizurfs/secret for root and
+    /// $XDG_CONFIG_HOME/bizurfs/secret for others]
+    #[arg(long, global = true, value_name = "FILE")]
+    secret_file: Option<PathBuf>,
+
+    /// How long to wait for a cluster that does not answer [default: 30; status: 10]
+    #[arg(long, global = true, value_name = "SECONDS", value_parser = parse_timeout)]
+    pub timeout: Option<Duration>,
+}
+
+/// A list of nodes.
+#[derive(Clone)]
+pub struct Peers {
+    pub addresses: Vec<Address>,
+    /// `mount -a` recognises a mount by the very text of its fstab line.
+    pub as_typed: String,
+}
+
+impl FromStr for Peers {
+    type Err = AddressError;
+
+    fn from_str(text: &str) -> Result<Self, AddressError> {
+        Ok(Self { addresses: Address::parse_list(text)?, as_typed: text.into() })
+    }
+}
+
+impl Peers {
+    pub fn are_on_loopback(&self) -> bool {
+        self.addresses.iter().all(Address::is_loopback)
+    }
+}
+
+impl Connection {
+    /// `--peers`, or else the environment's.
+    pub fn optional_peers(&self) -> Result<Option<Peers>> {
+        if self.peers.is_some() {
+            return Ok(self.peers.clone());
+        }
+        let parse = |text: std::ffi::OsString| text.to_string_lossy().parse();
+        paths::variable(PEERS_VARIABLE).map(parse).transpose().context(PEERS_VARIABLE)
+    }
+
+    pub fn secret_file(&self) -> Result<PathBuf> {
+        self.secret_file.clone().map_or_else(paths::secret_file, Ok)
+    }
+
+    pub fn secret(&self) -> Result<Secret> {
+        Secret::read(&self.secret_file()?).map_err(|error| match error {
+            SecretError::Missing(_) => anyhow!(
+                "{error}\nFor a new cluster, create it with `bizurfs secret`. \
+                 --secret-file names another place."
+            ),
+            _ => error.into(),
+        })
+    }
+
+    /// The options of a client of the key-value store.
+    pub fn options(&self) -> ClientOptions {
+        let mut options = ClientOptions::default();
+        options.timeout = self.timeout.unwrap_or(options.timeout);
+        options
+    }
+
+    /// The options of a client of the filesystem.
+    pub fn filesystem_options(&self) -> ClientOptions {
+        let mut options = self.options();
+        options.keyspace = fsmeta::KEYSPACE;
+        options
+    }
+
+    pub async fn connect(&self, options: ClientOptions) -> Result<Client> {
+        let peers = self.optional_peers()?.with_context(|| {
+            format!("no cluster was named\nPass --peers HOST,HOST,... or set {PEERS_VARIABLE}.")
+        })?;
+        Ok(Client::connect(&peers.addresses, &self.secret()?, options).await?)
+    }
+}
+
+fn parse_timeout(text: &str) -> Result<Duration, &'static str> {
+    let seconds = text.trim().trim_end_matches('s').parse().ok();
+    seconds
+        .and_then(|seconds| Duration::try_from_secs_f64(seconds).ok())
+        .filter(|timeout| !timeout.is_zero() && *timeout <= LONGEST_TIMEOUT)
+        .ok_or("expected a number of seconds, above 0 and at most a year")
+}
+
+/// An error's causes on one line and, if it came from the cluster, what to do on a second.
+pub fn explain(error: &anyhow::Error) -> String {
+    let mut text = String::new();
+    for cause in error.chain().map(ToString::to_string) {
+        // Some errors repeat their source in their own message.
+        if !text.contains(&cause) {
+            text = if text.is_empty() { cause } else { format!("{text}: {cause}") };
+        }
+    }
+    match error.chain().find_map(cluster_error).and_then(remedy) {
+        Some(remedy) => format!("{text}\n{remedy}"),
+        None => text,
+    }
+}
+
+fn cluster_error<'a>(cause: &'a (dyn std::error::Error + 'static)) -> Option<&'a bizur::Error> {
+    match cause.downcast_ref() {
+        Some(fsmeta::Error::Cluster(error)) => Some(error),
+        _ => cause.downcast_ref(),
+    }
+}
+
+fn remedy(error: &bizur::Error) -> Option<&'static str> {
+    use bizur::Error;
+    Some(match error {
+        Error::Unreachable(_) => {
+            "Check the addresses, that all founding nodes have been started, and that UDP reaches them."
+        }
+        Error::WrongSecret(_) => {
+            "Copy the secret file from a node of that cluster, or name it with --secret-file."
+        }
+        Error::Incompatible(_) => "Run the same version of bizurfs on all machines.",
+        Error::Unavailable | Error::Unknown => {
+            "Run `bizurfs status` to see which nodes are missing."
+        }
+        _ => return None,
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_timeout_is_a_positive_number_of_seconds() {
+        assert_eq!(parse_timeout("30"), Ok(Duration::from_secs(30)));
+        assert_eq!(parse_timeout("0.5s"), Ok(Duration::from_millis(500)));
+        for bad in ["", "0", "-1", "NaN", "inf", "1e18", "5m", "soon"] {
+            assert!(parse_timeout(bad).is_err(), "{bad}");
+        }
+    }
+}

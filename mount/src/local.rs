@@ -1,0 +1,68 @@
+//! A one-node cluster inside this process.
+
+use std::path::{Path, PathBuf};
+
+use anyhow::{Result, bail, ensure};
+use bizur::{Client, ClientOptions, Secret, Server, ServerOptions};
+
+use crate::connection::Connection;
+
+/// Accepts `--data` unless `--peers` names a cluster too. It wins over the environment.
+pub fn sole_source(connection: &Connection, data: PathBuf) -> Result<PathBuf> {
+    ensure!(
+        connection.peers.is_none(),
+        "--data and --peers name two different filesystems\n\
+         Use --peers for a cluster, or --data for a local filesystem."
+    );
+    Ok(data)
+}
+
+/// Opens or creates a local filesystem's data, and connects to it.
+pub async fn start(data: &Path, options: ClientOptions) -> Result<(Server, Client)> {
+    // Known to this process alone, so nobody else can reach the node.
+    let secret = Secret::generate();
+    let node = ServerOptions::new("127.0.0.1:0".parse()?, secret.clone());
+    let server = Server::start(node.data(data.to_owned(), None))?;
+    let connecting = async {
+        let client = Client::connect(&[server.address()], &secret, options).await?;
+        ensure!(
+            client.status().await?.nodes.len() == 1,
+            "{data:?} belongs to one node of a cluster, not to a local filesystem\n\
+             Serve it with `bizurfs node`, and name the cluster with --peers."
+        );
+        Ok(client)
+    };
+    let client = tokio::select! {
+        connected = connecting => connected?,
+        error = server.failed() => bail!(error),
+    };
+    Ok((server, client))
+}
+
+/// The filesystem that an administrative command works on.
+pub struct Target {
+    pub client: Client,
+    _local_node: Option<Server>,
+}
+
+impl Target {
+    /// Opens the existing local filesystem in `data` if that is given, and else the cluster's.
+    pub async fn open(connection: &Connection, data: Option<PathBuf>) -> Result<Self> {
+        let options = connection.filesystem_options();
+        let Some(data) = data else {
+            return Ok(Self { client: connection.connect(options).await?, _local_node: None });
+        };
+        let data = sole_source(connection, data)?;
+        let cause = match data.read_dir().map(|mut entries| entries.next()) {
+            Ok(Some(_)) => {
+                let (server, client) = start(&data, options).await?;
+                return Ok(Self { client, _local_node: Some(server) });
+            }
+            Ok(None) => "it is empty".into(),
+            Err(error) => error.to_string(),
+        };
+        bail!(
+            "there is no filesystem in {data:?}: {cause}\nName the --data directory of a local mount."
+        )
+    }
+}

@@ -1,0 +1,77 @@
+//! Logs: on standard error, or in the system log once a mount is in the background.
+
+use std::io::{self, Write};
+use std::os::unix::net::UnixDatagram;
+use std::sync::OnceLock;
+
+use tracing::{Level, Metadata};
+use tracing_subscriber::EnvFilter;
+use tracing_subscriber::fmt::MakeWriter;
+
+/// Our own notices, and only the errors of the libraries beneath.
+const DEFAULT_FILTER: &str = "error,bizurfs=info,bizur=info,fsmeta=info";
+const SYSLOG_SOCKET: &str = "/dev/log";
+const DAEMON_FACILITY: u8 = 3 << 3;
+
+static SYSLOG: OnceLock<UnixDatagram> = OnceLock::new();
+
+/// Starts logging, filtered by `BIZURFS_LOG`.
+pub fn init() {
+    let filter = EnvFilter::try_from_env("BIZURFS_LOG");
+    tracing_subscriber::fmt()
+        .with_env_filter(filter.unwrap_or_else(|_| EnvFilter::new(DEFAULT_FILTER)))
+        .with_ansi(false)
+        .with_target(false)
+        .log_internal_errors(false)
+        .with_writer(Destination)
+        .init();
+}
+
+/// Sends all further lines to the system log. They are dropped while it is absent or behind.
+pub fn switch_to_syslog() -> io::Result<()> {
+    let socket = UnixDatagram::unbound()?;
+    socket.set_nonblocking(true)?;
+    SYSLOG.get_or_init(|| socket);
+    Ok(())
+}
+
+pub fn goes_to_syslog() -> bool {
+    SYSLOG.get().is_some()
+}
+
+struct Destination;
+
+impl MakeWriter<'_> for Destination {
+    type Writer = Line;
+
+    fn make_writer(&self) -> Line {
+        Line(Level::INFO)
+    }
+
+    fn make_writer_for(&self, event: &Metadata<'_>) -> Line {
+        Line(*event.level())
+    }
+}
+
+struct Line(Level);
+
+impl Write for Line {
+    fn write(&mut self, line: &[u8]) -> io::Result<usize> {
+        let Some(socket) = SYSLOG.get() else {
+            return io::stderr().write(line);
+        };
+        let severity = match self.0 {
+            Level::ERROR => 3,
+            Level::WARN => 4,
+            Level::INFO => 6,
+            _ => 7,
+        };
+        let header = format!("<{}>bizurfs[{}]: ", DAEMON_FACILITY | severity, std::process::id());
+        socket.send_to(&[header.as_bytes(), line].concat(), SYSLOG_SOCKET)?;
+        Ok(line.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}

@@ -1,0 +1,97 @@
+//! `mount.bizurfs`, which `mount -t bizurfs` and fstab lines run.
+
+use std::ffi::OsString;
+
+use clap::Parser;
+use clap::error::ErrorKind;
+
+pub const NAME: &str = "mount.bizurfs";
+
+/// The source of a filesystem that has no peers.
+pub const LOCAL_SOURCE: &str = "local";
+
+/// Mount options that stand for options of `bizurfs mount`.
+const COMMAND_OPTIONS: [&str; 4] = ["secret_file", "timeout", "metrics", "data"];
+
+/// Mount bizurfs in the background, for mount(8) and fstab
+#[derive(Parser)]
+#[command(name = NAME, version)]
+pub struct Arguments {
+    /// The cluster's nodes as HOST[:PORT],..., or `local` together with the option data=DIR
+    source: String,
+    /// The mount point
+    directory: OsString,
+    /// The options of `bizurfs mount -o`, and secret_file=FILE, timeout=SECONDS,
+    /// metrics=HOST:PORT and data=DIR
+    #[arg(short, value_name = "OPTION,...")]
+    options: Vec<String>,
+    /// Check the options, and mount nothing
+    #[arg(short)]
+    fake: bool,
+    /// No effect; nor have -s and -v
+    #[arg(short = 'n', short_aliases = ['s', 'v'], action = clap::ArgAction::Count)]
+    _ignored: u8,
+}
+
+/// The `bizurfs` command line that does what `mount(8)` asks for.
+pub fn translate(words: Vec<OsString>) -> Result<Vec<OsString>, clap::Error> {
+    let helper = Arguments::try_parse_from(words)?;
+    let mut command = Vec::from(["bizurfs", "mount", "--background"].map(String::from));
+    if helper.fake {
+        command.push("--check".into());
+    }
+    for option in helper.options.iter().flat_map(|list| split(list)) {
+        command.push(match option.split_once('=') {
+            Some((name, value)) if COMMAND_OPTIONS.contains(&name) => {
+                format!("--{}={}", name.replace('_', "-"), value.trim_matches('"'))
+            }
+            _ => format!("--options={option}"),
+        });
+    }
+    if helper.source != LOCAL_SOURCE {
+        command.push(format!("--peers={}", helper.source));
+    } else if !command.iter().any(|word| word.starts_with("--data=")) {
+        let complaint = "the source `local` needs the mount option data=DIR";
+        return Err(clap::Error::raw(ErrorKind::MissingRequiredArgument, complaint));
+    }
+    command.push("--".into());
+    Ok(command.into_iter().map(OsString::from).chain([helper.directory]).collect())
+}
+
+/// Splits at commas, except between double quotes, as `mount(8)` does.
+fn split(list: &str) -> impl Iterator<Item = &str> {
+    let mut quoted = false;
+    list.split(move |character| {
+        quoted ^= character == '"';
+        character == ',' && !quoted
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn translated(line: &str) -> Result<String, clap::Error> {
+        let words = translate(line.split(' ').map(OsString::from).collect())?;
+        Ok(words.join(" ".as_ref()).into_string().unwrap())
+    }
+
+    #[test]
+    fn an_fstab_line_becomes_a_mount_command() {
+        let line = r#"mount.bizurfs a,b,c /mnt/bz -n -s -o rw,secret_file="/etc/x,y",_netdev"#;
+        assert_eq!(
+            translated(line).unwrap(),
+            "bizurfs mount --background --options=rw --secret-file=/etc/x,y --options=_netdev \
+             --peers=a,b,c -- /mnt/bz"
+        );
+    }
+
+    #[test]
+    fn a_local_filesystem_must_name_its_data() {
+        assert!(translated("mount.bizurfs local /mnt/bz -o rw").is_err());
+        assert_eq!(
+            translated("mount.bizurfs local /mnt/bz -o data=/srv/bz").unwrap(),
+            "bizurfs mount --background --data=/srv/bz -- /mnt/bz"
+        );
+    }
+}

@@ -1,0 +1,164 @@
+//! A directory to mount on: checking it, recovering it after a crash, and unmounting.
+
+use std::fs::{self, File, TryLockError};
+use std::io::{self, ErrorKind};
+use std::path::{self, Path, PathBuf};
+use std::process::Command;
+use std::sync::mpsc;
+use std::thread;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use nix::errno::Errno;
+use nix::mount::{MntFlags, umount2};
+use nix::sys::statvfs::statvfs;
+
+use super::mount_table::type_mounted_on;
+
+const OUR_TYPE: &str = "fuse.bizurfs";
+/// The kernel reports a dead mount at once, so one that takes longer is alive.
+const PROBE_PATIENCE: Duration = Duration::from_secs(2);
+/// For a mount that was unmounted a moment ago, whose process may still hold its data.
+const PREDECESSOR_PATIENCE: Duration = Duration::from_secs(3);
+const CLAIM_POLL: Duration = Duration::from_millis(10);
+
+/// The canonical path of a directory. Nothing here waits on a mount without a time limit.
+pub struct MountPoint(PathBuf);
+
+/// A lock on the directory beneath a mount, by which others see that its process still runs.
+pub struct Claim {
+    _directory: File,
+}
+
+impl MountPoint {
+    pub fn resolve(typed: &Path) -> Result<Self> {
+        canonical(typed).map(Self).map_err(|error| match error.kind() {
+            ErrorKind::NotFound => {
+                anyhow!("the mount point {typed:?} does not exist\nCheck the path, or create it with mkdir.")
+            }
+            _ => unusable(typed, &error),
+        })
+    }
+
+    pub fn path(&self) -> &Path {
+        &self.0
+    }
+
+    /// Whether bizurfs is mounted here, dead or alive.
+    pub fn is_mounted(&self) -> Result<bool> {
+        Ok(self.mounted_type()?.is_some_and(|kind| kind == OUR_TYPE))
+    }
+
+    /// Checks that a mount may be made here, after clearing away a dead one.
+    pub fn claim(&self) -> Result<Claim> {
+        let path = self.path();
+        while self.is_mounted()? {
+            ensure!(
+                self.is_dead(),
+                "bizurfs is already mounted on {path:?}\n\
+                 Choose another directory, or run `bizurfs umount` on this one first."
+            );
+            self.unmount(true)?;
+            tracing::info!("cleared away the dead mount on {path:?}");
+        }
+        // Empty volumes of containers, and automount points, are there to be mounted on.
+        match self.mounted_type()? {
+            Some(kind) if kind.starts_with("fuse") || !self.is_empty()? => bail!(
+                "the mount point {path:?} is busy: a {kind} filesystem is mounted there\n\
+                 Choose another directory, or unmount that first."
+            ),
+            None if !self.is_empty()? => {
+                tracing::warn!("{path:?} is not empty; its files are hidden while it is mounted");
+            }
+            _ => {}
+        }
+        self.wait_until_unclaimed(PREDECESSOR_PATIENCE);
+        let directory = File::open(path).map_err(|error| unusable(path, &error))?;
+        // Where locks do not work, `umount` merely returns a little early.
+        let _ = directory.try_lock_shared();
+        Ok(Claim { _directory: directory })
+    }
+
+    /// Whether the process of the last mount here ended within `patience`.
+    pub fn wait_until_unclaimed(&self, patience: Duration) -> bool {
+        let Ok(directory) = File::open(self.path()) else { return true };
+        let deadline = Instant::now() + patience;
+        while let Err(TryLockError::WouldBlock) = directory.try_lock() {
+            if Instant::now() >= deadline {
+                return false;
+            }
+            thread::sleep(CLAIM_POLL);
+        }
+        true
+    }
+
+    /// Unmounts bizurfs, and nothing else. A `lazy` unmount does not mind open files.
+    pub fn unmount(&self, lazy: bool) -> Result<()> {
+        let path = self.path();
+        ensure!(
+            self.is_mounted()?,
+            "bizurfs is not mounted on {path:?}\n`findmnt -t {OUR_TYPE}` lists its mounts."
+        );
+        let flags = if lazy { MntFlags::MNT_DETACH } else { MntFlags::empty() };
+        let cause = match umount2(path, flags | MntFlags::UMOUNT_NOFOLLOW) {
+            Ok(()) => return Ok(()),
+            Err(Errno::EPERM) => match unmount_as_user(path, lazy) {
+                Ok(()) => return Ok(()),
+                Err(complaint) => complaint,
+            },
+            Err(errno) => errno.desc().into(),
+        };
+        if cause.contains(Errno::EBUSY.desc()) {
+            bail!(
+                "{path:?} is busy: programs have files or directories open in it\n\
+                 End them (`fuser -vm` lists them), or detach it now with --lazy."
+            );
+        }
+        bail!("cannot unmount {path:?}: {cause}\nRun this as root, or as the user who mounted it.")
+    }
+
+    fn mounted_type(&self) -> Result<Option<String>> {
+        type_mounted_on(self.path()).context("cannot read the list of mounts in /proc")
+    }
+
+    fn is_empty(&self) -> Result<bool> {
+        let entries = fs::read_dir(self.path()).map_err(|error| unusable(self.path(), &error));
+        Ok(entries?.next().is_none())
+    }
+
+    fn is_dead(&self) -> bool {
+        let path = self.0.clone();
+        let (reply, answer) = mpsc::channel();
+        thread::spawn(move || reply.send(statvfs(&path).err()));
+        let error = answer.recv_timeout(PROBE_PATIENCE);
+        matches!(error, Ok(Some(Errno::ENOTCONN | Errno::ECONNABORTED)))
+    }
+}
+
+fn canonical(typed: &Path) -> io::Result<PathBuf> {
+    let absolute = path::absolute(typed)?;
+    // Resolving the last component would ask the mount on it, which may be dead or waiting.
+    if let (Some(parent), Some(name)) = (absolute.parent(), absolute.file_name()) {
+        let path = parent.canonicalize()?.join(name);
+        if type_mounted_on(&path)?.is_some() {
+            return Ok(path);
+        }
+        return path.canonicalize();
+    }
+    absolute.canonicalize()
+}
+
+fn unusable(path: &Path, error: &io::Error) -> anyhow::Error {
+    anyhow!("cannot use {path:?} as a mount point: {error}\nChoose a directory that you own.")
+}
+
+fn unmount_as_user(path: &Path, lazy: bool) -> Result<(), String> {
+    let mut command = Command::new("fusermount3");
+    command.arg(if lazy { "-uz" } else { "-u" }).arg("--").arg(path).env("LC_ALL", "C");
+    let output =
+        command.output().map_err(|error| format!("fusermount3 (package fuse3): {error}"))?;
+    if output.status.success() {
+        return Ok(());
+    }
+    Err(crate::terminal::escape(output.stderr.trim_ascii()))
+}
