@@ -17,6 +17,10 @@ mod terminal;
 use std::io::{self, Write};
 use std::process::ExitCode;
 
+/// With the system's, about a tenth of a node's time goes to allocating.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 fn main() -> ExitCode {
     let arguments = match arguments::parse(std::env::args_os().collect()) {
         Ok(arguments) => arguments,
