@@ -197,9 +197,6 @@ impl<'de> Deserialize<'de> for Address {
 
 #[cfg(test)]
 mod tests {
-    use proptest::prelude::*;
-    use proptest::test_runner::RngSeed;
-
     use super::*;
 
     #[test]
@@ -267,28 +264,5 @@ mod tests {
         let is_loopback = |text: &str| text.parse::<Address>().unwrap().is_loopback();
         assert!(["127.0.0.2", "::1", "LocalHost:1"].into_iter().all(is_loopback));
         assert!(!["0.0.0.0", "::", "localhost.example"].into_iter().any(is_loopback));
-    }
-
-    proptest! {
-        #![proptest_config(ProptestConfig {
-            rng_seed: RngSeed::Fixed(1),
-            failure_persistence: None,
-            ..ProptestConfig::with_cases(5000)
-        })]
-
-        #[test]
-        fn any_text_is_refused_or_has_a_spelling_that_is_stable(
-            text in r"[a-fA0-2.:,% \[\]-]{0,12}|[\[]?[0f:]{2,9}(1\.2\.3\.4)?[\]]?(:7)?|\PC{0,9}"
-        ) {
-            match Address::parse_list(&text) {
-                Ok(peers) => {
-                    let spelt: Vec<_> = peers.iter().map(Address::as_str).collect();
-                    prop_assert_eq!(&Address::parse_list(&spelt.join(","))?, &peers);
-                    let stored = crate::codec::encode(&peers);
-                    prop_assert_eq!(crate::codec::decode::<Vec<Address>>(&stored)?, peers);
-                }
-                Err(error) => prop_assert!(!error.to_string().contains(char::is_control)),
-            }
-        }
     }
 }

@@ -29,6 +29,8 @@ mod blob_id;
 mod client;
 mod codec;
 mod error;
+#[cfg(any(test, feature = "internals"))]
+mod fuzzing;
 mod ids;
 mod key;
 pub mod limits;
@@ -67,11 +69,15 @@ pub mod internals {
     pub use crate::codec::*;
     pub use crate::ids::*;
     pub use crate::map::*;
-    pub use crate::net::frame;
+
     pub use crate::protocol::*;
     pub use crate::storage::{MemoryStorage, Storage};
     pub use crate::wire::*;
     use crate::{Address, Client, ClientOptions, Runtime};
+
+    pub mod fuzzing {
+        pub use crate::fuzzing::*;
+    }
 
     pub fn client_over(
         peers: &[Address],

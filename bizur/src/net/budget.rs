@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 pub struct Budget(Arc<AtomicUsize>);
 
 /// Bytes taken from a [`Budget`], which return to it on drop.
-pub(super) struct Share {
+pub struct Share {
     budget: Budget,
     bytes: usize,
 }
@@ -19,7 +19,8 @@ impl Budget {
         Self(Arc::new(AtomicUsize::new(bytes)))
     }
 
-    pub(super) fn take(&self, bytes: usize) -> Option<Share> {
+    /// `None` if fewer are left.
+    pub fn take(&self, bytes: usize) -> Option<Share> {
         let less = |left: usize| left.checked_sub(bytes);
         self.0.fetch_update(Ordering::Relaxed, Ordering::Relaxed, less).ok()?;
         Some(Share { budget: self.clone(), bytes })

@@ -25,7 +25,7 @@ use crate::{Address, Secret};
 /// Established connections from others. Rationing bounds those still in their handshake.
 const CONNECTIONS: usize = 4096;
 /// Memory for half-received frames, and as much again for frames that wait to be sent.
-pub(super) const BUFFER_BYTES: usize = 160 << 20;
+pub(crate) const BUFFER_BYTES: usize = 160 << 20;
 /// An address that nothing was sent to for this long is forgotten, with its connection.
 const UNUSED_TIME: Duration = Duration::from_secs(600);
 

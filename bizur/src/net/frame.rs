@@ -1,7 +1,6 @@
 //! Messages on a stream: each is its length, as four big-endian bytes, and then its encoding.
 
-pub use super::budget::Budget;
-use super::budget::Share;
+use super::budget::{Budget, Share};
 use crate::codec;
 use crate::limits::FRAME_BYTES;
 use crate::wire::Message;

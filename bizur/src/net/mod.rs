@@ -6,8 +6,7 @@
 //! protocol sends them again.
 
 mod admission;
-#[cfg(test)]
-mod bad_input;
+
 mod budget;
 mod client;
 mod config;
@@ -23,5 +22,9 @@ mod socket;
 mod tests;
 mod tls;
 
+#[cfg(any(test, feature = "internals"))]
+pub(crate) use budget::Budget;
+#[cfg(test)]
+pub(crate) use endpoint::BUFFER_BYTES;
 pub(crate) use endpoint::{Endpoint, Event, Traffic};
 pub(crate) use socket::Socket;

@@ -50,7 +50,8 @@ async fn adds_apply_exactly_once_while_each_node_restarts() {
         }
         is_over.set(true);
     };
-    join(join_all(keys().take(8).map(count)), restart_each).await;
+    let counters = (0..8).map(|n| Key::hashed(format!("counter {n}")));
+    join(join_all(counters.map(count)), restart_each).await;
     healthy(&client).await;
     assert_eq!(client.differing_replicas(false).await.unwrap(), [""; 0]);
 }
