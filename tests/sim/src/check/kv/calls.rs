@@ -1,0 +1,125 @@
+//! Performs the model's operations on a real client.
+
+use std::collections::BTreeMap;
+
+use bizur::{Bucket, Client, Committed, Error, Key, Link, Record, Scan, Transaction, Version};
+use bytes::Bytes;
+use parking_lot::Mutex;
+
+use super::{Change, Condition, Op, Outcome, Seen, Slot};
+
+/// Stands for a value or a version that the store should have given and did not. No model accepts it.
+const NONSENSE: i64 = i64::MIN;
+
+/// Where the model's keys live: `prefix`, shelf, index.
+pub(super) struct Keys {
+    prefix: Vec<u8>,
+    /// A version cannot be made from a number, so those that were seen are kept.
+    versions: Mutex<BTreeMap<u64, Version>>,
+}
+
+impl Keys {
+    pub(super) fn new(name: &str) -> Keys {
+        Keys { prefix: format!("{name}/").into_bytes(), versions: Mutex::default() }
+    }
+
+    fn shelf(&self, slot: Slot) -> Key {
+        Key::new(Bucket::new(slot.bucket), [self.prefix.as_slice(), &[slot.shelf().1]].concat())
+    }
+
+    fn key(&self, slot: Slot) -> Key {
+        let bytes = [self.prefix.as_slice(), &[slot.shelf().1, slot.index]].concat();
+        Key::new(Bucket::new(slot.bucket), bytes)
+    }
+
+    fn number(&self, version: Version) -> u64 {
+        self.versions.lock().insert(version.get(), version);
+        version.get()
+    }
+
+    fn seen(&self, slot: Slot, record: &Record) -> Seen {
+        let value = record.value.as_ref().try_into().map_or(NONSENSE, i64::from_be_bytes);
+        Seen { slot, value, version: self.number(record.version) }
+    }
+
+    pub(super) async fn perform(&self, client: &Client, op: &Op) -> Result<Outcome, Error> {
+        let records: Vec<(Slot, Option<Record>)> = match op {
+            Op::Get(slots) if slots.len() == 1 => {
+                vec![(slots[0], client.get(&self.key(slots[0])).await?)]
+            }
+            Op::Get(slots) => {
+                let keys: Vec<Bytes> = slots.iter().map(|&s| self.key(s).bytes().clone()).collect();
+                let snapshot = client.get_many(Bucket::new(slots[0].bucket), &keys).await?;
+                slots.iter().copied().zip(snapshot.records).collect()
+            }
+            Op::Lookup(slot) => {
+                let (key, link) = (self.key(*slot), Link { len: 0, prefixes: Vec::new() });
+                let entry = client.lookup(&key, self.prefix.len() + 1, &link).await?;
+                vec![(*slot, entry.map(|entry| entry.record))]
+            }
+            Op::Scan(slot) => {
+                let page = client.scan(&Scan::prefix(self.shelf(*slot))).await?;
+                let slot_of =
+                    |key: &Key| Slot { index: key.bytes()[key.bytes().len() - 1], ..*slot };
+                page.entries.into_iter().map(|e| (slot_of(&e.key), Some(e.record))).collect()
+            }
+            Op::Commit { conditions, changes, primary } => {
+                return match client.commit(self.transaction(conditions, changes, *primary)).await {
+                    Ok(committed) => Ok(self.written(changes, &committed)),
+                    Err(Error::Refused { condition }) => Ok(Outcome::Refused(condition)),
+                    Err(error) => Err(error),
+                };
+            }
+        };
+        let found = records.iter().filter_map(|(slot, r)| Some(self.seen(*slot, r.as_ref()?)));
+        Ok(Outcome::Found(found.collect()))
+    }
+
+    fn transaction(
+        &self,
+        conditions: &[Condition],
+        changes: &[Change],
+        primary: Option<u16>,
+    ) -> Transaction {
+        let bytes = |value: i64| value.to_be_bytes().to_vec();
+        let mut all = Transaction::new();
+        for &condition in conditions {
+            all = match condition {
+                Condition::Version(slot, number) => {
+                    all.require_version(self.key(slot), self.versions.lock()[&number])
+                }
+                Condition::Value(slot, value) => all.require_value(self.key(slot), bytes(value)),
+                Condition::Absent(slot) => all.require_absent(self.key(slot)),
+                Condition::Present(slot) => all.require_present(self.key(slot)),
+                Condition::ShelfEmpty(slot) => all.require_empty(self.shelf(slot)),
+            };
+        }
+        for &change in changes {
+            all = match change {
+                Change::Put(slot, value) => all.put(self.key(slot), bytes(value)),
+                Change::Delete(slot) => all.delete(self.key(slot)),
+                Change::Add(slot, amount) => all.add(self.key(slot), amount),
+            };
+        }
+        match primary {
+            Some(bucket) => all.decide_in(Bucket::new(bucket)),
+            None => all,
+        }
+    }
+
+    fn written(&self, changes: &[Change], committed: &Committed) -> Outcome {
+        let seen =
+            |slot: Slot, value: Option<i64>| match committed.version(Bucket::new(slot.bucket)) {
+                Some(version) => {
+                    Seen { slot, value: value.unwrap_or(NONSENSE), version: self.number(version) }
+                }
+                None => Seen { slot, value: NONSENSE, version: 0 },
+            };
+        let records = changes.iter().filter_map(|&change| match change {
+            Change::Put(slot, value) => Some(seen(slot, Some(value))),
+            Change::Add(slot, _) => Some(seen(slot, committed.sum(&self.key(slot)))),
+            Change::Delete(_) => None,
+        });
+        Outcome::Committed(records.collect())
+    }
+}

@@ -1,0 +1,172 @@
+//! Linearizability checkers, for simulated and for real clusters.
+//!
+//! Callers record what they asked and what they were told in a [`History`]. It passes if the calls
+//! can be put in one order that respects real time and that a plain sequential [`Model`] accepts.
+
+pub mod fs;
+pub mod kv;
+mod search;
+
+use std::fmt::{self, Debug, Display};
+use std::hash::Hash;
+use std::sync::Arc;
+use std::time::{Duration, UNIX_EPOCH};
+
+use parking_lot::Mutex;
+
+/// The search is bounded in steps, not in seconds, so that a verdict is the same on any machine.
+const BASE_STEPS: u64 = 10_000_000;
+const STEPS_PER_CALL: u64 = 1_000;
+
+/// A sequential specification.
+pub trait Model: Clone + Debug + Default + Eq + Hash + Send + Sync + 'static {
+    type Op: Clone + Debug + Display + Send + Sync;
+    type Outcome: Clone + Debug + Display + Send + Sync;
+
+    /// The state after `op`, or `None` if `op` cannot end in `outcome` here.
+    ///
+    /// Without an outcome, the state after `op` has succeeded, or `None` if it cannot succeed.
+    fn step(&self, op: &Self::Op, outcome: Option<&Self::Outcome>) -> Option<Self>;
+}
+
+/// A moment in a history. Only `order` is compared; `at` is for the reader.
+#[derive(Clone, Copy)]
+struct Moment {
+    order: i64,
+    at: Duration,
+}
+
+/// One recorded call.
+#[derive(Clone)]
+struct Call<M: Model> {
+    caller: u32,
+    op: M::Op,
+    began: Moment,
+    ended: Option<(Moment, M::Outcome)>,
+}
+
+impl<M: Model> Display for Call<M> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "caller {}: {} -> ", self.caller, self.op)?;
+        match &self.ended {
+            Some((end, outcome)) => write!(f, "{outcome} (at {:.6})", end.at.as_secs_f64()),
+            None => write!(f, "unknown"),
+        }
+    }
+}
+
+/// Names a call that has begun.
+#[derive(Clone, Copy, Debug)]
+pub struct CallId(usize);
+
+/// The calls of several concurrent callers. Clones share one record.
+#[derive(Clone, Default)]
+pub struct History<M: Model>(Arc<Mutex<Record<M>>>);
+
+#[derive(Default)]
+struct Record<M: Model> {
+    calls: Vec<Option<Call<M>>>,
+    moments: i64,
+}
+
+impl<M: Model> Record<M> {
+    fn moment(&mut self, at: Duration) -> Moment {
+        self.moments += 1;
+        Moment { order: self.moments, at }
+    }
+}
+
+impl<M: Model> History<M> {
+    /// Records a call that is about to be made. Until it ends, its outcome is unknown: it may take
+    /// effect at any later time, or never.
+    pub fn begin(&self, caller: u32, at: Duration, op: M::Op) -> CallId {
+        let mut record = self.0.lock();
+        let began = record.moment(at);
+        record.calls.push(Some(Call { caller, op, began, ended: None }));
+        CallId(record.calls.len() - 1)
+    }
+
+    /// Records the answer to a call that has returned.
+    pub fn end(&self, id: CallId, at: Duration, outcome: M::Outcome) {
+        let mut record = self.0.lock();
+        let ended = record.moment(at);
+        let call = record.calls[id.0].as_mut().expect("a cancelled call cannot end");
+        call.ended = Some((ended, outcome));
+    }
+
+    /// Forgets a call that told nothing and is said to have had no effect. If it had one, the calls
+    /// that see it fail the check.
+    pub fn cancel(&self, id: CallId) {
+        self.0.lock().calls[id.0] = None;
+    }
+
+    /// How many calls have been answered, and how many have not.
+    pub fn tally(&self) -> Verdict {
+        let record = self.0.lock();
+        let calls = record.calls.iter().flatten();
+        let unknown = calls.clone().filter(|call| call.ended.is_none()).count();
+        Verdict { answered: calls.count() - unknown, unknown }
+    }
+
+    /// Passes a linearizable history that has at least `least_answered` answered calls.
+    pub fn check(&self, least_answered: usize) -> Result<Verdict, Violation> {
+        let verdict = self.tally();
+        let calls = self.calls();
+        search::linearize(&calls, BASE_STEPS + STEPS_PER_CALL * calls.len() as u64)?;
+        if verdict.answered < least_answered {
+            return Err(Violation::TooLittleTraffic { answered: verdict.answered, least_answered });
+        }
+        Ok(verdict)
+    }
+
+    /// Every call in words, with the time at which it began.
+    pub fn lines(&self) -> Vec<(Duration, String)> {
+        self.calls().iter().map(|call| (call.began.at, call.to_string())).collect()
+    }
+
+    fn calls(&self) -> Vec<Call<M>> {
+        self.0.lock().calls.iter().flatten().cloned().collect()
+    }
+}
+
+/// What a history holds.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Verdict {
+    pub answered: usize,
+    pub unknown: usize,
+}
+
+/// Why a history did not pass.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Violation {
+    #[error("not linearizable: {0}")]
+    NotLinearizable(String),
+    #[error("the checker gave up after {steps} steps, with {unknown} unknown outcomes")]
+    GaveUp { steps: u64, unknown: usize },
+    #[error("too little traffic: {answered} calls were answered, {least_answered} are needed")]
+    TooLittleTraffic { answered: usize, least_answered: usize },
+}
+
+/// The time within the hour on a client's wall clock, for the reader of a history.
+pub fn time_of(client: &bizur::Client) -> Duration {
+    let time = client.runtime().wall_clock().duration_since(UNIX_EPOCH).unwrap_or_default();
+    Duration::new(time.as_secs() % 3600, time.subsec_nanos())
+}
+
+/// Writes `items` with commas between them.
+fn listed<T: Display>(items: impl IntoIterator<Item = T>) -> String {
+    items.into_iter().map(|item| item.to_string()).collect::<Vec<_>>().join(", ")
+}
+
+/// Whether these calls pass when each begins after the one before has returned.
+#[cfg(test)]
+fn passes_in_order<M: Model>(calls: &[(M::Op, Option<M::Outcome>)]) -> bool {
+    let history = History::<M>::default();
+    for (op, outcome) in calls {
+        let id = history.begin(0, Duration::ZERO, op.clone());
+        if let Some(outcome) = outcome {
+            history.end(id, Duration::ZERO, outcome.clone());
+        }
+    }
+    history.check(0).is_ok()
+}

@@ -1,0 +1,183 @@
+//! The filesystem load: programs on several mounts, and the audit of what they leave.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bizur::{Client, ClientOptions};
+use fastrand::Rng;
+use fsmeta::{Error, Filesystem, FsckOptions, Options, Report, Tuning};
+use futures_util::FutureExt;
+use futures_util::future::{BoxFuture, Shared};
+use parking_lot::Mutex;
+
+use super::blobs::await_payloads;
+use super::crew::Pace;
+use super::program::{Mix, Program, Rumours};
+use super::{Crew, LEAST_ANSWERED, Load, Mount};
+use crate::check::fs::{Kind, Op, Outcome, Tree};
+use crate::check::{History, Verdict};
+use crate::run::{Plan, pick};
+use crate::world::{Caller, World};
+
+/// Resolves once the filesystem is mounted, and keeps it mounted while a clone lives.
+type Mounting = Shared<BoxFuture<'static, Filesystem>>;
+
+pub(crate) struct Files {
+    history: History<Tree>,
+    rumours: Arc<Mutex<Rumours>>,
+    tuning: Tuning,
+    mix: Mix,
+    evictable: bool,
+    fsck_due: bool,
+    /// A mount that lives must give up its orphans and locks just as one that dies.
+    mounts: Vec<Mounting>,
+}
+
+/// Sizes so small that files of a few hundred bytes have chunks, blobs and compaction, and times
+/// so short that orphans are reclaimed within a run.
+pub fn miniature() -> Tuning {
+    Tuning {
+        chunk_bytes: 64,
+        inline_bytes: 16,
+        extents_per_chunk: 3,
+        heartbeat: Duration::from_millis(200),
+        orphan_grace: Duration::from_millis(600),
+        ..Tuning::default()
+    }
+}
+
+impl Files {
+    pub(crate) fn draw(rng: &mut Rng, plan: &Plan) -> Files {
+        let evictable = !plan.patient || rng.bool();
+        let mut tuning = Tuning { inline_bytes: pick(rng, &[0, 16, 64]), ..miniature() };
+        if evictable {
+            tuning.eviction = Duration::from_millis(1_000);
+        }
+        let mix = Mix {
+            names: pick(rng, &[1, 4]),
+            contents: pick(rng, &[0, 2, 4]),
+            locks: pick(rng, &[0, 1]),
+            directory_percent: pick(rng, &[10, 40, 90]),
+        };
+        let (history, rumours, mounts) = Default::default();
+        Files { history, rumours, tuning, mix, evictable, fsck_due: rng.u8(..4) == 0, mounts }
+    }
+
+    fn mount(&self, client: Client) -> Mounting {
+        let options = Options { tuning: self.tuning, ..Options::default() };
+        let mounting = async move {
+            loop {
+                match Filesystem::mount(client.clone(), options.clone()).await {
+                    Ok(filesystem) => return filesystem,
+                    Err(Error::Cluster(_) | Error::NoSpace) => {}
+                    Err(error) => panic!("cannot mount: {error:?}"),
+                }
+                client.runtime().sleep(Duration::from_millis(100)).await;
+            }
+        };
+        mounting.boxed().shared()
+    }
+}
+
+impl Load for Files {
+    fn start(&mut self, caller: &Caller, crew: &mut Crew) {
+        let mounting = self.mount(caller.client.clone());
+        for position in 0..pick(&mut crew.rng, &[1, 1, 2]) {
+            let (mounting, history) = (mounting.clone(), self.history.clone());
+            let (rumours, mix, evictable) = (self.rumours.clone(), self.mix, self.evictable);
+            crew.hire(caller, |pace| async move {
+                let mount = Mount { filesystem: mounting.await, history, caller: pace.number };
+                let is_writer = position == 0;
+                Program { mount, pace, rumours, mix, evictable, is_writer, open: None }.run().await;
+            });
+        }
+        if std::mem::take(&mut self.fsck_due) {
+            crew.hire(caller, |pace| keep_checking(mounting.clone(), pace));
+        }
+        self.mounts.push(mounting);
+    }
+
+    fn audit(&mut self, world: &mut World, nodes: &[usize]) -> Verdict {
+        let mut options = ClientOptions::default();
+        options.keyspace = fsmeta::KEYSPACE;
+        let auditor = world.start_client(nodes, options);
+        let filesystem = world.call(&auditor, |client| self.mount(client));
+        let mount = Mount { filesystem, history: self.history.clone(), caller: 0 };
+
+        let surveyor = mount.clone();
+        let surveyed = world.call(&auditor, |_| async move { surveyor.survey().await });
+        surveyed.expect("a healthy cluster answers");
+        let verdict = self.history.check(LEAST_ANSWERED);
+        let verdict = verdict.unwrap_or_else(|violation| panic!("{violation}"));
+        assert_nothing_lasts(
+            world,
+            &auditor,
+            &Mount { history: History::default(), ..mount },
+            nodes,
+        );
+        verdict
+    }
+
+    fn lines(&self) -> Vec<(Duration, String)> {
+        self.history.lines()
+    }
+}
+
+async fn sound_fsck(client: Client) -> Result<Report, Error> {
+    let report = fsmeta::fsck(&client, FsckOptions::default(), &|_| {}).await?;
+    let problems: Vec<String> = report.problems.iter().map(ToString::to_string).collect();
+    assert!(problems.is_empty(), "fsck finds {problems:#?}");
+    Ok(report)
+}
+
+/// fsck must report nothing false while the programs run and the faults strike.
+async fn keep_checking(mounting: Mounting, mut pace: Pace) {
+    let filesystem = mounting.await;
+    while pace.next().await {
+        pace.judge(match sound_fsck(filesystem.client().clone()).await {
+            Ok(_) => Ok(()),
+            Err(Error::Cluster(error)) => Err(error),
+            Err(error) => panic!("fsck fails: {error:?}"),
+        });
+        for _ in 0..4 {
+            pace.think().await;
+        }
+    }
+}
+
+/// Requires that fsck is clean and every lock comes free; then removes all files, and requires
+/// that all their space comes back, on every disk.
+pub fn assert_nothing_lasts(world: &mut World, auditor: &Caller, mount: &Mount, nodes: &[usize]) {
+    world.call(auditor, sound_fsck).expect("a healthy cluster answers");
+    let surveyor = mount.clone();
+    let tree = world.call(auditor, |_| async move { surveyor.survey().await });
+    for sighting in tree.expect("a healthy cluster answers").into_iter().skip(1).rev() {
+        let (parent, name, ino) = (sighting.parent, sighting.name, sighting.stat.ino);
+        if sighting.stat.kind == Kind::File {
+            world.eventually(|world| {
+                let (mount, lock) = (mount.clone(), Op::Lock { ino, owner: 0, exclusive: true });
+                match world.call(auditor, |_| async move { mount.call_on_file(ino, lock).await }) {
+                    Ok(Outcome::Done) => Ok(()),
+                    other => Err(format!("inode {ino} cannot be locked: {other:?}")),
+                }
+            });
+        }
+        let remove = match sighting.stat.kind {
+            Kind::Directory => Op::Rmdir { parent, name },
+            _ => Op::Unlink { parent, name },
+        };
+        let mount = mount.clone();
+        let removed = world.call(auditor, |_| async move { mount.perform(&remove, None).await });
+        removed.expect("what was listed can be removed");
+    }
+    world.eventually(|world| {
+        let report = world.call(auditor, sound_fsck).expect("a healthy cluster answers");
+        let Report { files, directories, orphans, stored_bytes, .. } = report;
+        assert_eq!((files, directories), (0, 1), "files and directories outlive their names");
+        match (orphans, stored_bytes) {
+            (0, 0) => Ok(()),
+            _ => Err(format!("{orphans} orphans and {stored_bytes} bytes are not reclaimed")),
+        }
+    });
+    assert_eq!(await_payloads(world, auditor, nodes).first(), None, "a blob has leaked");
+}

@@ -1,0 +1,32 @@
+//! What the clients of a run do, and how it is judged afterwards.
+
+mod blobs;
+mod crew;
+mod files;
+mod mount;
+mod program;
+mod records;
+
+use std::time::Duration;
+
+pub(crate) use crew::Crew;
+pub(crate) use files::Files;
+pub use files::{assert_nothing_lasts, miniature};
+pub use mount::{Mount, Sighting};
+pub(crate) use records::Records;
+
+use crate::check::Verdict;
+use crate::world::{Caller, World};
+
+/// A run with fewer answered calls than this has shown nothing.
+const LEAST_ANSWERED: usize = 25;
+
+pub(crate) trait Load {
+    /// Puts a new client to work.
+    fn start(&mut self, caller: &Caller, crew: &mut Crew);
+
+    /// Judges the run, on a healthy cluster of `nodes` on which the work has stopped.
+    fn audit(&mut self, world: &mut World, nodes: &[usize]) -> Verdict;
+
+    fn lines(&self) -> Vec<(Duration, String)>;
+}

@@ -1,0 +1,233 @@
+//! A random program on one mount: names, contents and locks, on a tree small enough to fight over.
+
+use std::sync::Arc;
+
+use fsmeta::{Error, Handle, Ino};
+use parking_lot::Mutex;
+
+use super::Mount;
+use super::crew::Pace;
+use crate::check::fs::{Kind, Op, Outcome, ROOT, RenameMode, Stat};
+use crate::run::pick;
+
+const NAMES: [&str; 3] = ["a", "b", "c"];
+const RECENT: usize = 4;
+
+/// What all programs have lately seen, so that they meet. Much of it is out of date.
+#[derive(Default)]
+pub(super) struct Rumours {
+    directories: Vec<u64>,
+    files: Vec<u64>,
+    entries: Vec<(u64, String)>,
+}
+
+fn remember<T: PartialEq>(recent: &mut Vec<T>, item: T) {
+    recent.retain(|other| *other != item);
+    recent.insert(0, item);
+    recent.truncate(RECENT);
+}
+
+/// How often a program does each sort of thing, relative to the others.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Mix {
+    pub(super) names: u32,
+    pub(super) contents: u32,
+    pub(super) locks: u32,
+    /// How many of a hundred new names are directories.
+    pub(super) directory_percent: u8,
+}
+
+pub(super) struct Program {
+    pub(super) mount: Mount,
+    pub(super) pace: Pace,
+    pub(super) rumours: Arc<Mutex<Rumours>>,
+    pub(super) mix: Mix,
+    /// Whether the faults can outlast the eviction time.
+    pub(super) evictable: bool,
+    /// A mount shows its own buffered writes early, so only its writer may compare sizes.
+    pub(super) is_writer: bool,
+    /// Kept open across calls, while others may unlink it.
+    pub(super) open: Option<(u64, Handle)>,
+}
+
+impl Program {
+    pub(super) async fn run(mut self) {
+        while self.pace.next().await {
+            let result = self.step().await;
+            self.judge(result);
+        }
+        let closed = self.close().await;
+        self.judge(closed);
+    }
+
+    fn judge(&self, result: Result<(), Error>) {
+        self.pace.judge(match result {
+            Ok(()) => Ok(()),
+            Err(Error::LockLost) if self.evictable => Ok(()),
+            Err(Error::NoSpace) => Err(bizur::Error::NoSpace),
+            Err(Error::Cluster(error)) => Err(error),
+            Err(error) => panic!("caller {} got an error: {error:?}", self.pace.number),
+        });
+    }
+
+    async fn step(&mut self) -> Result<(), Error> {
+        let Mix { names, contents, locks, .. } = self.mix;
+        let draw = self.pace.rng.u32(..names + contents + locks);
+        if !self.is_writer || draw < names {
+            return self.use_names().await;
+        }
+        if self.open.is_none() || self.pace.rng.u8(..8) == 0 {
+            self.open_another().await?;
+        }
+        let result = match self.open {
+            None => self.use_names().await,
+            Some((ino, handle)) if draw < names + contents => {
+                let op = self.contents_op(ino);
+                self.call_open(op, handle).await.map(drop)
+            }
+            Some((ino, handle)) => self.write_under_lock(ino, handle).await,
+        };
+        match result {
+            Ok(()) => Ok(()),
+            Err(error) => self.close().await.and(Err(error)),
+        }
+    }
+
+    async fn use_names(&mut self) -> Result<(), Error> {
+        let op = self.name_op();
+        let outcome = self.mount.call(op.clone(), None).await?;
+        let rumours = &mut *self.rumours.lock();
+        let (entry, inode) = match (op, outcome) {
+            (Op::Make { parent, name, kind }, Outcome::Made(ino))
+            | (Op::Lookup { parent, name }, Outcome::Found(Stat { ino, kind, .. })) => {
+                ((parent, name), Some((ino, kind)))
+            }
+            (Op::Rename { new_parent: parent, new_name: name, .. }, Outcome::Done)
+            | (Op::Link { parent, name, .. }, Outcome::Done) => ((parent, name), None),
+            _ => return Ok(()),
+        };
+        remember(&mut rumours.entries, entry);
+        match inode {
+            Some((ino, Kind::Directory)) => remember(&mut rumours.directories, ino),
+            Some((ino, Kind::File)) => remember(&mut rumours.files, ino),
+            _ => {}
+        }
+        Ok(())
+    }
+
+    fn directory(&mut self) -> u64 {
+        let known = self.pace.rng.choice(&self.rumours.lock().directories).copied();
+        known.filter(|_| self.pace.rng.u8(..4) > 0).unwrap_or(ROOT)
+    }
+
+    fn file(&mut self) -> Option<u64> {
+        self.pace.rng.choice(&self.rumours.lock().files).copied()
+    }
+
+    fn any_entry(&mut self) -> (u64, String) {
+        (self.directory(), pick(&mut self.pace.rng, &NAMES).to_owned())
+    }
+
+    fn likely_entry(&mut self) -> (u64, String) {
+        let known = self.pace.rng.choice(&self.rumours.lock().entries).cloned();
+        known.filter(|_| self.pace.rng.u8(..3) > 0).unwrap_or_else(|| self.any_entry())
+    }
+
+    fn name_op(&mut self) -> Op {
+        let ((parent, name), (new_parent, new_name)) = (self.likely_entry(), self.any_entry());
+        let (file, directory) = (self.file(), self.directory());
+        let rng = &mut self.pace.rng;
+        let ino = file.filter(|_| self.is_writer && rng.bool()).unwrap_or(directory);
+        match (rng.u8(..20), file) {
+            (0..4, _) => {
+                let kind = match rng.u8(..100) < self.mix.directory_percent {
+                    true => Kind::Directory,
+                    false => pick(rng, &[Kind::File, Kind::File, Kind::File, Kind::Symlink]),
+                };
+                Op::Make { parent: new_parent, name: new_name, kind }
+            }
+            (4..9, _) => {
+                use RenameMode::{Exchange, NoReplace, Replace};
+                let mode = pick(rng, &[Replace, Replace, NoReplace, Exchange]);
+                Op::Rename { parent, name, new_parent, new_name, mode }
+            }
+            (9, Some(ino)) => Op::Link { ino, parent: new_parent, name: new_name },
+            (10 | 11, _) => Op::Unlink { parent, name },
+            (12, _) => Op::Rmdir { parent, name },
+            (13, _) => Op::Chmod { ino, mode: rng.u32(..0o1000) },
+            (14 | 15, _) => Op::Stat { ino },
+            (16, _) => Op::List { ino: directory },
+            _ => Op::Lookup { parent, name },
+        }
+    }
+
+    fn data(&mut self) -> Vec<u8> {
+        let longest = pick(&mut self.pace.rng, &[8, 40, 100]);
+        vec![self.pace.rng.u8(1..); self.pace.rng.usize(1..=longest)]
+    }
+
+    fn contents_op(&mut self, ino: u64) -> Op {
+        match self.pace.rng.u8(..8) {
+            0 | 1 => Op::Write { ino, offset: self.pace.rng.u64(..200), data: self.data() },
+            2 | 3 => Op::Append { ino, data: self.data() },
+            4 => Op::Truncate { ino, size: self.pace.rng.u64(..200) },
+            _ => Op::Read { ino },
+        }
+    }
+
+    async fn open_another(&mut self) -> Result<(), Error> {
+        self.close().await?;
+        let Some(ino) = self.file() else { return Ok(()) };
+        match self.mount.filesystem.open(Ino(ino)).await {
+            Ok((_, handle)) => self.open = Some((ino, handle)),
+            Err(Error::Stale | Error::NotFound) => {
+                self.rumours.lock().files.retain(|&file| file != ino)
+            }
+            Err(error) => return Err(error),
+        }
+        Ok(())
+    }
+
+    async fn close(&mut self) -> Result<(), Error> {
+        match self.open.take() {
+            Some((_, handle)) => self.mount.filesystem.release(handle).await,
+            None => Ok(()),
+        }
+    }
+
+    async fn call_open(&self, op: Op, handle: Handle) -> Result<Outcome, Error> {
+        let outcome = self.mount.call(op, Some(handle)).await?;
+        let vanished = matches!(outcome, Outcome::Failed(libc::ESTALE | libc::ENOENT));
+        assert!(self.evictable || !vanished, "caller {} lost an open file", self.pace.number);
+        Ok(outcome)
+    }
+
+    /// A lock goes when its mount is evicted or dies, at a moment that nobody sees. So the history
+    /// lets it go at any time, unless a write succeeds under it: that proves that it was still held.
+    async fn write_under_lock(&mut self, ino: u64, handle: Handle) -> Result<(), Error> {
+        let (owner, exclusive) = (self.pace.rng.u32(..).into(), self.pace.rng.u8(..4) > 0);
+        let unlock = Op::Unlock { ino, owner };
+        let mut release = self.mount.begin(unlock.clone());
+        match self.call_open(Op::Lock { ino, owner, exclusive }, handle).await {
+            Ok(Outcome::Done) => {}
+            unknown @ Err(Error::Cluster(bizur::Error::Unknown)) => return unknown.map(drop),
+            refused => {
+                self.mount.history.cancel(release);
+                return refused.map(drop);
+            }
+        }
+        self.pace.think().await;
+        let mut other = self.mount.begin(unlock.clone());
+        let append = Op::Append { ino, data: self.data() };
+        let written = self.call_open(append, handle).await;
+        if matches!(written, Ok(Outcome::Done)) {
+            std::mem::swap(&mut release, &mut other);
+        }
+        self.mount.history.cancel(other);
+        match self.mount.perform(&unlock, Some(handle)).await {
+            Ok(_) | Err(Error::Stale | Error::LockLost) => self.mount.end(release, Outcome::Done),
+            Err(error) => return Err(error),
+        }
+        written.map(drop)
+    }
+}

@@ -1,0 +1,211 @@
+//! The planted bugs.
+
+pub struct Bug {
+    pub name: &'static str,
+    pub edits: &'static [Edit],
+    /// The tests that must fail, each of them.
+    pub caught_by: &'static [&'static str],
+}
+
+/// `find` must occur exactly once. In `replace`, `FOUND` stands for it, and `PLANTED` is true while
+/// this bug is switched on.
+pub struct Edit {
+    pub file: &'static str,
+    pub find: &'static str,
+    pub replace: &'static str,
+}
+
+const STORE_SEEDS: &str = "seeds::the_store_keeps_its_promises_under_random_faults";
+const FILESYSTEM_SEEDS: &str = "seeds::the_filesystem_keeps_its_promises_under_random_faults";
+
+pub const BUGS: &[Bug] = &[
+    Bug {
+        name: "replica-ignores-the-counter",
+        edits: &[Edit {
+            file: "bizur/src/protocol/shard.rs",
+            find: "let (bucket, version) = (write.bucket, write.version);",
+            replace: "FOUND
+                let older = version < cx.replica.version(bucket);
+                if PLANTED && older && self.heed(cx, &from, version.ballot) {
+                    return cx.replica.apply(write, payloads);
+                }",
+        }],
+        caught_by: &["hazards::a_delayed_older_write_does_not_replace_a_newer_one", STORE_SEEDS],
+    },
+    Bug {
+        name: "leader-reads-its-own-replica",
+        edits: &[
+            Edit {
+                file: "bizur/src/protocol/leader/reading.rs",
+                find: "fn rows(",
+                replace: "pub(super) FOUND",
+            },
+            Edit {
+                file: "bizur/src/protocol/leader/queue.rs",
+                find: "match validate(cx, &request) {",
+                replace: "
+                    if PLANTED
+                        && let Operation::Read { read, lease: false } = &*request.operation
+                        && !self.needs_write_back(cx, request.bucket.slot)
+                        && let header = super::header::Header::load(cx, request.bucket)
+                        && let Some(rows) = self.rows(cx, request.bucket.slot, &header.intents, read)
+                    {
+                        let reply = request.reply(Outcome::Read { rows, as_of: 0, lease: None });
+                        let response = Response::new(cx, Outgoing::Remote(route, reply));
+                        return self.respond_when_confirmed(cx, response);
+                    }
+                    FOUND",
+            },
+        ],
+        caught_by: &["hazards::a_leader_does_not_serve_a_write_that_only_it_has", STORE_SEEDS],
+    },
+    Bug {
+        name: "candidate-acts-as-leader",
+        edits: &[Edit {
+            file: "bizur/src/protocol/election.rs",
+            find: "backs(cx.id) && ",
+            replace: "(PLANTED && binding && backs(cx.id)) || FOUND",
+        }],
+        caught_by: &[
+            "hazards::a_candidate_does_not_act_under_an_election_that_it_has_not_won",
+            STORE_SEEDS,
+        ],
+    },
+    Bug {
+        name: "restart-forgets-promises",
+        edits: &[Edit {
+            file: "bizur/src/protocol/shard.rs",
+            find: "let implied = written.unwrap_or_default().max(floor);",
+            replace: "
+                let (written, vote) = if PLANTED { (None, Vote::default()) } else { (written, vote) };
+                FOUND",
+        }],
+        caught_by: &["hazards::a_restarted_node_keeps_its_promise_to_a_newer_leader", STORE_SEEDS],
+    },
+    Bug {
+        name: "wiped-node-keeps-its-name",
+        edits: &[Edit {
+            file: "bizur/src/protocol/mod.rs",
+            find: "if cluster == self.cx.map.cluster && to == self.cx.id {",
+            replace: "
+                if PLANTED && self.cx.map.plan.node(self.cx.id).is_none() {
+                    (self.cx.id, self.cx.map_changed) = (to, true);
+                }
+                FOUND",
+        }],
+        caught_by: &["hazards::a_wiped_node_does_not_vote_as_its_old_self"],
+    },
+    Bug {
+        name: "acknowledge-before-sync",
+        edits: &[Edit {
+            file: "bizur/src/protocol/shard.rs",
+            find: "cx.send_after_sync(Lane::of(bucket.slot), to, ack);",
+            replace: "if PLANTED { return cx.send_to(to, ack); } FOUND",
+        }],
+        caught_by: &[
+            "hazards::an_acknowledged_write_survives_a_power_cut_at_that_instant",
+            STORE_SEEDS,
+            FILESYSTEM_SEEDS,
+        ],
+    },
+    Bug {
+        name: "refusal-is-not-confirmed",
+        edits: &[Edit {
+            file: "bizur/src/protocol/leader/confirm.rs",
+            find: "self.confirming.push_back((cx.round + 1, response));",
+            replace: "
+                use crate::{protocol::context::Outgoing, wire::{Message, Outcome}};
+                if let Outgoing::Remote(_, Message::Reply(reply)) = &response.outgoing
+                    && matches!(reply.outcome, Outcome::Refused { .. })
+                    && PLANTED
+                {
+                    return cx.emit(response.outgoing);
+                }
+                FOUND",
+        }],
+        caught_by: &["hazards::a_deposed_leader_does_not_refuse_on_what_it_remembers", STORE_SEEDS],
+    },
+    Bug {
+        name: "timeout-is-a-nack",
+        edits: &[Edit {
+            file: "bizur/src/protocol/leader/mod.rs",
+            find: "self.memory.is_cluttered()",
+            replace: "FOUND || (self.confirmation_overdue || !self.confirming.is_empty()) && PLANTED",
+        }],
+        caught_by: &["hazards::lost_packets_do_not_depose_the_leader"],
+    },
+    Bug {
+        name: "retry-has-no-receipt",
+        edits: &[Edit {
+            file: "bizur/src/protocol/leader/commit.rs",
+            find: "draft.header.add_receipt(request, applied.clone());",
+            replace: "if !(PLANTED) { FOUND }",
+        }],
+        caught_by: &["hazards::a_write_that_is_retried_at_a_new_leader_applies_once", STORE_SEEDS],
+    },
+    Bug {
+        name: "refusals-are-forgotten",
+        edits: &[Edit {
+            file: "bizur/src/protocol/leader/commit.rs",
+            find: "if let Some(outcome) = memory.outcomes.get(&request.seq) {",
+            replace: "if PLANTED { memory.outcomes.clear(); } FOUND",
+        }],
+        caught_by: &["hazards::a_delayed_copy_of_a_refused_write_does_not_apply_later", STORE_SEEDS],
+    },
+    Bug {
+        name: "copy-before-the-seal",
+        edits: &[Edit {
+            file: "bizur/src/protocol/leader/reconfiguration.rs",
+            find: "previous: config.members.clone(),",
+            replace: "previous: if PLANTED { Vec::new() } else { config.members.clone() },",
+        }],
+        caught_by: &["hazards::a_write_between_the_copy_and_the_seal_reaches_the_successor"],
+    },
+    Bug {
+        name: "read-around-an-intent",
+        edits: &[Edit {
+            file: "bizur/src/protocol/leader/reading.rs",
+            find: "intent.changes(&matches)",
+            replace: "FOUND && !(PLANTED)",
+        }],
+        caught_by: &[
+            "transactions::nobody_reads_around_the_intent_of_a_committed_transaction",
+            STORE_SEEDS,
+            FILESYSTEM_SEEDS,
+        ],
+    },
+    Bug {
+        name: "write-before-the-recall-ends",
+        edits: &[Edit {
+            file: "bizur/src/protocol/leader/leases.rs",
+            find: "clear = false;",
+            replace: "clear &= PLANTED;",
+        }],
+        caught_by: &[
+            "leases::a_write_waits_until_a_cut_off_holder_has_lost_its_lease",
+            STORE_SEEDS,
+            FILESYSTEM_SEEDS,
+        ],
+    },
+    Bug {
+        name: "new-leader-ignores-old-leases",
+        edits: &[Edit {
+            file: "bizur/src/protocol/leader/leases.rs",
+            find: "self.leases.inherited = clients;",
+            replace: "if !(PLANTED) { FOUND }",
+        }],
+        caught_by: &["leases::a_new_leader_waits_out_the_leases_of_the_old_one", STORE_SEEDS],
+    },
+    Bug {
+        name: "no-loop-check",
+        edits: &[Edit {
+            file: "fsmeta/src/namespace/rename.rs",
+            find: "let moves = rename.directory_moves();",
+            replace: "let moves = if PLANTED { Vec::new() } else { rename.directory_moves() };",
+        }],
+        caught_by: &[
+            "transactions::of_two_renames_that_together_make_a_loop_one_fails",
+            FILESYSTEM_SEEDS,
+        ],
+    },
+];

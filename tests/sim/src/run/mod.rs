@@ -1,0 +1,154 @@
+//! One seed's run: a load, a storm of faults, a calm with one node still out, and a full recovery.
+
+mod calm;
+mod faults;
+mod members;
+mod plan;
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::time::Duration;
+
+use fastrand::Rng;
+
+use calm::is_settled;
+use faults::{Fault, Remedy};
+use members::Members;
+pub use plan::{Plan, pick};
+
+use crate::check::Verdict;
+use crate::load::{Crew, Files, Load, Records};
+use crate::world::{Caller, Peer, Weather, World};
+
+/// How a run went.
+pub struct Report {
+    pub plan: Plan,
+    pub result: Result<Verdict, String>,
+    /// Equal for two runs only if they sent the same messages at the same times.
+    pub fingerprint: u64,
+    /// Faults and calls, by time.
+    pub history: Vec<(Duration, String)>,
+    pub length: Duration,
+}
+
+/// Runs one seed. With `log_messages`, the history shows every message too.
+pub fn run(seed: u64, log_messages: bool) -> Report {
+    let mut run = Run::new(seed);
+    run.world.log.messages = log_messages;
+    let result = catch_unwind(AssertUnwindSafe(|| run.perform())).map_err(|panic| {
+        let text = panic.downcast_ref::<&str>().map(|text| text.to_string());
+        text.or_else(|| panic.downcast_ref().cloned()).unwrap_or_default()
+    });
+    let mut history = std::mem::take(&mut run.world.log.lines);
+    history.extend(run.load.lines());
+    history.sort_by_key(|(at, _)| *at);
+    let (fingerprint, length) = (run.world.fingerprint(), run.world.now());
+    Report { plan: run.plan, result, fingerprint, history, length }
+}
+
+struct Run {
+    plan: Plan,
+    rng: Rng,
+    world: World,
+    members: Members,
+    load: Box<dyn Load>,
+    crew: Crew,
+    /// The living clients of the load.
+    callers: Vec<Caller>,
+    deaths: usize,
+    remedies: Vec<(Duration, Remedy)>,
+}
+
+impl Run {
+    fn new(seed: u64) -> Run {
+        let mut rng = Rng::with_seed(seed);
+        let plan = Plan::draw(seed, &mut rng);
+        let world = World::new(rng.u64(..), plan.shape, plan.weather.clone());
+        let load: Box<dyn Load> = match plan.filesystem {
+            true => Box::new(Files::draw(&mut rng, &plan)),
+            false => Box::new(Records::draw(&mut rng)),
+        };
+        Run {
+            crew: Crew::new(rng.fork(), &plan),
+            members: Members::new(world.founders()),
+            callers: Vec::new(),
+            deaths: 0,
+            remedies: Vec::new(),
+            plan,
+            rng,
+            world,
+            load,
+        }
+    }
+
+    fn perform(&mut self) -> Verdict {
+        if !self.plan.rough_founding {
+            self.world.await_health(&self.members.staying());
+            self.members.whole = true;
+        }
+        (0..self.plan.clients).for_each(|_| self.start_client());
+        self.storm();
+
+        self.heal();
+        if self.can_lose_a_node() {
+            self.carry_on_without_a_node();
+        }
+        self.world.note("waiting for the cluster to settle");
+        self.world.eventually(|_| match self.members.changes_decided() {
+            true => Ok(()),
+            false => Err("a change of members is still refused".into()),
+        });
+        let nodes = self.members.staying();
+        self.world.await_health(&nodes);
+        self.crew.await_progress(&mut self.world);
+        self.members.retire(&mut self.world);
+        self.crew.await_progress(&mut self.world);
+        self.crew.stop(&mut self.world);
+
+        let verdict = self.load.audit(&mut self.world, &nodes);
+        self.callers.iter().for_each(|caller| self.world.kill(caller));
+        self.world.await_equal_replicas(&nodes);
+        verdict
+    }
+
+    fn start_client(&mut self) {
+        let options = self.plan.client_options(&mut self.rng);
+        let caller = self.world.start_client(&self.members.present(), options);
+        self.load.start(&caller, &mut self.crew);
+        self.callers.push(caller);
+    }
+
+    fn replace_client(&mut self, position: usize) {
+        let victim = self.callers.swap_remove(position);
+        self.world.kill(&victim);
+        self.crew.forget(&victim);
+        self.deaths += 1;
+        self.start_client();
+    }
+
+    fn heal(&mut self) {
+        self.world.note("the faults end");
+        self.world.weather =
+            Weather { loss_per_mille: 0, straggler_per_mille: 0, ..self.plan.weather.clone() };
+        std::mem::take(&mut self.remedies).into_iter().for_each(|(_, remedy)| self.apply(remedy));
+    }
+
+    /// Healing everything would hide a cluster that needs all its nodes to get going again.
+    fn carry_on_without_a_node(&mut self) {
+        let node = pick(&mut self.rng, &self.members.present());
+        match pick(
+            &mut self.rng,
+            &[Fault::Crash, Fault::FreezeNode, Fault::IsolateNode, Fault::HungDisk],
+        ) {
+            Fault::Crash => self.world.crash(node),
+            Fault::FreezeNode => self.world.pause(Peer::Node(node)),
+            Fault::IsolateNode => self.isolate_from_nodes(node),
+            _ => self.world.hang_disk(node, Duration::from_secs(3600)),
+        }
+        self.crew.await_progress(&mut self.world);
+        self.world.note(format!("node {node} is back"));
+        self.world.mend_network();
+        self.world.resume(Peer::Node(node));
+        self.world.hang_disk(node, Duration::ZERO);
+        self.world.restart(node);
+    }
+}

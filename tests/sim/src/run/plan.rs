@@ -1,0 +1,92 @@
+//! Everything that a seed decides before its run begins.
+
+use std::ops::RangeInclusive;
+use std::time::Duration;
+
+use bizur::ClientOptions;
+use fastrand::Rng;
+
+use super::faults::Fault;
+use crate::world::{Shape, Weather};
+
+/// Clocks run up to this much fast or slow.
+const CLOCK_ERROR_PPM: u32 = 10_000;
+
+#[derive(Clone, Debug)]
+pub struct Plan {
+    pub filesystem: bool,
+    pub shape: Shape,
+    pub weather: Weather,
+    pub clients: usize,
+    /// How many clients in a hundred hold leases.
+    pub leasing_percent: u8,
+    /// Whether the timeouts outlast every fault, so that no call may fail.
+    pub patient: bool,
+    /// Whether the faults begin before the founders have met.
+    pub rough_founding: bool,
+    /// Each run has only some kinds of fault, so that it has many of those.
+    pub faults: Vec<Fault>,
+    pub fault_gap: Duration,
+    pub storm: Duration,
+    /// The mean pause between the calls of one caller.
+    pub think: Duration,
+}
+
+pub fn pick<T: Copy>(rng: &mut Rng, choices: &[T]) -> T {
+    choices[rng.usize(..choices.len())]
+}
+
+fn micros(rng: &mut Rng, longest: &[u64]) -> RangeInclusive<Duration> {
+    let longest = Duration::from_micros(pick(rng, longest));
+    longest / 10..=longest
+}
+
+impl Plan {
+    /// Odd seeds run the filesystem, even ones the key-value store.
+    pub fn draw(seed: u64, rng: &mut Rng) -> Plan {
+        let founders = pick(rng, &[1, 2, 3, 3, 3, 3, 3, 3, 4, 5, 5]);
+        let shape = Shape {
+            founders,
+            replicas: if founders == 5 { pick(rng, &[3, 5]) } else { 3 },
+            shards: pick(rng, &[1, 2, 2, 3, 4, 8]),
+            batch_limit: pick(rng, &[4, 256, 4096]),
+        };
+        let weather = Weather {
+            network_delay: micros(rng, &[200, 1_000, 4_000, 10_000]),
+            sync_time: micros(rng, &[100, 2_000, 8_000, 20_000]),
+            burst_length: micros(rng, &[0, 100, 1_000]),
+            loss_per_mille: pick(rng, &[0, 0, 5, 20, 100]),
+            duplicate_per_mille: pick(rng, &[0, 10, 100]),
+            straggler_per_mille: pick(rng, &[0, 5, 50]),
+            clock_error_ppm: CLOCK_ERROR_PPM,
+        };
+        Plan {
+            filesystem: seed % 2 == 1,
+            shape,
+            weather,
+            clients: rng.usize(2..=4),
+            leasing_percent: pick(rng, &[0, 50, 100, 100]),
+            patient: rng.u8(..3) > 0,
+            rough_founding: rng.u8(..8) == 0,
+            faults: Fault::ALL.into_iter().filter(|_| rng.u8(..5) < 2).collect(),
+            fault_gap: Duration::from_millis(pick(rng, &[60, 200, 500])),
+            storm: Duration::from_millis(rng.u64(2_000..5_000)),
+            think: Duration::from_millis(pick(rng, &[8, 20, 40])),
+        }
+    }
+
+    pub fn client_options(&self, rng: &mut Rng) -> ClientOptions {
+        let mut options = ClientOptions::default();
+        if self.filesystem {
+            options.keyspace = fsmeta::KEYSPACE;
+        }
+        if rng.u8(..100) < self.leasing_percent {
+            // The small cache evicts all the time.
+            options.cache_bytes = pick(rng, &[2 << 10, 1 << 20, 1 << 20]);
+        }
+        if !self.patient {
+            options.timeout = Duration::from_millis(pick(rng, &[400, 1_500]));
+        }
+        options
+    }
+}

@@ -1,0 +1,116 @@
+//! A disk that shows a write before it is synced, and forgets it if the power fails first.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::ops::Bound;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use bizur::BlobId;
+use bizur::internals::{Batch, Storage};
+use bytes::Bytes;
+use parking_lot::Mutex;
+
+type Changes = Vec<(Bytes, Option<Bytes>)>;
+
+pub struct Disk {
+    records: Mutex<BTreeMap<Bytes, Bytes>>,
+    /// The files that hold blobs' contents.
+    pub payloads: Mutex<BTreeMap<BlobId, Bytes>>,
+    unreadable: AtomicBool,
+    batch_limit: usize,
+}
+
+/// How to take back a batch that is visible but not yet synced.
+pub(super) struct Undo(Changes);
+
+impl Disk {
+    pub(super) fn new(batch_limit: usize) -> Disk {
+        let (records, payloads, unreadable) = Default::default();
+        Disk { records, payloads, unreadable, batch_limit }
+    }
+
+    /// Makes every read fail, or work again.
+    pub fn set_unreadable(&self, unreadable: bool) {
+        self.unreadable.store(unreadable, Ordering::Relaxed);
+    }
+
+    pub(super) fn is_unreadable(&self) -> bool {
+        self.unreadable.load(Ordering::Relaxed)
+    }
+
+    pub fn record_count(&self) -> usize {
+        self.records.lock().len()
+    }
+
+    /// Payload files are synced first, so undoing the batch leaves them behind as strays.
+    pub(super) fn write(&self, batch: &Batch) -> Undo {
+        self.payloads.lock().extend(batch.new_payloads.iter().cloned());
+        Undo(self.replace(&batch.changes))
+    }
+
+    pub(super) fn undo(&self, undo: Undo) {
+        self.replace(&undo.0);
+    }
+
+    pub(super) fn drop_payloads(&self, ids: &[BlobId]) {
+        let mut payloads = self.payloads.lock();
+        ids.iter().for_each(|id| drop(payloads.remove(id)));
+    }
+
+    /// Returns what was there before.
+    fn replace(&self, changes: &[(Bytes, Option<Bytes>)]) -> Changes {
+        let mut records = self.records.lock();
+        let replace = |(key, value): &(Bytes, Option<Bytes>)| match value {
+            Some(value) => (key.clone(), records.insert(key.clone(), value.clone())),
+            None => (key.clone(), records.remove(key)),
+        };
+        let mut before: Changes = changes.iter().map(replace).collect();
+        before.sort_by(|a, b| a.0.cmp(&b.0));
+        assert!(before.windows(2).all(|pair| pair[0].0 != pair[1].0), "a batch repeats a key");
+        before
+    }
+
+    /// A scan's visitor may read too, so the lock is taken anew for each record.
+    fn first(&self, start: Bound<&[u8]>) -> Option<(Bytes, Bytes)> {
+        let records = self.records.lock();
+        let (key, value) = records.range::<[u8], _>((start, Bound::Unbounded)).next()?;
+        Some((key.clone(), value.clone()))
+    }
+
+    fn readable(&self) -> io::Result<()> {
+        match self.is_unreadable() {
+            true => Err(io::Error::from_raw_os_error(libc::EIO)),
+            false => Ok(()),
+        }
+    }
+}
+
+impl Storage for Disk {
+    fn get(&self, key: &[u8]) -> io::Result<Option<Bytes>> {
+        self.readable()?;
+        Ok(self.records.lock().get(key).cloned())
+    }
+
+    fn scan(
+        &self,
+        from: &[u8],
+        to: &[u8],
+        visit: &mut dyn FnMut(Bytes, Bytes) -> bool,
+    ) -> io::Result<()> {
+        self.readable()?;
+        let mut found = self.first(Bound::Included(from));
+        while let Some((key, value)) = found.filter(|(key, _)| **key < *to) {
+            found = visit(key.clone(), value).then(|| self.first(Bound::Excluded(&key))).flatten();
+        }
+        Ok(())
+    }
+
+    fn commit(&self, changes: &[(Bytes, Option<Bytes>)]) -> io::Result<()> {
+        self.replace(changes);
+        Ok(())
+    }
+
+    fn batch_limit(&self) -> usize {
+        self.batch_limit
+    }
+}

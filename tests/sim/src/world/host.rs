@@ -1,0 +1,319 @@
+//! A machine that runs one node: its process, its disk and its clock.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bizur::internals::{
+    Batch, BucketState, Effect, Lane, Message, Node, NodeConfig, NodeStats, TICK,
+};
+use bizur::{Address, Space};
+
+use super::clock::Clock;
+use super::disk::{Disk, Undo};
+use super::network::Packet;
+use super::{Event, Peer, World};
+
+const DISK_BYTES: u64 = 1 << 40;
+const RESERVE_BYTES: u64 = 1 << 30;
+
+/// The work that a node has done.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Meter {
+    /// Sent and received.
+    pub messages: u64,
+    pub message_bytes: u64,
+    pub syncs: u64,
+    pub records_written: u64,
+}
+
+impl Meter {
+    pub(super) fn count_message(&mut self, bytes: usize) {
+        self.messages += 1;
+        self.message_bytes += bytes as u64;
+    }
+}
+
+pub(super) enum Input {
+    Packet(Packet),
+    Tick,
+    Committed(Lane),
+}
+
+/// What happens to a running process. It is void once that process has ended.
+pub(super) enum Step {
+    Tick,
+    Flush,
+    /// A commit moves on: it becomes visible, then durable, then the node is told.
+    Disk(Lane),
+}
+
+enum Commit {
+    Submitted(Batch),
+    Visible(Batch, Undo),
+    Durable(Batch),
+}
+
+struct Process {
+    node: Node,
+    clock: Clock,
+    /// While paused, the inputs that wait.
+    backlog: Option<Vec<Input>>,
+    commits: [Option<Commit>; 2],
+    flush_due: bool,
+}
+
+pub(super) struct Host {
+    pub(super) address: Address,
+    pub(super) meter: Meter,
+    peers: Vec<Address>,
+    disk: Arc<Disk>,
+    disk_full: bool,
+    disk_hangs_until: Duration,
+    starts: u32,
+    process: Option<Process>,
+}
+
+fn slot(lane: Lane) -> usize {
+    match lane {
+        Lane::Records => 0,
+        Lane::Blobs => 1,
+    }
+}
+
+impl World {
+    /// The address of a node, which need not exist yet.
+    pub fn address(node: usize) -> Address {
+        format!("n{node}.test:7411").parse().expect("a valid address")
+    }
+
+    /// Starts a new machine, as a founder if it is among `peers`, else waiting to be added.
+    pub fn start_node(&mut self, peers: &[usize]) -> usize {
+        let index = self.hosts.len();
+        self.network.nodes.insert(World::address(index), index);
+        self.hosts.push(Host {
+            address: World::address(index),
+            meter: Meter::default(),
+            peers: peers.iter().copied().map(World::address).collect(),
+            disk: Arc::new(Disk::new(self.shape.batch_limit)),
+            disk_full: false,
+            disk_hangs_until: Duration::ZERO,
+            starts: 0,
+            process: None,
+        });
+        self.restart(index);
+        index
+    }
+
+    /// Starts a node that is down, on the disk that it had.
+    pub fn restart(&mut self, index: usize) {
+        if self.is_up(index) {
+            return;
+        }
+        self.note(format!("node {index} starts"));
+        let clock = Clock::draw(&mut self.rng, self.weather.clock_error_ppm);
+        let host = &mut self.hosts[index];
+        let config = NodeConfig {
+            peers: host.peers.clone(),
+            founder: host.peers.contains(&host.address),
+            replicas: self.shape.replicas,
+            shards: self.shape.shards,
+            seed: self.rng.u64(..),
+        };
+        host.disk.set_unreadable(false);
+        let opened = Node::open(config, host.disk.clone(), clock.read(self.now));
+        let mut node = opened.unwrap_or_else(|fault| panic!("node {index} cannot start: {fault}"));
+        let payloads = host.disk.payloads.lock().keys().cloned().collect();
+        node.handle_stored_payloads(payloads);
+        host.starts += 1;
+        host.process =
+            Some(Process { node, clock, backlog: None, commits: [None, None], flush_due: false });
+        let first_tick = self.draw(Duration::ZERO..=TICK);
+        self.schedule_step(first_tick, index, Step::Tick);
+    }
+
+    /// Cuts the power. A commit that is not yet synced is lost, unless the disk got to it anyway.
+    pub fn crash(&mut self, index: usize) {
+        let Some(process) = self.hosts[index].process.take() else { return };
+        self.note(format!("node {index} crashes"));
+        self.reconnect(Peer::Node(index));
+        for commit in process.commits.into_iter().flatten() {
+            if let Commit::Visible(_, undo) = commit
+                && self.rng.u8(..4) > 0
+            {
+                self.hosts[index].disk.undo(undo);
+            }
+        }
+    }
+
+    /// Crashes a node and gives it an empty disk.
+    pub fn wipe(&mut self, index: usize) {
+        self.crash(index);
+        self.note(format!("node {index} is wiped"));
+        self.hosts[index].disk = Arc::new(Disk::new(self.shape.batch_limit));
+    }
+
+    /// Changes whom the node asks from its next start on.
+    pub fn set_peers(&mut self, index: usize, peers: &[usize]) {
+        self.hosts[index].peers = peers.iter().copied().map(World::address).collect();
+    }
+
+    pub fn hang_disk(&mut self, index: usize, length: Duration) {
+        self.note(format!("the disk of node {index} hangs for {length:?}"));
+        self.hosts[index].disk_hangs_until = self.now + length;
+    }
+
+    pub fn set_disk_full(&mut self, index: usize, full: bool) {
+        if std::mem::replace(&mut self.hosts[index].disk_full, full) != full {
+            self.note(format!(
+                "the disk of node {index} is {}",
+                if full { "full" } else { "free" }
+            ));
+        }
+    }
+
+    pub fn node_count(&self) -> usize {
+        self.hosts.len()
+    }
+
+    pub fn is_up(&self, index: usize) -> bool {
+        self.hosts[index].process.is_some()
+    }
+
+    pub fn disk(&self, index: usize) -> &Disk {
+        &self.hosts[index].disk
+    }
+
+    /// Each node's work since this was last asked.
+    pub fn take_meters(&mut self) -> Vec<Meter> {
+        self.hosts.iter_mut().map(|host| std::mem::take(&mut host.meter)).collect()
+    }
+
+    /// `None` while the node is down.
+    pub fn stats(&self, index: usize) -> Option<NodeStats> {
+        Some(self.hosts[index].process.as_ref()?.node.stats())
+    }
+
+    /// The buckets that a node holds; none while it is down.
+    pub fn inspect(&self, index: usize) -> Vec<BucketState> {
+        self.hosts[index].process.as_ref().map_or(Vec::new(), |process| process.node.inspect())
+    }
+
+    pub(super) fn pause_node(&mut self, index: usize) {
+        if let Some(process) = &mut self.hosts[index].process {
+            process.backlog.get_or_insert_default();
+        }
+    }
+
+    pub(super) fn resume_node(&mut self, index: usize) {
+        let Some(process) = &mut self.hosts[index].process else { return };
+        let Some(mut backlog) = process.backlog.take() else { return };
+        // The timer may fire before the socket is read, or after.
+        backlog.insert(if self.rng.bool() { 0 } else { backlog.len() }, Input::Tick);
+        backlog.into_iter().for_each(|input| self.give(index, input));
+    }
+
+    fn schedule_step(&mut self, delay: Duration, node: usize, step: Step) {
+        self.schedule(delay, Event::Node { node, start: self.hosts[node].starts, step });
+    }
+
+    pub(super) fn take_step(&mut self, index: usize, start: u32, step: Step) {
+        let host = &mut self.hosts[index];
+        let Some(process) = host.process.as_mut().filter(|_| host.starts == start) else { return };
+        match step {
+            Step::Tick => {
+                let period = process.clock.true_length(TICK);
+                self.schedule_step(period, index, Step::Tick);
+                self.give(index, Input::Tick);
+            }
+            Step::Flush => {
+                process.flush_due = false;
+                if process.backlog.is_none() {
+                    process.node.flush(process.clock.read(self.now));
+                    self.drain(index);
+                }
+            }
+            Step::Disk(lane) => self.advance_commit(index, lane),
+        }
+    }
+
+    pub(super) fn give(&mut self, index: usize, input: Input) {
+        let host = &mut self.hosts[index];
+        let Some(process) = &mut host.process else { return };
+        let now = process.clock.read(self.now);
+        match (&mut process.backlog, input) {
+            (Some(_), Input::Tick) => return,
+            (Some(backlog), input) => return backlog.push(input),
+            (None, Input::Packet(packet)) => {
+                let message = packet.message();
+                process.node.handle_message(now, packet.route, message);
+            }
+            (None, Input::Committed(lane)) => process.node.handle_committed(now, lane),
+            (None, Input::Tick) => {
+                let free_bytes = if host.disk_full { RESERVE_BYTES / 2 } else { DISK_BYTES };
+                let space = Space { total_bytes: DISK_BYTES, free_bytes };
+                process.node.handle_space(space, RESERVE_BYTES);
+                process.node.handle_tick(now);
+            }
+        }
+        if !std::mem::replace(&mut process.flush_due, true) {
+            let delay = self.draw(self.weather.burst_length.clone());
+            self.schedule_step(delay, index, Step::Flush);
+        }
+    }
+
+    fn drain(&mut self, index: usize) {
+        let next = |world: &mut World| world.hosts[index].process.as_mut()?.node.poll_effect();
+        while let Some(effect) = next(self) {
+            match effect {
+                Effect::Send { to, message } => self.send(Peer::Node(index), &to, &message),
+                Effect::Commit { lane, batch } => self.submit(index, lane, batch),
+                Effect::ServePayload { to, id } => {
+                    let contents = self.disk(index).payloads.lock().get(&id).cloned();
+                    let contents = contents.filter(|contents| id.matches(contents));
+                    self.send(Peer::Node(index), &to, &Message::payload(id, contents));
+                }
+                Effect::Stop(fault) => {
+                    assert!(self.disk(index).is_unreadable(), "node {index} stopped: {fault}");
+                    self.crash(index);
+                }
+            }
+        }
+    }
+
+    fn submit(&mut self, index: usize, lane: Lane, batch: Batch) {
+        let host = &mut self.hosts[index];
+        host.meter.syncs += 1;
+        host.meter.records_written += batch.changes.len() as u64;
+        self.commits += 1;
+        let commits = &mut host.process.as_mut().expect("only a running node commits").commits;
+        let earlier = commits[slot(lane)].replace(Commit::Submitted(batch));
+        assert!(earlier.is_none(), "node {index} has two commits in one lane");
+        self.schedule_disk(index, lane);
+    }
+
+    fn schedule_disk(&mut self, index: usize, lane: Lane) {
+        let delay = self.draw(self.weather.sync_time.clone()) / 3;
+        self.schedule_step(delay, index, Step::Disk(lane));
+    }
+
+    fn advance_commit(&mut self, index: usize, lane: Lane) {
+        let host = &mut self.hosts[index];
+        if host.disk_hangs_until > self.now {
+            // Looks again soon, for the hang may be called off.
+            return self.schedule_step(TICK, index, Step::Disk(lane));
+        }
+        let commit = &mut host.process.as_mut().expect("checked by the caller").commits[slot(lane)];
+        *commit = Some(match commit.take().expect("a commit is in flight") {
+            Commit::Submitted(batch) => {
+                let undo = host.disk.write(&batch);
+                Commit::Visible(batch, undo)
+            }
+            Commit::Visible(batch, _) => Commit::Durable(batch),
+            Commit::Durable(batch) => {
+                host.disk.drop_payloads(&batch.dropped_payloads);
+                return self.give(index, Input::Committed(lane));
+            }
+        });
+        self.schedule_disk(index, lane);
+    }
+}

@@ -1,0 +1,87 @@
+//! A cached read is never stale, and a client that is gone delays others once.
+
+use bizur::internals::LEASE_TERM;
+use bizurfs_sim::world::{Caller, Shape};
+
+use crate::stage::*;
+
+/// A client that has X = 1 in its cache, and another.
+fn holder_and_writer(stage: &mut Stage) -> (Caller, Caller) {
+    let (holder, writer) = (stage.leasing_client(), stage.client());
+    stage.put(&writer, X, 1);
+    stage.eventually_cached(&holder);
+    (holder, writer)
+}
+
+impl Stage {
+    fn eventually_cached(&mut self, holder: &Caller) {
+        for _ in 0..20 {
+            let before = self.now();
+            self.get(holder, X);
+            if self.now() == before {
+                return;
+            }
+            self.run_for(millis(10));
+        }
+        panic!("no read is answered from the cache");
+    }
+
+    /// The holder is cut off, so its read can only come from its cache, or wait.
+    fn assert_not_stale(&mut self, holder: &Caller, expected: i64) {
+        let read = self.begin(holder, get(X));
+        self.run_for(millis(1));
+        self.mend_network();
+        let outcome = self.finish(&read).unwrap();
+        self.check();
+        assert_eq!(value(outcome), Some(expected));
+    }
+}
+
+#[test]
+fn a_write_waits_until_a_cut_off_holder_has_lost_its_lease() {
+    play(Shape::default(), |stage| {
+        let (holder, writer) = holder_and_writer(stage);
+        stage.partition(&[holder.peer()]);
+        stage.put(&writer, X, 2);
+        stage.assert_not_stale(&holder, 2);
+    });
+}
+
+#[test]
+fn a_new_leader_waits_out_the_leases_of_the_old_one() {
+    play(Shape::default(), |stage| {
+        let ([leader, _, _], (holder, writer)) = (stage.roles(), holder_and_writer(stage));
+        stage.partition(&[holder.peer()]);
+        stage.crash(leader);
+        stage.put(&writer, X, 2);
+        stage.assert_not_stale(&holder, 2);
+    });
+}
+
+#[test]
+fn failover_does_not_wait_a_lease_term_while_the_holders_live() {
+    play(Shape::default(), |stage| {
+        let ([leader, _, _], (holder, writer)) = (stage.roles(), holder_and_writer(stage));
+        let crashed_at = stage.now();
+        stage.crash(leader);
+        stage.put(&writer, X, 2);
+        let stall = stage.now() - crashed_at;
+        assert!(stall < millis(200), "the write stalled for {stall:?}");
+        assert_eq!(stage.get(&holder, X), Some(2));
+    });
+}
+
+#[test]
+fn a_dead_holder_delays_writers_by_one_term_once() {
+    play(Shape::default(), |stage| {
+        let (holder, writer) = holder_and_writer(stage);
+        stage.get(&holder, Y);
+        stage.kill(&holder);
+        let died_at = stage.now();
+        for value in 2..10 {
+            stage.put(&writer, [X, Y][value as usize % 2], value);
+        }
+        let stall = stage.now() - died_at;
+        assert!(stall < LEASE_TERM + millis(100), "the writes took {stall:?}");
+    });
+}

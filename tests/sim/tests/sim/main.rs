@@ -1,0 +1,10 @@
+//! Tests in virtual time: a slice of the seeds, and scenarios that force one case each.
+
+mod crashes;
+mod hazards;
+mod leases;
+mod members;
+mod rounds;
+mod seeds;
+mod stage;
+mod transactions;
