@@ -23,17 +23,9 @@ pub async fn start(data: &Path, options: ClientOptions) -> Result<(Server, Clien
     let secret = Secret::generate();
     let node = ServerOptions::new("127.0.0.1:0".parse()?, secret.clone());
     let server = Server::start(node.data(data.to_owned(), None))?;
-    let connecting = async {
-        let client = Client::connect(&[server.address()], &secret, options).await?;
-        ensure!(
-            client.status().await?.nodes.len() == 1,
-            "{data:?} belongs to one node of a cluster, not to a local filesystem\n\
-             Serve it with `bizurfs node`, and name the cluster with --peers."
-        );
-        Ok(client)
-    };
+    let peers = [server.address()];
     let client = tokio::select! {
-        connected = connecting => connected?,
+        connected = Client::connect(&peers, &secret, options) => connected?,
         error = server.failed() => bail!(error),
     };
     Ok((server, client))

@@ -9,17 +9,20 @@ use tracing_subscriber::EnvFilter;
 use tracing_subscriber::fmt::MakeWriter;
 
 /// Our own notices, and only the errors of the libraries beneath.
-const DEFAULT_FILTER: &str = "error,bizurfs=info,bizur=info,fsmeta=info";
+const NODE_FILTER: &str = "error,bizur=info,bizurfs=info";
+/// The affairs of the node inside a local mount are of no interest.
+const CLIENT_FILTER: &str = "error,bizur=warn,bizurfs=info,fsmeta=info";
 const SYSLOG_SOCKET: &str = "/dev/log";
 const DAEMON_FACILITY: u8 = 3 << 3;
 
 static SYSLOG: OnceLock<UnixDatagram> = OnceLock::new();
 
 /// Starts logging, filtered by `BIZURFS_LOG`.
-pub fn init() {
+pub fn init(is_node: bool) {
+    let default = if is_node { NODE_FILTER } else { CLIENT_FILTER };
     let filter = EnvFilter::try_from_env("BIZURFS_LOG");
     tracing_subscriber::fmt()
-        .with_env_filter(filter.unwrap_or_else(|_| EnvFilter::new(DEFAULT_FILTER)))
+        .with_env_filter(filter.unwrap_or_else(|_| EnvFilter::new(default)))
         .with_ansi(false)
         .with_target(false)
         .log_internal_errors(false)

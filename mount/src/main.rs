@@ -30,7 +30,7 @@ fn main() -> ExitCode {
         }
         Err(help) => help.exit(),
     };
-    logging::init();
+    logging::init(matches!(arguments.command, arguments::Command::Node(_)));
     match commands::run(arguments) {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
