@@ -126,8 +126,12 @@ impl Context {
 
     /// A replica that cannot take a write falls behind, and is repaired when it can.
     pub fn can_store(&self, lane: Lane, has_payloads: bool) -> bool {
-        let last_of_reserve = self.space.free_bytes < self.reserve_bytes / 2;
-        !(self.replica.store.is_backlogged(lane) || (has_payloads && last_of_reserve))
+        !(self.replica.store.is_backlogged(lane)
+            || (has_payloads && self.is_nearly_out_of_reserve()))
+    }
+
+    pub fn is_nearly_out_of_reserve(&self) -> bool {
+        self.space.free_bytes < self.reserve_bytes / 2
     }
 
     pub fn is_disk_stalled(&self) -> bool {

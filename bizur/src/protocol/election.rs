@@ -21,6 +21,36 @@ pub struct Campaign {
     backers: Vec<NodeId>,
 }
 
+/// Elections in quick succession. A request that stalls each leader in turn for longer than the
+/// detection time, such as a scan over a million tombstones, would otherwise depose them for ever.
+#[derive(Default)]
+pub struct Churn {
+    elections: u32,
+    last_at: Duration,
+}
+
+impl Churn {
+    /// A leader that is still heard this long after its election ends the series.
+    const TENURE: Duration = Duration::from_millis(500);
+    /// A failover with a split vote is no cause for alarm.
+    const ORDINARY: u32 = 3;
+    const MOST_DOUBLINGS: u32 = 5;
+
+    pub fn note_election(&mut self, now: Duration, heard_at: Duration) {
+        *self = Self { elections: self.elections(heard_at).saturating_add(1), last_at: now };
+    }
+
+    fn elections(&self, heard_at: Duration) -> u32 {
+        if heard_at < self.last_at + Self::TENURE { self.elections } else { 0 }
+    }
+
+    /// How long a leader that was last heard at that time may be silent.
+    fn patience(&self, heard_at: Duration) -> Duration {
+        let doublings = self.elections(heard_at).saturating_sub(Self::ORDINARY);
+        DETECTION * (1 << doublings.min(Self::MOST_DOUBLINGS))
+    }
+}
+
 impl Shard {
     pub fn hear_leader(&mut self, cx: &Context) {
         self.heard_at = cx.awake;
@@ -39,11 +69,8 @@ impl Shard {
             }
             return self.solicit(cx);
         }
-        let silence = cx.since(self.heard_at);
-        if silence < DETECTION
-            || !self.is_member(cx)
-            || silence < DETECTION + STAGGER * self.rank(cx)
-        {
+        let overdue = cx.since(self.heard_at).checked_sub(self.churn.patience(self.heard_at));
+        if overdue.is_none_or(|overdue| !self.is_member(cx) || overdue < STAGGER * self.rank(cx)) {
             self.role = Role::Follower;
         } else if let Some(ballot) = self.next_ballot(cx) {
             if !matches!(self.role, Role::Candidate(_)) {
@@ -162,5 +189,22 @@ impl Shard {
             self.role = Role::Follower;
             self.heard_at = cx.awake - DETECTION.mul_f64(cx.random.f64());
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn patience_grows_while_leaders_fall_at_once_and_returns_when_one_lasts() {
+        let mut churn = Churn::default();
+        let second = Duration::from_secs(1);
+        let patience_ms = (1..=10).map(|time| {
+            churn.note_election(second * time, second * (time - 1));
+            churn.patience(second * time).as_millis()
+        });
+        assert!(patience_ms.eq([100, 100, 100, 200, 400, 800, 1600, 3200, 3200, 3200]));
+        assert_eq!(churn.patience(second * 11), DETECTION);
     }
 }

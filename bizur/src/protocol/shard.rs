@@ -6,7 +6,7 @@ use std::time::Duration;
 use bytes::Bytes;
 
 use super::context::{Context, Peer};
-use super::election::Campaign;
+use super::election::{Campaign, Churn};
 use super::leader::{Budget, Leader};
 use super::liveness::DETECTION;
 use super::repair::{Pulled, Urgency};
@@ -28,6 +28,7 @@ pub struct Shard {
     pub role: Role,
     /// When a leader, or a candidate with our vote, was last heard.
     pub heard_at: Duration,
+    pub churn: Churn,
 }
 
 impl Shard {
@@ -41,7 +42,7 @@ impl Shard {
         } else {
             vote
         };
-        Self { id, vote, role: Role::Follower, heard_at: cx.awake }
+        Self { id, vote, role: Role::Follower, heard_at: cx.awake, churn: Churn::default() }
     }
 
     pub fn leader(&self) -> Option<&Leader> {
@@ -106,6 +107,9 @@ impl Shard {
     pub fn promise(&mut self, cx: &mut Context, promised: Ballot, candidate: Option<NodeId>) {
         self.step_down(cx);
         cx.abort_pulls(self.id);
+        if candidate.is_some() {
+            self.churn.note_election(cx.awake, self.heard_at);
+        }
         self.vote = Vote { promised, candidate };
         cx.replica.save_vote(self.id, &self.vote);
     }

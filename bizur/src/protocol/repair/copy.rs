@@ -78,6 +78,10 @@ impl Context {
     /// Asks for the page's blobs, then for the next page, and at last installs the copy.
     pub(super) fn advance_copy(&mut self, bucket: BucketId, mut pull: Pull) {
         let Some(mut copy) = pull.copy.take() else { return };
+        if !copy.wanted.is_empty() && self.is_nearly_out_of_reserve() {
+            // It must not keep a bucket that only needs deletes from its turn.
+            return self.discard_copy(bucket, Some(copy));
+        }
         self.ask_for_payloads(bucket, &pull.source, &mut copy);
         if !copy.wanted.is_empty() {
             self.pulls.active.insert(bucket, Pull { copy: Some(copy), ..pull });

@@ -78,9 +78,9 @@ impl Context {
             pull.source = source;
             return;
         }
-        if urgency == Urgency::Background
-            && (self.is_full() || !self.pulls.has_room_for(bucket.slot))
-        {
+        // A full node still pulls blob buckets: it may have missed the deletes that make room.
+        let fits = !self.is_full() || bucket.slot.holds_blobs();
+        if urgency == Urgency::Background && !(fits && self.pulls.has_room_for(bucket.slot)) {
             return;
         }
         self.abort_pull(bucket);
