@@ -4,7 +4,7 @@ use std::fs::File;
 use std::os::unix::net::{UnixListener, UnixStream};
 
 use bizurfs_tests::require_mounts;
-use rustix::fs::{XattrFlags, getxattr, listxattr, removexattr, setxattr};
+use rustix::fs::{XattrFlags, getxattr, getxattr_query, listxattr, removexattr, setxattr};
 use rustix::io::Errno;
 
 use crate::pair::{AS_NOBODY, Pair, installed, random_bytes};
@@ -99,7 +99,7 @@ fn extended_attributes_honour_their_flags_and_buffers() {
     assert_eq!(setxattr(on_b, name, b"", XattrFlags::CREATE), Err(Errno::EXIST));
     assert_eq!(setxattr(on_a, name, &value, XattrFlags::REPLACE), Ok(()));
 
-    assert_eq!(getxattr(on_b, name, &mut buffer[..0]), Ok(value.len()));
+    assert_eq!(getxattr_query(on_b, name), Ok(value.len()));
     assert_eq!(getxattr(on_b, name, &mut buffer[1..]), Err(Errno::RANGE));
     assert_eq!(getxattr(on_b, name, &mut buffer[..]), Ok(value.len()));
     assert!(buffer == value);

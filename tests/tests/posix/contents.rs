@@ -205,7 +205,7 @@ fn fallocate_extends_punches_and_zeroes() {
 }
 
 #[test]
-fn a_temporary_file_appears_whole_when_it_is_linked() {
+fn a_file_appears_whole_when_it_gets_its_name() {
     require_mounts!();
     let pair = Pair::start();
     let mut file =
@@ -219,4 +219,8 @@ fn a_temporary_file_appears_whole_when_it_is_linked() {
     linkat(AT_FDCWD, descriptor.as_str(), AT_FDCWD, &name, AtFlags::AT_SYMLINK_FOLLOW).unwrap();
     assert_eq!(fs::read(pair.b.join("file")).unwrap(), b"finished");
     assert_eq!(file.metadata().unwrap().nlink(), 1);
+
+    file.write_all(b" again").unwrap();
+    fs::rename(name, pair.a.join("renamed")).unwrap();
+    assert_eq!(fs::read(pair.b.join("renamed")).unwrap(), b"finished again");
 }
