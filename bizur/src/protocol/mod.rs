@@ -219,6 +219,11 @@ impl Node {
         self.cx.effects.pop_front()
     }
 
+    /// How many nodes its cluster has, as far as it knows.
+    pub fn members(&self) -> usize {
+        self.cx.map.plan.active().count()
+    }
+
     /// For metrics.
     pub fn stats(&self) -> NodeStats {
         let count = |keep: &dyn Fn(&&Shard) -> bool| self.shards.iter().filter(keep).count() as u64;

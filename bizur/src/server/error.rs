@@ -41,6 +41,11 @@ pub enum ServerError {
         /// The engine that it uses.
         found: Engine,
     },
+    /// A node that was given no peers found the data of a node that has some.
+    #[error(
+        "the data directory {0:?} belongs to one node of a larger cluster; serve it with its peers"
+    )]
+    NotAlone(PathBuf),
     /// Reading or writing failed. A failed write is never tried again: the node stops.
     #[error("cannot use the data directory {path:?}: {reason}")]
     Disk {

@@ -12,7 +12,7 @@ use std::os::fd::AsFd;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::{Arc, mpsc};
 use std::thread::{self, JoinHandle};
-use std::time::{Duration, Instant};
+use std::time::Instant;
 use std::{fmt, io};
 
 use parking_lot::Mutex;
@@ -24,26 +24,11 @@ pub use self::options::ServerOptions;
 use self::poller::Poller;
 use crate::Address;
 use crate::net::Endpoint;
-use crate::protocol::Node;
 
 const PAYLOAD_READERS: usize = 4;
 const QUEUED_PAYLOAD_REQUESTS: usize = 1024;
 
 /// A node of a cluster, running on threads of its own until it is stopped or dropped.
-///
-/// ```
-/// use bizur::{Client, ClientOptions, Key, Secret, Server, ServerOptions};
-///
-/// # #[tokio::main(flavor = "current_thread")]
-/// # async fn main() -> Result<(), Box<dyn std::error::Error>> {
-/// let secret = Secret::generate();
-/// let server = Server::start(ServerOptions::new("127.0.0.1:0".parse()?, secret.clone()))?;
-/// let client = Client::connect(&[server.address()], &secret, ClientOptions::default()).await?;
-/// client.set(Key::hashed("greeting"), "hello").await?;
-/// assert_eq!(client.get(&Key::hashed("greeting")).await?.unwrap().value, "hello");
-/// # Ok(())
-/// # }
-/// ```
 pub struct Server {
     address: Address,
     driver: Arc<Driver>,
@@ -56,8 +41,7 @@ impl Server {
         // The socket first, so that a bad address leaves no new directory behind.
         let (socket, address) = options.bind()?;
         let store = options.open_store()?;
-        let node = Node::open(options.node_config(&address), store.records.clone(), Duration::ZERO)
-            .map_err(|fault| ServerError::Stopped(fault.to_string()))?;
+        let node = options.open_node(&address, &store)?;
         let poller = Poller::new(socket.as_fd()).map_err(ServerError::system)?;
         let endpoint = Endpoint::server(socket, &options.secret);
         let (payload_requests, requested_payloads) = mpsc::sync_channel(QUEUED_PAYLOAD_REQUESTS);

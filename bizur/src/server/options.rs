@@ -3,10 +3,11 @@
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr, ToSocketAddrs};
 use std::path::PathBuf;
+use std::time::Duration;
 
 use super::ServerError;
 use crate::net::Socket;
-use crate::protocol::NodeConfig;
+use crate::protocol::{Node, NodeConfig};
 use crate::secret::random_bytes;
 use crate::storage::Store;
 use crate::{Address, Engine, Secret};
@@ -79,9 +80,24 @@ impl ServerOptions {
         }
     }
 
-    pub(super) fn node_config(&self, own: &Address) -> NodeConfig {
+    pub(super) fn open_node(&self, own: &Address, store: &Store) -> Result<Node, ServerError> {
+        let node = Node::open(self.node_config(own), store.records.clone(), Duration::ZERO)
+            .map_err(|fault| ServerError::Stopped(fault.to_string()))?;
+        match &self.data {
+            Some((directory, _)) if self.is_alone() && node.members() > 1 => {
+                Err(ServerError::NotAlone(directory.clone()))
+            }
+            _ => Ok(node),
+        }
+    }
+
+    fn is_alone(&self) -> bool {
+        self.peers.is_empty() && self.is_founder
+    }
+
+    fn node_config(&self, own: &Address) -> NodeConfig {
         let mut peers = self.peers.clone();
-        if peers.is_empty() && self.is_founder {
+        if self.is_alone() {
             peers.push(reachable(own));
         }
         peers.sort();
