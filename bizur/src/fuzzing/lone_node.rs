@@ -108,9 +108,9 @@ impl LoneNode {
                 None => return,
                 Some(Effect::Send { to, message }) => self.route(to, message),
                 Some(Effect::Commit { lane, batch }) => {
-                    // A longer name would not make a file name.
+                    // The name becomes a file name, with the key space before it.
                     let mut payloads = batch.new_payloads.iter();
-                    assert!(payloads.all(|(id, _)| id.name().len() <= BLOB_NAME_BYTES));
+                    assert!(payloads.all(|(id, _)| id.name().len() <= 1 + BLOB_NAME_BYTES));
                     self.storage.commit(&batch.changes).expect("memory does not fail");
                     self.node.handle_committed(self.now, lane);
                 }

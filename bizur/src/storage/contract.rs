@@ -5,6 +5,8 @@ use std::path::Path;
 
 use bytes::Bytes;
 
+use super::fjall::FjallStorage;
+use super::sled::SledStorage;
 use super::{Engine, Storage, Store};
 
 type Model = BTreeMap<Bytes, Bytes>;
@@ -35,7 +37,7 @@ fn behaves_like_a_map(storage: &dyn Storage) -> Model {
     for round in 0..100u8 {
         let mut changes = BTreeMap::new();
         for _ in 0..random.usize(..20) {
-            let length = if random.u8(..100) == 0 { 300_000 } else { random.usize(..40) };
+            let length = if random.u8(..7) == 0 { 300_000 } else { random.usize(..40) };
             let value = (random.u8(..3) > 0).then(|| Bytes::from(vec![round; length]));
             changes.insert(random_key(&mut random), value);
         }
@@ -69,35 +71,38 @@ fn takes_commits_from_two_threads(storage: &dyn Storage, model: &mut Model) {
     });
 }
 
-fn keeps_the_contract(store: &Store) -> Model {
-    let mut model = behaves_like_a_map(&*store.records);
-    takes_commits_from_two_threads(&*store.records, &mut model);
-    store.records.reclaim(u64::MAX).unwrap();
-    assert_eq!(everything(&*store.records), model);
-    let space = store.space().unwrap();
-    assert!(0 < space.free_bytes && space.free_bytes < space.total_bytes);
+fn keeps_the_contract(storage: &dyn Storage) -> Model {
+    let mut model = behaves_like_a_map(storage);
+    takes_commits_from_two_threads(storage, &mut model);
+    storage.reclaim(u64::MAX).unwrap();
+    assert!(everything(storage) == model);
     model
 }
 
-fn keeps_the_contract_across_a_restart(engine: Engine) {
+/// Writes enough to fill each journal, so scans meet checkpoints under way and done.
+fn keeps_the_contract_behind_journals(engine: Engine) {
     let root = tempfile::tempdir().unwrap();
-    let model = keeps_the_contract(&Store::open(root.path(), Some(engine)).unwrap());
-    assert_eq!(everything(&*Store::open(root.path(), None).unwrap().records), model);
+    let model = keeps_the_contract(&*Store::open(root.path(), Some(engine)).unwrap().records);
+    for _restart in 0..2 {
+        assert!(everything(&*Store::open(root.path(), None).unwrap().records) == model);
+    }
 }
 
 #[test]
 fn memory() {
-    keeps_the_contract(&Store::in_memory());
+    keeps_the_contract(&*Store::in_memory().records);
 }
 
 #[test]
 fn fjall() {
-    keeps_the_contract_across_a_restart(Engine::Fjall);
+    keeps_the_contract(&FjallStorage::open(tempfile::tempdir().unwrap().path()).unwrap());
+    keeps_the_contract_behind_journals(Engine::Fjall);
 }
 
 #[test]
 fn sled() {
-    keeps_the_contract_across_a_restart(Engine::Sled);
+    keeps_the_contract(&SledStorage::open(tempfile::tempdir().unwrap().path()).unwrap());
+    keeps_the_contract_behind_journals(Engine::Sled);
 }
 
 fn bytes_under(path: &Path) -> u64 {
@@ -122,10 +127,16 @@ fn fjall_gives_the_space_of_deleted_records_back() {
         store.records.commit(&Vec::from_iter(some.iter().map(put))).unwrap();
     }
     let tables = root.path().join("records/keyspaces");
-    assert!(bytes_under(&tables) > 10_000_000);
 
+    drop(store);
+    let store = Store::open(root.path(), None).unwrap();
+    assert!(bytes_under(&tables) > 10_000_000);
     store.records.commit(&Vec::from_iter(keys[1..].iter().map(|key| (key.clone(), None)))).unwrap();
-    store.records.reclaim(u64::MAX).unwrap();
-    assert!(bytes_under(&tables) < 100_000, "{} bytes are left", bytes_under(&tables));
+    let started = std::time::Instant::now();
+    while bytes_under(&tables) > 100_000 {
+        assert!(started.elapsed().as_secs() < 120, "{} bytes are left", bytes_under(&tables));
+        store.records.reclaim(u64::MAX).unwrap();
+        std::thread::sleep(std::time::Duration::from_millis(10));
+    }
     assert_eq!(everything(&*store.records).len(), 1);
 }

@@ -7,6 +7,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use super::fjall::FjallStorage;
+use super::journaled::{JOURNALS, Journaled};
 use super::payloads::{PayloadFiles, sync_directory, unless_missing};
 use super::sled::SledStorage;
 use super::{Engine, Storage};
@@ -60,8 +61,9 @@ impl Directory {
         if wanted.is_some_and(|wanted| wanted != found) {
             return Err(ServerError::WrongEngine { path: self.path.clone(), found });
         }
-        if !self.path.join(RECORDS).is_dir() {
-            return Err(failed(io::Error::other("its `records` directory is gone")));
+        let mut parts = [RECORDS].iter().chain(&JOURNALS);
+        if let Some(part) = parts.find(|part| !self.path.join(part).exists()) {
+            return Err(failed(io::Error::other(format!("its `{part}` is gone"))));
         }
         self.open_parts(found).map_err(failed)
     }
@@ -102,7 +104,8 @@ impl Directory {
         let unfinished = self.path.join(DRAFT_MARKER).exists();
         for entry in fs::read_dir(&self.path)? {
             let name = entry?.file_name();
-            let ours = unfinished && [DRAFT_MARKER, RECORDS, BLOBS].iter().any(|own| name == *own);
+            let mut parts = [DRAFT_MARKER, RECORDS, BLOBS].iter().chain(&JOURNALS);
+            let ours = unfinished && parts.any(|part| name == *part);
             if !ours && name != "lost+found" {
                 return Ok(false);
             }
@@ -125,10 +128,11 @@ impl Directory {
 
     fn open_parts(&self, engine: Engine) -> io::Result<(Arc<dyn Storage>, PayloadFiles)> {
         let path = self.path.join(RECORDS);
-        let records: Arc<dyn Storage> = match engine {
+        let engine: Arc<dyn Storage> = match engine {
             Engine::Fjall => Arc::new(FjallStorage::open(&path)?),
             Engine::Sled => Arc::new(SledStorage::open(&path)?),
         };
+        let records = Arc::new(Journaled::open(&self.path, engine)?);
         let payloads = PayloadFiles::open(self.path.join(BLOBS))?;
         self.handle.sync_all()?;
         Ok((records, payloads))
@@ -201,7 +205,7 @@ mod tests {
         let sled = [(MARKER, "bizur data directory\nformat 1\nengine sled\n")];
         let error = refusal(&sled, Some(Engine::Fjall));
         assert!(matches!(error, ServerError::WrongEngine { found: Engine::Sled, .. }));
-        assert!(refusal(&sled, None).to_string().contains("`records` directory is gone"));
+        assert!(refusal(&sled, None).to_string().contains("`records` is gone"));
     }
 
     #[test]

@@ -96,7 +96,7 @@ impl Storage for FjallStorage {
         let worthwhile = deletes >= REWRITE_AFTER_DELETES.max(self.records.approximate_len() / 8);
         let affordable = stored_bytes < REWRITE_BYTES
             && 2 * stored_bytes + self.database.write_buffer_size() < free_bytes;
-        if stored_bytes == 0 || !worthwhile || !affordable {
+        if !worthwhile || !affordable {
             return Ok(());
         }
         self.deletes_since_rewrite.fetch_sub(deletes, Ordering::Relaxed);

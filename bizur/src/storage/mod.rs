@@ -4,7 +4,10 @@
 mod contract;
 mod directory;
 mod fjall;
+mod journal;
+mod journaled;
 mod memory;
+mod overlay;
 mod payloads;
 mod sled;
 mod store;
@@ -14,16 +17,17 @@ use std::{fmt, io};
 use bytes::Bytes;
 
 pub use memory::MemoryStorage;
+pub(crate) use overlay::scan_overlaid;
 pub(crate) use store::{Store, reserve_bytes};
 
 /// The library that keeps a node's records on disk. A data directory keeps its first one.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Engine {
-    /// fjall, which syncs only its own journal.
+    /// fjall, a log-structured merge tree.
     #[default]
     Fjall,
-    /// sled. Each commit syncs its whole filesystem, and a drive that reorders cached writes may
-    /// still lose data in a power cut.
+    /// sled. Each checkpoint syncs its whole filesystem, and a drive that reorders cached writes
+    /// may still lose data in a power cut.
     Sled,
 }
 

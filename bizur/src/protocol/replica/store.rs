@@ -12,7 +12,7 @@ use crate::BlobId;
 use crate::ids::Slot;
 use crate::protocol::Fault;
 use crate::protocol::context::Outgoing;
-use crate::storage::Storage;
+use crate::storage::{Storage, scan_overlaid};
 
 const BATCH_BYTES: usize = 16 << 20;
 /// Past this much unsynced data a lane takes no more, and its replicas fall behind instead.
@@ -111,24 +111,9 @@ impl Store {
         for batch in &self.lanes[lane as usize] {
             unsynced.extend(batch.changes.range::<[u8], _>(range));
         }
-        let mut unsynced = unsynced.into_iter().peekable();
-        let mut offer = |key: &Bytes, value: Option<&Bytes>| {
-            value.is_none_or(|value| visit(key.clone(), value.clone()))
-        };
-        let mut wanted = true;
-        let scanned = self.storage.scan(from, to, &mut |key, value| {
-            while wanted
-                && let Some((earlier, value)) = unsynced.next_if(|(earlier, _)| **earlier < key)
-            {
-                wanted = offer(earlier, value.as_ref());
-            }
-            let newer = unsynced.next_if(|(same, _)| **same == key);
-            wanted = wanted && offer(&key, newer.map_or(Some(&value), |(_, value)| value.as_ref()));
-            wanted
-        });
-        match scanned {
-            Ok(()) => _ = wanted && unsynced.all(|(key, value)| offer(key, value.as_ref())),
-            Err(error) => self.fail(error.into()),
+        let stored = |visit: &mut dyn FnMut(_, _) -> _| self.storage.scan(from, to, visit);
+        if let Err(error) = scan_overlaid(unsynced.into_iter(), visit, stored) {
+            self.fail(error.into());
         }
     }
 
