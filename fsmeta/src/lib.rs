@@ -24,6 +24,8 @@ mod reclaim;
 mod records;
 mod registry;
 mod retry;
+#[cfg(test)]
+mod tests;
 
 pub use admin::{ContentsLocation, MountInfo, contents_location, mounts, set_contents_location};
 pub use blobs::{BlobStore, StoreProvider};

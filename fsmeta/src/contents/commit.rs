@@ -5,7 +5,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use bizur::Transaction;
-use futures_util::future::try_join_all;
+use futures_util::future::join_all;
 
 use super::end_of;
 use super::uploads::Uploads;
@@ -173,8 +173,9 @@ impl Mount {
         }
 
         edits.retain(|_, (before, after)| before != after);
-        try_join_all(edits.iter_mut().map(|(&index, (_, after))| uploads.store(index, after)))
-            .await?;
+        // All run to their end: an abandoned upload could land after its stray blob was deleted.
+        let stored = edits.iter_mut().map(|(&index, (_, after))| uploads.store(index, after));
+        join_all(stored).await.into_iter().collect::<Result<()>>()?;
 
         let mut transaction = Transaction::new();
         let (mut added, mut dropped) = (BTreeSet::new(), Vec::new());

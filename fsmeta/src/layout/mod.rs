@@ -7,6 +7,8 @@ mod inode;
 pub mod keys;
 mod lock_table;
 mod open_set;
+#[cfg(test)]
+mod tests;
 
 use bytes::Bytes;
 use serde::Serialize;

@@ -1,3 +1,4 @@
 //! Tests of the `bizurfs` command, on real processes and real mounts.
 
 mod harness;
+mod object_store;

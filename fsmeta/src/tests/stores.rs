@@ -1,0 +1,129 @@
+//! Contents in an object store that can fail, or stall with a write half done.
+
+use std::collections::BTreeMap;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use futures_util::future::BoxFuture;
+use futures_util::stream::{self, BoxStream};
+use futures_util::{FutureExt, StreamExt, join};
+use parking_lot::Mutex;
+
+use super::*;
+
+#[derive(Default)]
+pub struct MemoryStore {
+    pub objects: Mutex<BTreeMap<String, Bytes>>,
+    /// Puts fail, after taking effect.
+    failing: AtomicBool,
+    /// While this is held, puts take effect but do not return.
+    stall: tokio::sync::Mutex<()>,
+}
+
+impl StoreProvider for Arc<MemoryStore> {
+    fn open(&self, _: &str) -> Result<Arc<dyn BlobStore>> {
+        Ok(self.clone())
+    }
+}
+
+impl BlobStore for MemoryStore {
+    fn put(&self, name: String, contents: Bytes) -> BoxFuture<'_, Result<()>> {
+        self.objects.lock().insert(name, contents);
+        let answer = |_| match self.failing.load(Ordering::Relaxed) {
+            true => Err(Error::ObjectStore("out of order".into())),
+            false => Ok(()),
+        };
+        self.stall.lock().map(answer).boxed()
+    }
+
+    fn get(&self, name: String) -> BoxFuture<'_, Result<Option<Bytes>>> {
+        async move { Ok(self.objects.lock().get(&name).cloned()) }.boxed()
+    }
+
+    fn delete(&self, name: String) -> BoxFuture<'_, Result<()>> {
+        self.objects.lock().remove(&name);
+        async { Ok(()) }.boxed()
+    }
+
+    fn list(&self, directory: String) -> BoxStream<'_, Result<String>> {
+        let mut names: Vec<String> = self.objects.lock().keys().cloned().collect();
+        names.retain(|name| name.starts_with(&format!("{directory}/")));
+        stream::iter(names).map(Ok).boxed()
+    }
+}
+
+impl Cluster {
+    pub async fn use_store(&self) -> Result<()> {
+        let store = ContentsLocation::Store("s3://bucket".into());
+        set_contents_location(&self.admin, store, self.stores()).await
+    }
+
+    fn objects(&self) -> usize {
+        self.store.objects.lock().len()
+    }
+}
+
+#[tokio::test]
+async fn files_read_wherever_they_were_written() {
+    let cluster = Cluster::start().await;
+    let fs = cluster.mount().await;
+    let data = pattern(2 * CHUNK);
+    cluster.store.failing.store(true, Ordering::Relaxed);
+    assert_fails(cluster.use_store().await, libc::EIO);
+    assert_eq!(contents_location(&cluster.admin).await.unwrap(), ContentsLocation::Cluster);
+    cluster.store.failing.store(false, Ordering::Relaxed);
+    cluster.store.objects.lock().clear();
+
+    let before = fs.make_file(ROOT, "before", &data).await;
+    cluster.use_store().await.unwrap();
+    let during = fs.make_file(ROOT, "during", &data).await;
+    fs.make_file(ROOT, "small", b"small").await;
+    set_contents_location(&cluster.admin, ContentsLocation::Cluster, None).await.unwrap();
+    let after = fs.make_file(ROOT, "after", &data).await;
+    assert_eq!(cluster.objects(), 2);
+    for ino in [before, during, after] {
+        assert_eq!(fs.contents(ino).await, data);
+    }
+    fs.unlink(ROOT, b"during").await.unwrap();
+    cluster.shrinks_to(2 * data.len() + 5).await;
+    assert_eq!(cluster.objects(), 0);
+}
+
+#[tokio::test]
+async fn a_failed_write_is_reported_once_to_each_handle_and_changes_nothing() {
+    let cluster = Cluster::start().await;
+    let fs = cluster.mount().await;
+    cluster.use_store().await.unwrap();
+    let ino = fs.make_file(ROOT, "f", &pattern(CHUNK)).await;
+    let handles = [fs.opened(ino).await, fs.opened(ino).await];
+    cluster.store.failing.store(true, Ordering::Relaxed);
+    fs.put(handles[0], 0, &[7; 2 * CHUNK]).await;
+    eventually("the write to fail", async || fs.attr(ino).await.size == CHUNK as u64).await;
+    for handle in handles {
+        assert_fails(fs.flush(handle).await, libc::EIO);
+        fs.release(handle).await.unwrap();
+    }
+    assert_eq!(fs.contents(ino).await, pattern(CHUNK));
+    cluster.shrinks_to(CHUNK).await;
+}
+
+#[tokio::test]
+async fn a_writer_that_wakes_after_its_blob_was_reclaimed_writes_it_again() {
+    let cluster = Cluster::start().await;
+    let sleeper = cluster.mount_with(frozen()).await;
+    cluster.use_store().await.unwrap();
+    let (file, handle) = sleeper.create(ROOT, b"f", OWNER).await.unwrap();
+    sleeper.put(handle, 0, &pattern(CHUNK)).await;
+
+    let stall = cluster.store.stall.lock().await;
+    let evict = async {
+        eventually("the upload", async || cluster.objects() == 1).await;
+        cluster.sound().await;
+        let sweeper = cluster.mount_with(evicting()).await;
+        eventually("the sweep", async || cluster.objects() == 0).await;
+        sweeper.shutdown().await.unwrap();
+        drop(stall);
+    };
+    join!(sleeper.flush(handle), evict).0.unwrap();
+    assert_eq!(sleeper.contents(file.ino).await, pattern(CHUNK));
+    cluster.sound().await;
+}
