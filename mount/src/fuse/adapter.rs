@@ -175,12 +175,12 @@ impl fuser::Filesystem for Dispatcher {
     }
 
     fn write(
-        &self, request: &Request, _: INodeNo, file: FileHandle, offset: u64, data: &[u8],
+        &self, request: &Request, ino: INodeNo, file: FileHandle, offset: u64, data: &[u8],
         write_flags: WriteFlags, open_flags: OpenFlags, _: Option<LockOwner>, reply: ReplyWrite,
     ) {
         let data = Bytes::copy_from_slice(data);
         self.serve("write", request, reply, async move |mount| {
-            mount.write(Handle(file.0), offset, data, write_flags, open_flags.0).await
+            mount.write((Ino(ino.0), Handle(file.0)), offset, data, write_flags, open_flags.0).await
         });
     }
 
@@ -322,7 +322,9 @@ impl fuser::Filesystem for Dispatcher {
         let (ino, handle) = (Ino(ino.0), Handle(file.0));
         let lock = LockRequest { ino, handle, owner, start, end, kind, pid };
         if kind == libc::F_UNLCK {
-            return self.serve("unlock", request, reply, async move |mount| mount.unlock(lock).await);
+            return self.serve("unlock", request, reply, async move |mount| {
+                mount.unlock(lock).await
+            });
         }
         let (reply, interrupted) = GrantReply::new(reply);
         self.serve("lock", request, reply, async move |mount| {

@@ -75,6 +75,8 @@ impl Mount {
                     return Err(error);
                 }
             }
+            // The kernel expects a new size, but not that set-id bits may be gone.
+            self.kernel.invalidate_attributes(ino);
         }
         Ok((attr, self.opened(&attr, handle, mode)))
     }
@@ -130,7 +132,7 @@ impl Mount {
 
     pub async fn write(
         &self,
-        handle: Handle,
+        (ino, handle): (Ino, Handle),
         offset: u64,
         data: Bytes,
         write_flags: WriteFlags,
@@ -148,6 +150,9 @@ impl Mount {
         }
         let length = u32::try_from(data.len()).map_err(|_| Error::Invalid)?;
         self.filesystem.write(handle, offset, data, mode).await?;
+        if mode.append && mode.clear_set_id {
+            self.kernel.invalidate_attributes(ino);
+        }
         Ok(length)
     }
 

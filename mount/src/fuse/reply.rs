@@ -90,6 +90,10 @@ impl Reply for ReplyEntry {
         let attr = file_attr(&attributes.attr);
         self.entry_with_ttls(&attributes.timeout, &timeout, &attr, GENERATION);
     }
+
+    async fn undo(entry: Entry, mount: &Mount) {
+        mount.inodes.forget(entry.attributes.attr.ino);
+    }
 }
 
 impl Reply for ReplyOpen {

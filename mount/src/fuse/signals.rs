@@ -50,10 +50,13 @@ impl Status {
     fn parse(text: &str) -> Option<Status> {
         let field = |name| Some(text.lines().find_map(|line| line.strip_prefix(name))?.trim());
         let mask = |name| u64::from_str_radix(field(name)?, 16).ok();
+        // A thread that closes the files of its exiting process has no memory any more. The SIGKILL
+        // that an orderly exit sends to every thread must not cut those closes short.
+        let is_exiting = field("VmSize:").is_none();
         Some(Status {
             thread: field("Pid:")?.parse().ok()?,
             process: field("Tgid:")?.parse().ok()?,
-            for_thread: mask("SigPnd:")?,
+            for_thread: if is_exiting { 0 } else { mask("SigPnd:")? },
             for_process: mask("ShdPnd:")?,
             blocked: mask("SigBlk:")?,
             ignored: mask("SigIgn:")?,
@@ -106,6 +109,18 @@ mod tests {
         let worker = Status { thread: 8, for_process: TERM, caught: TERM, ..IDLE };
         assert_eq!(worker.pending(|| 0), Pending::Nothing);
         assert_eq!(worker.pending(|| TERM), Pending::Interruption);
+    }
+
+    #[test]
+    fn an_orderly_exit_is_not_a_death() {
+        let status = |memory, for_process: u64| {
+            let signals = format!("SigPnd:\t100\nShdPnd:\t{for_process:x}\nSigBlk:\t0\nSigIgn:\t0");
+            let text = format!("Tgid:\t7\nPid:\t7\n{memory}{signals}\nSigCgt:\t0\n");
+            Status::parse(&text).unwrap().pending(|| 0)
+        };
+        assert_eq!(status("VmSize:\t4 kB\n", 0), Pending::Death);
+        assert_eq!(status("", 0), Pending::Nothing);
+        assert_eq!(status("", TERM), Pending::Death);
     }
 
     #[test]

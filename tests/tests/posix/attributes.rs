@@ -1,10 +1,16 @@
 //! Modes, owners, times and extended attributes, set on one mount and read on the other.
 
-use std::fs::File;
+use std::fs::{File, Permissions};
+use std::io::Write;
+use std::os::unix::fs::PermissionsExt;
 use std::os::unix::net::{UnixListener, UnixStream};
 
 use bizurfs_tests::require_mounts;
-use rustix::fs::{XattrFlags, getxattr, getxattr_query, listxattr, removexattr, setxattr};
+use nix::unistd::{Uid, setfsuid};
+use rustix::fs::{
+    AtFlags, StatxFlags, XattrFlags, getxattr, getxattr_query, listxattr, removexattr, setxattr,
+    statx,
+};
 use rustix::io::Errno;
 
 use crate::pair::{AS_NOBODY, Pair, installed, random_bytes};
@@ -53,6 +59,26 @@ fn changing_a_file_as_an_ordinary_user_clears_its_set_id_bits() {
         }
     }
     assert_eq!(pair.shell("chmod 6755 a/file; chown 1 a/file; stat -c %a b/file"), "755\n");
+}
+
+#[test]
+fn the_kernel_learns_at_once_that_set_id_bits_are_gone() {
+    require_mounts!();
+    let pair = Pair::public();
+    let path = pair.a.join("file");
+    let watcher = File::create(&path).unwrap();
+    // Asking for the mode alone, so that a changed size does not make the kernel refresh it.
+    let mode = || statx(&watcher, "", AtFlags::EMPTY_PATH, StatxFlags::MODE).unwrap().stx_mode;
+    for append in [true, false] {
+        watcher.set_permissions(Permissions::from_mode(0o4777)).unwrap();
+        assert_eq!(mode() & 0o7777, 0o4777);
+        let root = setfsuid(Uid::from_raw(1000));
+        let file = File::options().write(true).append(append).truncate(!append).open(&path);
+        let written = file.and_then(|mut file| file.write_all(if append { b"x" } else { b"" }));
+        setfsuid(root);
+        written.unwrap();
+        assert_eq!(mode() & 0o7777, 0o777, "append: {append}");
+    }
 }
 
 #[test]

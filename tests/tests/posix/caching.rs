@@ -5,7 +5,7 @@ use std::os::unix::fs::{MetadataExt, PermissionsExt};
 
 use bizurfs_tests::{Cluster, Mount, http_get, require_mounts, wait_until};
 
-use crate::pair::{AS_NOBODY, Pair, start_cluster};
+use crate::pair::{AS_NOBODY, Pair, keep_descriptors_private};
 
 const CALLS: u64 = 200;
 
@@ -19,7 +19,8 @@ impl Metered {
     const METRICS_HOST: usize = 50;
 
     fn start(options: &str) -> Metered {
-        let cluster = start_cluster(Cluster::builder(3));
+        keep_descriptors_private();
+        let cluster = Cluster::start(3);
         let address = cluster.address(Self::METRICS_HOST);
         let mount = cluster.mount_args("a", &["-o", options, "--metrics", &address]);
         cluster.shell("mkdir a/directory; echo text > a/directory/file").success();

@@ -5,7 +5,7 @@ use std::io::Write;
 
 use bizurfs_tests::{is_mounted, require_mounts, wait_until};
 
-use crate::pair::{Pair, errno, open};
+use crate::pair::{Pair, errno, installed, open};
 
 fn kill_nodes(pair: &Pair) {
     (0..3).for_each(|node| pair.cluster.node(node).kill());
@@ -34,6 +34,23 @@ fn a_waiting_call_can_be_killed_or_outlast_the_outage() {
     });
     assert_eq!(pair.shell("ls b/directory; cat b/directory/file"), "file\nnew\ntext\n");
     pair.cluster.fsck();
+}
+
+#[test]
+fn a_killed_process_ends_although_its_lock_cannot_be_released_yet() {
+    require_mounts!();
+    if !installed(&["sqlite3"]) {
+        return;
+    }
+    let pair = Pair::with(&["--timeout", "3600"]);
+    let mut command = pair.cluster.command("sqlite3");
+    command.args(["a/db", "BEGIN EXCLUSIVE", ".shell touch locked; sleep 3600"]);
+    let holder = pair.cluster.spawn("holder", command);
+    wait_until("it has the lock", || pair.cluster.path("locked").exists());
+    kill_nodes(&pair);
+    holder.kill();
+    start_nodes(&pair);
+    open(&pair.b.join("db")).lock().unwrap();
 }
 
 #[test]

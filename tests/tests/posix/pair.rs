@@ -29,7 +29,8 @@ impl Pair {
     }
 
     pub fn with(mount_args: &[&str]) -> Pair {
-        let cluster = start_cluster(Cluster::builder(3));
+        keep_descriptors_private();
+        let cluster = Cluster::start(3);
         let [a, b] = ["a", "b"].map(|name| cluster.mount_args(name, mount_args));
         Pair { a, b, cluster }
     }
@@ -62,11 +63,10 @@ impl Pair {
     }
 }
 
-pub fn start_cluster(builder: bizurfs_tests::ClusterBuilder) -> Cluster {
-    // A child of another test would otherwise inherit our files and close them, and a close
-    // commits writes, reports errors and decides when a lock ends.
+/// Every test starts with this. A child of another test would otherwise inherit its files and close
+/// them, and a close commits writes, reports errors and decides when a lock ends.
+pub fn keep_descriptors_private() {
     unshare(CloneFlags::CLONE_FILES).unwrap();
-    builder.start()
 }
 
 /// Whether all these programs are installed. If not, the test counts as skipped.

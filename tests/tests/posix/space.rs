@@ -3,11 +3,14 @@
 use std::fs::{self, Permissions};
 use std::io::{Read, Write};
 use std::os::unix::fs::{FileExt, MetadataExt, PermissionsExt};
+use std::path::PathBuf;
 use std::time::Duration;
 
-use bizurfs_tests::{full_size, require_mounts, wait_until};
+use bizurfs_tests::{Cluster, full_size, require_mounts, wait_for, wait_until};
+use nix::mount::{MsFlags, mount};
+use nix::sys::statvfs::statvfs;
 
-use crate::pair::{Pair, open, random_bytes};
+use crate::pair::{Pair, keep_descriptors_private, open, random_bytes};
 
 const FILE_BYTES: usize = 4 << 20;
 
@@ -61,6 +64,39 @@ fn space_comes_back_after_truncating_overwriting_and_replacing() {
     open(&pair.b.join("overwritten")).write_all(&random_bytes(2, FILE_BYTES)).unwrap();
     fs::rename(pair.b.join("truncated"), pair.b.join("replaced")).unwrap();
     wait_for_stored_bytes(&pair, FILE_BYTES);
+}
+
+#[test]
+fn df_and_the_nodes_disks_follow_a_removal() {
+    const LARGE_BYTES: u64 = 32 << 20;
+    require_mounts!();
+    keep_descriptors_private();
+    // Disks of their own, so that nothing else moves the figures.
+    let cluster = Cluster::builder(3).prepare();
+    for node in 0..3 {
+        let disk = cluster.data(node);
+        fs::create_dir_all(&disk).unwrap();
+        mount(Some("disk"), &disk, Some("tmpfs"), MsFlags::empty(), Some("size=2g")).unwrap();
+        cluster.start_node(node);
+    }
+    let mount = cluster.mount("a");
+    let free_bytes = || {
+        [mount.path().into(), cluster.data(0), cluster.data(1), cluster.data(2)].map(|path| {
+            let space = statvfs::<PathBuf>(&path).unwrap();
+            space.blocks_available() * space.fragment_size()
+        })
+    };
+    let all_moved = |low: [u64; 4], high: [u64; 4]| {
+        low.iter().zip(high).all(|(low, high)| high.saturating_sub(*low) > LARGE_BYTES * 9 / 10)
+    };
+
+    cluster.wait_healthy();
+    let empty = free_bytes();
+    fs::write(mount.join("file"), random_bytes(1, LARGE_BYTES as usize)).unwrap();
+    let full =
+        wait_for("the space is taken", || Some(free_bytes()).filter(|&now| all_moved(now, empty)));
+    fs::remove_file(mount.join("file")).unwrap();
+    wait_until("the space is back", || all_moved(full, free_bytes()));
 }
 
 #[test]

@@ -4,11 +4,13 @@ use std::time::Duration;
 
 use bizurfs_tests::{Cluster, full_size, require_mounts};
 
-use crate::pair::{installed, start_cluster};
+use crate::pair::{installed, keep_descriptors_private};
 
 /// Runs a script in the root of a mount, and returns what it printed.
 fn run_suite(script: &str) -> String {
-    let cluster = start_cluster(Cluster::builder(3).time_limit(Duration::from_secs(3600)));
+    keep_descriptors_private();
+    let limit = Duration::from_secs(if full_size() { 3600 } else { 600 });
+    let cluster = Cluster::builder(3).time_limit(limit).start();
     let _mount = cluster.mount_args("a", &["-o", "allow_other,suid,dev"]);
     let output = cluster.shell(&format!("mkdir local; cd a; exec 2>&1; {script}")).success();
     cluster.fsck();
@@ -55,8 +57,8 @@ fn stress_ng() {
     /// The filesystem class, less the stressors that never touch the given directory or that
     /// need what `docs/semantics.md` lists as unsupported.
     const STRESSORS: &str = "access,chdir,chmod,chown,copy-file,dentry,dir,dirdeep,dirmany,\
-        fallocate,fcntl,filename,flock,fpunch,fsize,fstat,getdent,hdd,iomix,link,lockf,locka,\
-        lockofd,mknod,open,rename,symlink,sync-file,touch,utime,xattr";
+        dnotify,fallocate,fcntl,filename,flock,fpunch,fsize,hdd,inotify,iomix,lease,link,locka,\
+        lockf,lockofd,mknod,msync,open,readahead,rename,seek,symlink,sync-file,touch,utime,xattr";
     require_mounts!();
     if !installed(&["stress-ng"]) {
         return;
