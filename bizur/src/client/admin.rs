@@ -151,6 +151,7 @@ impl Client {
 
     async fn census(&self) -> Result<Census> {
         self.ready().await?;
+        let began_at = self.0.runtime.now();
         let mut reports = BTreeMap::new();
         // The answers may name nodes that the client had not heard of.
         loop {
@@ -161,10 +162,14 @@ impl Client {
             let unasked: Vec<_> =
                 nodes.values().filter(|address| !reports.contains_key(*address)).cloned().collect();
             if unasked.is_empty() {
-                if reports.values().all(Option::is_none) {
+                if reports.values().any(Option::is_some) {
+                    return Ok(Census { map, nodes, reports });
+                }
+                if self.0.runtime.now() - began_at >= self.0.options.timeout {
                     return Err(Error::Unreachable("none of its nodes answers".into()));
                 }
-                return Ok(Census { map, nodes, reports });
+                reports.clear();
+                self.0.runtime.sleep(RETRY).await;
             }
             let answers =
                 join_all(unasked.iter().map(|address| self.report_of(address)).collect::<Vec<_>>())

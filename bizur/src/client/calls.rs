@@ -251,6 +251,8 @@ impl Client {
 
     pub(super) async fn call(&self, bucket: BucketId, operation: Operation) -> Result<Outcome> {
         let _slot = self.0.request_slots.acquire().await;
+        // So that the request never waits for its own client's intent.
+        self.clear_now(|uncleared| *uncleared == bucket);
         self.start(bucket, operation, true).outcome().await
     }
 }

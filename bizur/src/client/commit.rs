@@ -9,8 +9,9 @@ use futures_util::future::join_all;
 use super::Client;
 use super::cache::WriteEnd;
 use super::calls::failure;
+use super::clearing::Decided;
 use crate::ids::{BucketId, TransactionId};
-use crate::wire::{Applied, Commit, Edit, Message, Operation, Outcome, Phase};
+use crate::wire::{Applied, Commit, Edit, Operation, Outcome, Phase};
 use crate::{Bucket, Committed, Error, Key, Result, Transaction, Version};
 
 /// How long a first attempt may hold others up before they abort it. It doubles after each abort.
@@ -186,32 +187,11 @@ impl Client {
             }
         };
         if !matches!(decision, Err(Setback::Final(Error::Unknown))) {
-            self.clear_intents(id, primary.id, prepared, decision.is_ok());
+            let commit = decision.is_ok();
+            self.clear_intents(Decided { id, primary: primary.id, participants: prepared, commit });
         }
         applied.push(decision?);
         Ok(applied)
-    }
-
-    /// Only a shortcut. If the client dies first, the shards' leaders do the same.
-    fn clear_intents(
-        &self,
-        id: TransactionId,
-        primary: BucketId,
-        participants: Vec<BucketId>,
-        commit: bool,
-    ) {
-        let resolve =
-            |bucket| self.start(bucket, Operation::Resolve { id, commit }, false).outcome();
-        let cleared = join_all(participants.into_iter().map(resolve).collect::<Vec<_>>());
-        let client = self.clone();
-        self.0.runtime.spawn(Box::pin(async move {
-            if cleared.await.iter().all(|outcome| matches!(outcome, Ok(Outcome::Done))) && commit {
-                let routing = &client.0.lock().routing;
-                if let Some((_, leader)) = routing.leader(primary.shard) {
-                    routing.send(leader, Message::Cleared { primary, id });
-                }
-            }
-        }));
     }
 }
 

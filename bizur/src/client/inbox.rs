@@ -25,7 +25,7 @@ impl Inbox {
         if let Message::Lease { message, .. } = message {
             return client.handle_lease(from, message);
         }
-        let State { routing, calls, questions } = &mut *client.lock();
+        let State { routing, calls, questions, .. } = &mut *client.lock();
         match message {
             Message::Reply(reply) => calls.handle_reply(routing, reply),
             Message::Pong(pong) => {

@@ -4,6 +4,7 @@ mod admin;
 mod blobs;
 mod cache;
 mod calls;
+mod clearing;
 mod commit;
 mod inbox;
 mod questions;
@@ -20,6 +21,7 @@ use tokio::sync::Semaphore;
 
 use self::cache::Cache;
 use self::calls::Calls;
+use self::clearing::Decided;
 pub use self::inbox::{Inbox, LinkError};
 use self::questions::Questions;
 use self::routing::Routing;
@@ -83,6 +85,7 @@ struct State {
     routing: Routing,
     calls: Calls,
     questions: Questions,
+    uncleared: Vec<Decided>,
 }
 
 impl Client {
@@ -102,6 +105,7 @@ impl Client {
                 routing,
                 calls: Calls::new(id, options.timeout),
                 questions: Questions::default(),
+                uncleared: Vec::new(),
             }),
             cache: Mutex::new(Cache::new(options.cache_bytes)),
             recall_handlers: Mutex::default(),
@@ -152,6 +156,7 @@ impl Client {
     pub async fn close(&self) {
         let cached = self.0.cache.lock().close(self.0.shards.get().copied().unwrap_or(1));
         self.0.announce_recall(&cached);
+        self.clear_now(|_| true);
         for _ in 0..100 {
             if self.0.lock().calls.is_idle() {
                 break;
@@ -210,7 +215,7 @@ impl Shared {
     fn tick(&self) -> Duration {
         let sent_at = self.runtime.now();
         let due = self.cache.lock().renewals(sent_at);
-        let State { routing, calls, questions } = &mut *self.lock();
+        let State { routing, calls, questions, .. } = &mut *self.lock();
         for (leader, sessions) in routing.group_by_leader(due) {
             routing.send(
                 &leader,

@@ -1,6 +1,7 @@
 //! Which nodes should hold which shards.
 
 use std::collections::BTreeMap;
+use std::fmt;
 
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
@@ -42,6 +43,18 @@ pub enum PlanChange {
         old: NodeId,
         new: NodeId,
     },
+}
+
+impl fmt::Display for PlanChange {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Add { id, address } => write!(f, "placing node {id:016x} at {address}"),
+            Self::Remove { id } => write!(f, "removing node {id:016x}"),
+            Self::Replace { old, new } => {
+                write!(f, "replacing wiped node {old:016x} with {new:016x}")
+            }
+        }
+    }
 }
 
 impl Plan {

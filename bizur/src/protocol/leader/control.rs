@@ -122,7 +122,7 @@ impl Leader {
             .unwrap_or(&cx.map.plan);
         let next = current.changed(change)?;
         if next.epoch > current.epoch {
-            tracing::info!(?change, "the cluster's members change");
+            tracing::info!("{change}");
             self.edit_control(cx, |control| control.plan = Some(next));
         }
         Ok(())
