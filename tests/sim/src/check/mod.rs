@@ -15,7 +15,7 @@ use std::time::{Duration, UNIX_EPOCH};
 use parking_lot::Mutex;
 
 /// The search is bounded in steps, not in seconds, so that a verdict is the same on any machine.
-const BASE_STEPS: u64 = 10_000_000;
+const BASE_STEPS: u64 = 3_000_000;
 const STEPS_PER_CALL: u64 = 1_000;
 
 /// A sequential specification.
@@ -27,6 +27,9 @@ pub trait Model: Clone + Debug + Default + Eq + Hash + Send + Sync + 'static {
     ///
     /// Without an outcome, the state after `op` has succeeded, or `None` if it cannot succeed.
     fn step(&self, op: &Self::Op, outcome: Option<&Self::Outcome>) -> Option<Self>;
+
+    /// Whether a call that ended so has changed nothing, whatever the state was.
+    fn only_reads(outcome: &Self::Outcome) -> bool;
 }
 
 /// A moment in a history. Only `order` is compared; `at` is for the reader.

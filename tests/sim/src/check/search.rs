@@ -1,7 +1,8 @@
 //! Hands a history to porcupine, and explains a failure.
 
 use std::collections::BTreeSet;
-use std::fmt::Write;
+use std::fmt::{self, Debug, Write};
+use std::hash::{Hash, Hasher};
 use std::marker::PhantomData;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -13,15 +14,69 @@ use super::{Call, Model, Violation};
 /// Calls shown before the one that cannot be explained.
 const CONTEXT_CALLS: usize = 25;
 
-#[derive(Clone, Debug)]
-enum Step<M: Model> {
-    Call {
-        op: M::Op,
-        outcome: Option<M::Outcome>,
-        steps_left: Arc<AtomicU64>,
-    },
-    /// Follows every answered call. The unknown calls that are left then never took effect.
-    End,
+/// What all steps of one search share.
+struct Task<M: Model> {
+    /// In the order in which they began.
+    calls: Vec<Call<M>>,
+    steps_left: AtomicU64,
+}
+
+#[derive(Clone)]
+struct Step<M: Model> {
+    task: Arc<Task<M>>,
+    /// One past the last call is the end. It follows every answered call, and the unknown calls
+    /// that are left then never took effect.
+    index: usize,
+}
+
+/// The model after some calls. Porcupine knows which; the rest is kept here to prune its search.
+#[derive(Clone, Debug, Default)]
+struct Position<M> {
+    model: Arc<M>,
+    /// The calls that may come next, and the first that began too late for that.
+    open: Vec<usize>,
+    unopened: usize,
+    /// A read that fits now. Putting it off gains nothing, so nothing else is tried.
+    forced: Option<usize>,
+}
+
+impl<M: Model> Position<M> {
+    fn after(&self, index: usize, model: Arc<M>, calls: &[Call<M>]) -> Position<M> {
+        let mut open = self.open.clone();
+        open.retain(|&other| other != index);
+        let mut unopened = self.unopened;
+        while let Some(call) = calls.get(unopened)
+            && open.iter().all(|&other| call.began.order < return_order(&calls[other]))
+        {
+            open.extend((unopened != index).then_some(unopened));
+            unopened += 1;
+        }
+        let forced = open.iter().copied().find(|&other| {
+            let Call { op, ended: Some((_, outcome)), .. } = &calls[other] else { return false };
+            M::only_reads(outcome) && model.step(op, Some(outcome)).as_ref() == Some(&model)
+        });
+        Position { model, open, unopened, forced }
+    }
+}
+
+impl<M: Model> PartialEq for Position<M> {
+    fn eq(&self, other: &Self) -> bool {
+        self.model == other.model
+    }
+}
+
+impl<M: Model> Eq for Position<M> {}
+
+impl<M: Model> Hash for Position<M> {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        self.model.hash(state);
+    }
+}
+
+impl<M: Model> Debug for Step<M> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "call {}", self.index)
+    }
 }
 
 #[derive(Clone)]
@@ -29,7 +84,7 @@ struct Search<M>(PhantomData<M>);
 
 impl<M: Model> porcupine_rs::Model for Search<M> {
     /// `None` after the end.
-    type State = Option<Arc<M>>;
+    type State = Option<Arc<Position<M>>>;
     type Op = Step<M>;
     type Metadata = ();
 
@@ -38,57 +93,49 @@ impl<M: Model> porcupine_rs::Model for Search<M> {
     }
 
     fn step(state: &Self::State, step: &Step<M>) -> (bool, Self::State) {
-        let (Some(model), Step::Call { op, outcome, steps_left }) = (state, step) else {
+        let Task { calls, steps_left } = &*step.task;
+        let (Some(position), Some(call)) = (state, calls.get(step.index)) else {
             return (true, None);
         };
         let spend = |left: u64| left.checked_sub(1);
-        if steps_left.fetch_update(Ordering::Relaxed, Ordering::Relaxed, spend).is_err() {
+        if position.forced.is_some_and(|forced| forced != step.index)
+            || steps_left.fetch_update(Ordering::Relaxed, Ordering::Relaxed, spend).is_err()
+        {
             return (false, None);
         }
-        match model.step(op, outcome.as_ref()) {
-            // An unknown call that changes nothing may as well wait for the end: fewer branches.
-            Some(next) if next == **model => (outcome.is_some(), state.clone()),
-            Some(next) => (true, Some(Arc::new(next))),
-            None => (false, None),
-        }
+        let outcome = call.ended.as_ref().map(|(_, outcome)| outcome);
+        let model = match position.model.step(&call.op, outcome) {
+            Some(next) if next != *position.model => Arc::new(next),
+            // An unknown call that changes nothing may as well wait for the end.
+            Some(_) if outcome.is_some() => position.model.clone(),
+            _ => return (false, None),
+        };
+        (true, Some(Arc::new(position.after(step.index, model, calls))))
     }
 }
 
 pub(super) fn linearize<M: Model>(calls: &[Call<M>], steps: u64) -> Result<(), Violation> {
-    let steps_left = Arc::new(AtomicU64::new(steps));
-    let operations = operations(calls, &steps_left);
+    let task = Arc::new(Task { calls: calls.to_vec(), steps_left: AtomicU64::new(steps) });
+    let spans = calls.iter().map(|call| (call.began.order, return_order(call)));
+    let operation = |(index, (call_time, return_time))| Operation::<Search<M>> {
+        client_id: None,
+        call_time,
+        return_time,
+        op: Step { task: task.clone(), index },
+        metadata: None,
+    };
+    let operations: Vec<_> =
+        spans.chain([(i64::MAX - 2, i64::MAX - 1)]).enumerate().map(operation).collect();
     if porcupine_rs::check_operations(&operations) {
         return Ok(());
     }
-    if steps_left.swap(steps, Ordering::Relaxed) == 0 {
+    if task.steps_left.swap(steps, Ordering::Relaxed) == 0 {
         let unknown = calls.iter().filter(|call| call.ended.is_none()).count();
         return Err(Violation::GaveUp { steps, unknown });
     }
     let (_, info) = porcupine_rs::check_operations_info(&operations);
     let orders = info.partial_linearizations.into_iter().flatten();
     Err(Violation::NotLinearizable(explain(calls, orders)))
-}
-
-fn operations<M: Model>(
-    calls: &[Call<M>],
-    steps_left: &Arc<AtomicU64>,
-) -> Vec<Operation<Search<M>>> {
-    let operation = |call_time, return_time, op| Operation {
-        client_id: None,
-        call_time,
-        return_time,
-        op,
-        metadata: None,
-    };
-    let recorded = calls.iter().map(|call| {
-        let step = Step::Call {
-            op: call.op.clone(),
-            outcome: call.ended.as_ref().map(|(_, outcome)| outcome.clone()),
-            steps_left: steps_left.clone(),
-        };
-        operation(call.began.order, return_order(call), step)
-    });
-    recorded.chain([operation(i64::MAX - 2, i64::MAX - 1, Step::End)]).collect()
 }
 
 fn return_order<M: Model>(call: &Call<M>) -> i64 {

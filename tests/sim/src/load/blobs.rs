@@ -79,7 +79,9 @@ pub(super) fn await_payloads(
         for &node in nodes {
             for (id, contents) in world.disk(node).payloads.lock().iter() {
                 assert!(id.matches(contents), "node {node} stored wrong contents for {id:?}");
-                *files.entry(id.clone()).or_default() += 1;
+                // On a disk, the name starts with its key space.
+                let id = BlobId::from_parts(&id.name()[1..], id.size(), id.checksum());
+                *files.entry(id).or_default() += 1;
             }
         }
         let wanted = |id: &BlobId| if listed.contains(id) { copies } else { 0 };

@@ -27,6 +27,21 @@ fn remember<T: PartialEq>(recent: &mut Vec<T>, item: T) {
     recent.truncate(RECENT);
 }
 
+/// The read that shows what `op` did. Without it, the order of two changes might show only at the
+/// very end, and the checker would have to try all that came between for both orders.
+fn look_back(op: &Op) -> Option<Op> {
+    match *op {
+        Op::Chmod { ino, .. } => Some(Op::Stat { ino }),
+        Op::Write { ino, .. } | Op::Append { ino, .. } | Op::Truncate { ino, .. } => {
+            Some(Op::Read { ino })
+        }
+        Op::Rename { new_parent, ref new_name, .. } => {
+            Some(Op::Lookup { parent: new_parent, name: new_name.clone() })
+        }
+        _ => None,
+    }
+}
+
 /// How often a program does each sort of thing, relative to the others.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Mix {
@@ -83,7 +98,7 @@ impl Program {
             None => self.use_names().await,
             Some((ino, handle)) if draw < names + contents => {
                 let op = self.contents_op(ino);
-                self.call_open(op, handle).await.map(drop)
+                self.use_contents(op, handle).await
             }
             Some((ino, handle)) => self.write_under_lock(ino, handle).await,
         };
@@ -93,9 +108,19 @@ impl Program {
         }
     }
 
+    async fn use_contents(&self, op: Op, handle: Handle) -> Result<(), Error> {
+        for op in [Some(op.clone()), look_back(&op)].into_iter().flatten() {
+            self.call_open(op, handle).await?;
+        }
+        Ok(())
+    }
+
     async fn use_names(&mut self) -> Result<(), Error> {
         let op = self.name_op();
         let outcome = self.mount.call(op.clone(), None).await?;
+        if let Some(look) = look_back(&op).filter(|_| outcome == Outcome::Done) {
+            self.mount.call(look, None).await?;
+        }
         let rumours = &mut *self.rumours.lock();
         let (entry, inode) = match (op, outcome) {
             (Op::Make { parent, name, kind }, Outcome::Made(ino))
@@ -228,6 +253,7 @@ impl Program {
             Ok(_) | Err(Error::Stale | Error::LockLost) => self.mount.end(release, Outcome::Done),
             Err(error) => return Err(error),
         }
-        written.map(drop)
+        written?;
+        self.call_open(Op::Read { ino }, handle).await.map(drop)
     }
 }

@@ -76,6 +76,9 @@ fn changes_take_one_durable_round_in_a_bucket_and_two_across_buckets() {
         let mut bench = Bench::new(cache_bytes);
         let [p, q] = bench.two_directories();
         let ino = bench.make(p, "file", Kind::File);
+        // The first use of a bucket under a leader is its recovery, which is a write.
+        bench.make(p, "warm", Kind::Directory);
+        bench.cost(rename((p, "warm"), (q, "warm"), RenameMode::Replace));
         // A client's first lease in a shard costs a round of its own.
         for name in 0..32 {
             let directory = bench.make(ROOT, &name.to_string(), Kind::Directory);

@@ -74,6 +74,10 @@ impl Model for Tree {
     type Op = Op;
     type Outcome = Outcome;
 
+    fn only_reads(outcome: &Outcome) -> bool {
+        !matches!(outcome, Outcome::Done | Outcome::Made(_))
+    }
+
     fn step(&self, op: &Op, outcome: Option<&Outcome>) -> Option<Tree> {
         let mut errors = Errors::default();
         self.find_errors(op, &mut errors)?;

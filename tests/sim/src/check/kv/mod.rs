@@ -150,6 +150,10 @@ impl Model for Store {
     type Op = Op;
     type Outcome = Outcome;
 
+    fn only_reads(outcome: &Outcome) -> bool {
+        !matches!(outcome, Outcome::Committed(_))
+    }
+
     fn step(&self, op: &Op, outcome: Option<&Outcome>) -> Option<Store> {
         match op {
             Op::Get(slots) => self.read(|slot| slots.contains(&slot), outcome),
