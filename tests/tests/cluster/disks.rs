@@ -138,7 +138,8 @@ async fn write_until_killed(cluster: &Cluster, next_number: &mut u64, enough: us
     while acknowledged.len() < enough {
         while writes.len() < 8 {
             let (client, number) = (client.clone(), *next_number);
-            writes.spawn(async move { Item::numbered(number).write(&client).await.map(|()| number) });
+            writes
+                .spawn(async move { Item::numbered(number).write(&client).await.map(|()| number) });
             *next_number += 1;
         }
         acknowledged.push(writes.join_next().await.unwrap().unwrap().unwrap());
