@@ -1,5 +1,6 @@
 //! Blobs, wherever they are stored.
 
+use std::collections::BTreeSet;
 use std::collections::btree_map::{BTreeMap, Entry};
 use std::sync::Arc;
 
@@ -106,11 +107,6 @@ impl Blobs {
         Ok(store)
     }
 
-    /// The cluster, and every object store ever used.
-    pub async fn stores(&self) -> Result<impl Iterator<Item = u16> + use<>> {
-        Ok(Blob::CLUSTER..=self.superblock().await?.stores.len() as u16)
-    }
-
     pub async fn put(&self, blob: &Blob, contents: Bytes) -> Result<()> {
         match self.objects(blob.store).await? {
             None => Ok(self.client.put_blob(&blob.id(), contents).await?),
@@ -122,23 +118,17 @@ impl Blobs {
     /// which is the truth only if its file still refers to it.
     pub async fn get(&self, blob: &Blob) -> Result<Bytes> {
         let lost = |how| Error::Corrupt(format!("blob {} is {how}", blob.object_name()));
-        self.find(blob).await?.ok_or_else(|| lost("missing"))?.ok_or_else(|| lost("corrupt"))
-    }
-
-    pub async fn exists(&self, blob: &Blob) -> Result<bool> {
-        Ok(self.find(blob).await?.is_some())
-    }
-
-    /// The outer `None` if it is missing, the inner if it is corrupt.
-    async fn find(&self, blob: &Blob) -> Result<Option<Option<Bytes>>> {
-        let Some(objects) = self.objects(blob.store).await? else {
-            return match self.client.get_blob(&blob.id()).await {
-                Err(bizur::Error::CorruptBlob) => Ok(Some(None)),
-                found => Ok(found?.map(Some)),
-            };
+        let found = match self.objects(blob.store).await? {
+            None => match self.client.get_blob(&blob.id()).await {
+                Err(bizur::Error::CorruptBlob) => return Err(lost("corrupt")),
+                found => found?,
+            },
+            Some(objects) => match objects.store.get(objects.path(&blob.object_name())).await? {
+                Some(contents) if !blob.id().matches(&contents) => return Err(lost("corrupt")),
+                found => found,
+            },
         };
-        let found = objects.store.get(objects.path(&blob.object_name())).await?;
-        Ok(found.map(|contents| blob.id().matches(&contents).then_some(contents)))
+        found.ok_or_else(|| lost("missing"))
     }
 
     async fn delete(&self, blob: Blob) -> Result<()> {
@@ -153,8 +143,16 @@ impl Blobs {
         deletes.buffer_unordered(PARALLEL_DELETES).try_collect().await
     }
 
-    /// Those blobs of a store that `wanted` picks.
-    pub async fn list(
+    /// The blobs that `wanted` picks, from the cluster and every object store ever used.
+    pub async fn list(&self, wanted: impl Fn(&Blob) -> bool + Sync) -> Result<BTreeSet<Blob>> {
+        let mut blobs = BTreeSet::new();
+        for store in Blob::CLUSTER..=self.superblock().await?.stores.len() as u16 {
+            blobs.extend(self.list_store(store, &wanted).await?);
+        }
+        Ok(blobs)
+    }
+
+    async fn list_store(
         &self,
         store: u16,
         wanted: impl Fn(&Blob) -> bool + Sync,

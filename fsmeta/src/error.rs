@@ -52,8 +52,6 @@ pub enum Error {
     LockLost,
     #[error("no space is left; delete files or add nodes")]
     NoSpace,
-    #[error("the filesystem is mounted read-only")]
-    ReadOnly,
     #[error("the filesystem is damaged: {0}; run `bizurfs fsck`")]
     Corrupt(String),
     #[error("{0}; upgrade bizurfs on this host")]
@@ -89,7 +87,6 @@ impl Error {
             Self::Interrupted => libc::EINTR,
             Self::TooManyLocks => libc::ENOLCK,
             Self::NoSpace => libc::ENOSPC,
-            Self::ReadOnly => libc::EROFS,
             Self::LockLost
             | Self::Corrupt(_)
             | Self::Incompatible(_)

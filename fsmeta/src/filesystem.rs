@@ -12,6 +12,7 @@ use tokio::sync::{Semaphore, oneshot};
 
 use crate::blobs::Blobs;
 use crate::contents::{BlobCache, WriteBack};
+use crate::guesses::Guesses;
 use crate::layout::{Inode, Superblock, Value, keys};
 use crate::open_files::OpenFiles;
 use crate::reclaim::Backlog;
@@ -46,6 +47,7 @@ pub(crate) struct Mount {
     pub compactions: Semaphore,
     pub write_back: WriteBack,
     pub files: OpenFiles,
+    pub guesses: Guesses,
     pub registration: Registration,
     pub backlog: Backlog,
     stopped: Shared<oneshot::Receiver<()>>,
@@ -73,6 +75,7 @@ impl Filesystem {
             compactions: Semaphore::new(COMPACTIONS),
             write_back: WriteBack::new(tuning.write_buffer_bytes),
             files: OpenFiles::default(),
+            guesses: Guesses::default(),
             registration: Registration::new(options.host, options.mount_point),
             backlog: Backlog::default(),
             stopped: stopped.shared(),

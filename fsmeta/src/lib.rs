@@ -14,6 +14,7 @@ mod contents;
 mod error;
 mod filesystem;
 mod fsck;
+mod guesses;
 mod layout;
 mod locks;
 mod model;

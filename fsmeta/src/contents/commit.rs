@@ -64,7 +64,10 @@ impl Mount {
         let uploads = Uploads::new(self, ino);
         let mut backoff = Backoff::new(&self.client);
         loop {
-            let old = records::read_inode(&self.client, ino).await?;
+            let old = match self.guesses.take(&self.client, ino) {
+                Some(guess) if !change.data.is_empty() => guess,
+                _ => records::read_inode(&self.client, ino).await?,
+            };
             old.require_file()?;
             if old.trimming {
                 // Or growing the file would bring the old bytes back.

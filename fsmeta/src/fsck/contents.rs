@@ -1,6 +1,7 @@
 //! Checks on sizes and blobs.
 
 use std::collections::BTreeSet;
+use std::future::ready;
 
 use bizur::Transaction;
 use futures_util::{StreamExt, TryStreamExt, stream};
@@ -38,37 +39,47 @@ impl Check<'_> {
 
     /// Verifies every blob, and returns how many bytes are held in blobs.
     pub async fn blobs(&mut self, survey: &Survey) -> Result<u64> {
-        let mut held = BTreeSet::new();
-        for store in self.blobs.stores().await? {
-            held.extend(self.blobs.list(store, |_| true).await?);
-        }
-        let all: Vec<Blob> = held.union(&survey.blobs).copied().collect();
-        let mut advance = self.begin("blobs", Some(all.len() as u64));
-        let (check, listed) = (&*self, &held);
-        let checks = stream::iter(all).map(|blob| async move {
-            let problem = if survey.blobs.contains(&blob) {
-                check.owned_blob(&blob, listed.contains(&blob)).await?
-            } else if survey.illegible.contains(&blob.ino) {
-                None
-            } else {
-                check.unowned_blob(&blob).await?
-            };
-            Ok::<_, Error>(problem.map(|problem| (blob, problem)))
-        });
-        let mut checks = checks.buffered(PARALLEL_CHECKS);
-        let mut problems = Vec::new();
-        while let Some(problem) = checks.try_next().await? {
-            problems.extend(problem);
-            advance();
-        }
-        drop(checks);
-        for (blob, problem) in problems {
-            if problem.kind == ProblemKind::LeakedBlob && problem.repaired {
-                held.remove(&blob);
+        let held = self.blobs.list(|_| true).await?;
+        self.verify(survey, &held).await?;
+        let mut suspects = BTreeSet::new();
+        for blob in held.difference(&survey.blobs) {
+            if !survey.illegible.contains(&blob.ino) && !self.is_accounted_for(blob).await? {
+                suspects.insert(*blob);
             }
-            self.problems.push(problem);
         }
-        Ok(held.iter().map(|blob| u64::from(blob.size)).sum())
+        let deleted = self.leaks(&suspects).await?;
+        Ok(held.difference(&deleted).map(|blob| u64::from(blob.size)).sum())
+    }
+
+    async fn verify(&mut self, survey: &Survey, held: &BTreeSet<Blob>) -> Result<()> {
+        let mut advance = self.begin("blobs", Some(survey.blobs.len() as u64));
+        let check = &*self;
+        let checks = stream::iter(survey.blobs.clone())
+            .map(|blob| async move { check.owned_blob(&blob, held.contains(&blob)).await });
+        let outcomes = checks.buffered(PARALLEL_CHECKS).inspect(|_| advance());
+        let problems: Vec<_> = outcomes.try_filter_map(|it| ready(Ok(it))).try_collect().await?;
+        self.problems.extend(problems);
+        Ok(())
+    }
+
+    /// Reports the suspects that still exist, and returns those that are gone.
+    async fn leaks(&mut self, suspects: &BTreeSet<Blob>) -> Result<BTreeSet<Blob>> {
+        if suspects.is_empty() {
+            return Ok(BTreeSet::new());
+        }
+        // By a listing, since a replica that is behind would still serve a deleted blob.
+        let leaked = self.blobs.list(|blob| suspects.contains(blob)).await?;
+        for blob in &leaked {
+            if self.repair {
+                if records::version_of(self.client, &keys::mount(blob.writer)).await?.is_none() {
+                    fence_writers(self.client, &[*blob]).await?;
+                }
+                delete_unowned(self.client, &self.blobs, &[*blob]).await?;
+            }
+            let description = format!("no file owns blob {}", blob.object_name());
+            self.report(ProblemKind::LeakedBlob, description, self.repair);
+        }
+        Ok(if self.repair { suspects.clone() } else { suspects - &leaked })
     }
 
     async fn owned_blob(&self, blob: &Blob, listed: bool) -> Result<Option<Problem>> {
@@ -106,24 +117,12 @@ impl Check<'_> {
     }
 
     /// Follows a blob's life in order, so that one which moves on meanwhile is seen at a later stage:
-    /// with its writer, owned by a file, garbage, deleted.
-    async fn unowned_blob(&self, blob: &Blob) -> Result<Option<Problem>> {
+    /// with its writer, owned by a file, garbage. After that it should be deleted.
+    async fn is_accounted_for(&self, blob: &Blob) -> Result<bool> {
         let writer = records::read::<MountRecord>(self.client, &keys::mount(blob.writer)).await?;
-        if writer.as_ref().is_some_and(|writer| blob.serial >= writer.blobs_settled)
+        Ok(writer.is_some_and(|writer| blob.serial >= writer.blobs_settled)
             || self.is_owned(blob).await?
-            || self.is_garbage(blob).await?
-            || !self.blobs.exists(blob).await?
-        {
-            return Ok(None);
-        }
-        if self.repair {
-            if writer.is_none() {
-                fence_writers(self.client, &[*blob]).await?;
-            }
-            delete_unowned(self.client, &self.blobs, &[*blob]).await?;
-        }
-        let description = format!("no file owns blob {}", blob.object_name());
-        Ok(Some(Problem { kind: ProblemKind::LeakedBlob, description, repaired: self.repair }))
+            || self.is_garbage(blob).await?)
     }
 
     async fn is_owned(&self, blob: &Blob) -> Result<bool> {

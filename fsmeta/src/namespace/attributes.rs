@@ -57,6 +57,9 @@ impl Mount {
         let record = |index: usize| snapshot.records.get(index).and_then(Option::as_ref);
 
         let inode = Seen::<Inode>::decode(record(0).ok_or(Error::Stale)?)?;
+        if ino.is_directory() && inode.links > 0 && snapshot.fresh_for.is_zero() {
+            self.guesses.note(ino, inode);
+        }
         let mut attr = inode.attr(ino);
         if let Some(changed) = Seen::<Timestamp>::decode_optional(record(1))? {
             attr.mtime = changed.value;

@@ -1,6 +1,6 @@
 //! New names: for new inodes of every kind, and hard links.
 
-use bizur::{Bucket, Transaction};
+use bizur::{Bucket, Committed, Transaction};
 use bytes::Bytes;
 
 use super::check_name;
@@ -102,6 +102,7 @@ impl Filesystem {
             return Err(Error::NotPermitted);
         }
         let (mount, client) = (&self.mount, self.client());
+        mount.flush_before_naming(ino).await?;
         let mut backoff = Backoff::new(client);
         loop {
             let buffered = mount.buffered(ino);
@@ -115,7 +116,7 @@ impl Filesystem {
             let new = Inode { links: old.links + 1, linkable: false, ..old.changed_at(now) };
             let link = add_entry(parent, &directory, name, Target { ino, kind: old.kind }, now)
                 .update(ino, &old, &new);
-            if mount.commit_entry(link).await? {
+            if mount.commit_entry(link).await?.is_some() {
                 let mut attr = new.attr(ino);
                 buffered.apply_to(&mut attr);
                 return Ok(attr);
@@ -165,7 +166,10 @@ impl Mount {
         check_name(parent, name)?;
         let mut backoff = Backoff::new(&self.client);
         loop {
-            let directory = self.live_directory(parent).await?;
+            let directory = match self.guesses.take(&self.client, parent) {
+                Some(guess) => guess,
+                None => self.live_directory(parent).await?,
+            };
             let now = self.timestamp();
             let plain = Inode::new(kind, new, parent, now).inheriting_from(&directory);
             let inode = Inode { rdev, size: symlink.len() as u64, ..plain };
@@ -174,19 +178,23 @@ impl Mount {
             if kind == Kind::Symlink {
                 create = create.put(keys::symlink(ino), Bytes::copy_from_slice(symlink).encode());
             }
-            if self.commit_entry(create).await? {
+            if let Some(committed) = self.commit_entry(create).await? {
+                self.guesses.note(parent, directory);
+                if let (Kind::File, Some(version)) = (kind, committed.version(ino.bucket())) {
+                    self.guesses.note(ino, Seen { version, value: inode });
+                }
                 return Ok(inode.attr(ino));
             }
             backoff.wait().await;
         }
     }
 
-    /// False if something that was read has changed since.
-    async fn commit_entry(&self, transaction: Transaction) -> Result<bool> {
+    /// `None` if something that was read has changed since.
+    async fn commit_entry(&self, transaction: Transaction) -> Result<Option<Committed>> {
         match self.client.commit(transaction).await {
-            Ok(_) => Ok(true),
+            Ok(committed) => Ok(Some(committed)),
             Err(bizur::Error::Refused { condition: NAME_IS_FREE }) => Err(Error::Exists),
-            Err(bizur::Error::Refused { .. }) => Ok(false),
+            Err(bizur::Error::Refused { .. }) => Ok(None),
             Err(error) => Err(error.into()),
         }
     }

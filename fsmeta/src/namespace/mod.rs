@@ -7,6 +7,8 @@ mod remove;
 mod rename;
 mod xattrs;
 
+use std::sync::Arc;
+
 use bizur::Version;
 
 use crate::filesystem::Mount;
@@ -45,6 +47,15 @@ fn check_name(parent: Ino, name: &[u8]) -> Result<()> {
 }
 
 impl Mount {
+    /// Programs publish a file by naming it, some before they close it. It must then be whole on
+    /// every mount, even if this one dies. True if there was anything to commit.
+    async fn flush_before_naming(self: &Arc<Self>, ino: Ino) -> Result<bool> {
+        let Some(file) = self.files.get(ino).filter(|file| file.state.lock().is_dirty()) else {
+            return Ok(false);
+        };
+        self.flush_file(&file).await.map(|()| true)
+    }
+
     /// A directory that can take new entries.
     async fn live_directory(&self, ino: Ino) -> Result<Seen<Inode>> {
         let directory = records::read::<Inode>(&self.client, &keys::inode(ino)).await?;

@@ -48,10 +48,20 @@ impl Filesystem {
         let (from, to) = (Place { parent, name }, Place { parent: new_parent, name: new_name });
         let mount = &self.mount;
         let mut backoff = Backoff::new(self.client());
+        let mut flushed = false;
         loop {
             let source = mount.child(parent, name).await?.ok_or(Error::NotFound)?;
             let target = mount.child(new_parent, new_name).await?;
             let rename = Rename { from, to, mode, source, target };
+            // Only once, or a busy writer would keep the rename from ever happening.
+            if !flushed {
+                for moving in [Some(&rename.source), rename.swapped()].into_iter().flatten() {
+                    flushed |= mount.flush_before_naming(moving.ino).await?;
+                }
+                if flushed {
+                    continue;
+                }
+            }
             let verdict = match mount.attempt_rename(&rename).await {
                 Ok(Attempt::Committed) => return Ok(()),
                 Ok(Attempt::Conflict) => None,

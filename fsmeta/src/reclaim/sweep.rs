@@ -66,11 +66,9 @@ impl Mount {
         if gone.values().any(|&settled| settled != MountRecord::ALL_SETTLED) {
             let unsettled =
                 |blob: &Blob| gone.get(&blob.writer).is_some_and(|&settled| blob.serial >= settled);
-            for store in self.blobs.stores().await? {
-                let suspects = self.blobs.list(store, unsettled).await?;
-                fence_writers(&self.client, &suspects).await?;
-                delete_unowned(&self.client, &self.blobs, &suspects).await?;
-            }
+            let suspects = Vec::from_iter(self.blobs.list(unsettled).await?);
+            fence_writers(&self.client, &suspects).await?;
+            delete_unowned(&self.client, &self.blobs, &suspects).await?;
         }
         for id in gone.into_keys() {
             self.forget_mount(id).await?;

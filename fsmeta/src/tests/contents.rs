@@ -4,8 +4,6 @@ use futures_util::join;
 
 use super::*;
 
-const APPEND: WriteMode = WriteMode { append: true, sync: false, clear_set_id: false };
-
 #[tokio::test]
 async fn random_changes_agree_with_a_vector() {
     let cluster = Cluster::start().await;

@@ -109,5 +109,6 @@ async fn without_a_lease_a_read_is_one_request_and_a_change_one_or_two_rounds() 
     READS.iter().for_each(|name| assert_eq!(costs[name], (1, 0), "{name}"));
     FREE.iter().for_each(|name| assert_eq!(costs[name], (0, 0), "{name}"));
     IN_ONE_BUCKET.iter().for_each(|name| assert_eq!(costs[name].1, 1, "{name}"));
+    ["create", "close of a small file"].iter().for_each(|name| assert_eq!(costs[name].0, 1));
     ACROSS_BUCKETS.iter().for_each(|name| assert_eq!(costs[name].1, 2, "{name}"));
 }

@@ -18,6 +18,7 @@ use crate::*;
 
 const ROOT: Ino = Ino::ROOT;
 const OWNER: NewInode = NewInode { mode: 0o644, uid: 1000, gid: 1000 };
+const APPEND: WriteMode = WriteMode { append: true, sync: false, clear_set_id: false };
 const CHUNK: usize = 256;
 const PATIENCE: Duration = Duration::from_secs(120);
 

@@ -166,3 +166,32 @@ async fn extended_attributes_keep_their_flags_and_limits() {
     assert_fails(set(b"user.more", b"", XattrMode::Any).await, libc::ENOSPC);
     assert_eq!(b.list_xattrs(ROOT).await.unwrap().len(), 256);
 }
+
+#[tokio::test]
+async fn a_mount_without_leases_builds_on_nothing_stale() {
+    let cluster = Cluster::start().await;
+    let (a, b) = (cluster.mount_caching(tuning(), 0).await, cluster.mount().await);
+    let directory = a.make_directory(ROOT, "d").await;
+    let (file, handle) = a.create(directory, b"f", OWNER).await.unwrap();
+    let regroup = SetAttr { mode: Some(0o2775), gid: Some(50), ..SetAttr::default() };
+    b.setattr(directory, regroup).await.unwrap();
+    b.write(b.opened(file.ino).await, 0, "theirs".into(), APPEND).await.unwrap();
+
+    a.put(handle, 0, b"my").await;
+    a.release(handle).await.unwrap();
+    assert_eq!(b.contents(file.ino).await, "myeirs");
+    assert_eq!(a.mknod(directory, b"p", Kind::Fifo, 0, OWNER).await.unwrap().gid, 50);
+}
+
+#[tokio::test]
+async fn a_file_is_whole_when_it_gets_a_name() {
+    let cluster = Cluster::start().await;
+    let (a, b) = (cluster.mount_with(frozen()).await, cluster.mount().await);
+    let (file, handle) = a.tmpfile(ROOT, OWNER).await.unwrap();
+    a.put(handle, 0, b"linked").await;
+    a.link(file.ino, ROOT, b"f").await.unwrap();
+    assert_eq!(b.contents(file.ino).await, "linked");
+    a.put(handle, 0, b"renamed").await;
+    a.rename(ROOT, b"f", ROOT, b"g", Replace).await.unwrap();
+    assert_eq!(b.contents(file.ino).await, "renamed");
+}
