@@ -1,0 +1,136 @@
+//! What goes wrong in an episode. Each node leads a third of the shards, so any node is a leader.
+//!
+//! Where a majority stands, the fault is held until the callers have made progress under it.
+
+use std::thread;
+use std::time::Duration;
+
+use crate::rig::{EXPOSED, Scene};
+use crate::shuttle;
+
+pub type Fault = fn(&mut Scene);
+
+pub const FAULTS: [(&str, Fault); 13] = [
+    ("a node is killed", kill_node),
+    ("a node is frozen", freeze_node),
+    ("a node is cut off from all", cut_off_node),
+    ("a node is cut off from the other nodes only", part_node_from_its_peers),
+    ("a node hears nothing", deafen_node),
+    ("one link works one way", break_link),
+    ("5% of packets are lost", lose_packets),
+    ("all nodes are killed", kill_all_nodes),
+    ("a mount is frozen", freeze_mount),
+    ("a mount is cut off", cut_off_mount),
+    ("a mount is frozen and a node is killed", freeze_mount_and_kill_node),
+    ("a mount is killed in mid-rename", shuttle::kill_mount),
+    ("a mount is frozen until it is evicted", freeze_mount_for_long),
+];
+
+const NODES: usize = 3;
+/// Longer than a lease, so that some faults outlast one and some do not.
+const LINGER_MS: u64 = 800;
+/// The registry evicts a mount after ten seconds of silence.
+const PAST_EVICTION: Duration = Duration::from_secs(13);
+
+fn hold(scene: &mut Scene) {
+    scene.callers.advance();
+    scene.linger(LINGER_MS);
+}
+
+/// The hosts of the nodes, in random order.
+fn hosts(scene: &mut Scene) -> [String; NODES] {
+    let mut hosts = std::array::from_fn(|index| format!("node{index}"));
+    scene.random.shuffle(&mut hosts);
+    hosts
+}
+
+fn kill_node(scene: &mut Scene) {
+    let node = scene.cluster.node(scene.random.usize(..NODES));
+    node.kill();
+    hold(scene);
+    node.restart();
+}
+
+fn freeze_node(scene: &mut Scene) {
+    let node = scene.cluster.node(scene.random.usize(..NODES));
+    node.pause();
+    hold(scene);
+    node.resume();
+}
+
+fn cut_off_node(scene: &mut Scene) {
+    let [host, ..] = hosts(scene);
+    scene.cluster.network().cut_off(&host);
+    hold(scene);
+}
+
+/// Clients still reach the deposed leader, which must not answer from what it has.
+fn part_node_from_its_peers(scene: &mut Scene) {
+    let [host, others @ ..] = hosts(scene);
+    for other in others {
+        scene.cluster.network().block(&host, &other);
+        scene.cluster.network().block(&other, &host);
+    }
+    hold(scene);
+}
+
+fn deafen_node(scene: &mut Scene) {
+    let [host, others @ ..] = hosts(scene);
+    for other in others.iter().map(String::as_str).chain(["a", "b", EXPOSED, "test"]) {
+        scene.cluster.network().block(other, &host);
+    }
+    hold(scene);
+}
+
+fn break_link(scene: &mut Scene) {
+    let [from, to, _] = hosts(scene);
+    scene.cluster.network().block(&from, &to);
+    hold(scene);
+}
+
+fn lose_packets(scene: &mut Scene) {
+    scene.cluster.network().lose_packets(5);
+    hold(scene);
+    hold(scene);
+}
+
+/// The nodes return well within the callers' timeout, so no error is excused here either.
+fn kill_all_nodes(scene: &mut Scene) {
+    let mut nodes: Vec<_> = (0..NODES).map(|index| scene.cluster.node(index)).collect();
+    scene.linger(100);
+    // Stopped first, so that none has time to react to the death of another.
+    nodes.iter().for_each(|node| node.pause());
+    nodes.iter().for_each(|node| node.kill());
+    scene.linger(LINGER_MS);
+    scene.random.shuffle(&mut nodes);
+    nodes[..2].iter().for_each(|node| node.restart());
+    hold(scene);
+    nodes[2].restart();
+}
+
+fn freeze_mount(scene: &mut Scene) {
+    scene.exposed.process().pause();
+    hold(scene);
+    scene.exposed.process().resume();
+}
+
+fn cut_off_mount(scene: &mut Scene) {
+    scene.cluster.network().cut_off(EXPOSED);
+    hold(scene);
+}
+
+/// The next leader cannot ask the mount to drop leases that it knows nothing of.
+fn freeze_mount_and_kill_node(scene: &mut Scene) {
+    scene.exposed.process().pause();
+    kill_node(scene);
+    scene.exposed.process().resume();
+}
+
+/// Its callers may lose a write that was under way, but the mount must work again by itself.
+fn freeze_mount_for_long(scene: &mut Scene) {
+    scene.callers.excuse_errors();
+    scene.exposed.process().pause();
+    thread::sleep(PAST_EVICTION);
+    hold(scene);
+    scene.exposed.process().resume();
+}

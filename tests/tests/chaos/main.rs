@@ -1,0 +1,74 @@
+//! Real nodes and mounts, each on a host of its own, under load while things go wrong.
+//!
+//! A run is a series of episodes: load starts, one fault strikes and ends, load stops, and the
+//! histories are checked. `BIZURFS_CHAOS_SECONDS` sets the length, and `BIZURFS_CHAOS_SEED`
+//! repeats a run's choices, though not its timing.
+
+mod callers;
+mod faults;
+mod ledger;
+mod names;
+mod reshaping;
+mod rig;
+mod shuttle;
+
+use std::time::{Duration, Instant};
+
+use bizurfs_tests::{full_size, require_mounts};
+
+use faults::FAULTS;
+use rig::Rig;
+
+const SOAK_SECONDS: u64 = 1800;
+/// Moving every shard keeps both cores busy, so a long run does it only now and then.
+const SECONDS_PER_RESHAPING: u64 = 300;
+
+fn variable(name: &str) -> Option<u64> {
+    let text = std::env::var(name).ok()?;
+    Some(text.parse().unwrap_or_else(|_| panic!("{name} must be a whole number, not {text:?}")))
+}
+
+/// How long to go on after everything has been tried once.
+fn length() -> Duration {
+    let default = if full_size() { SOAK_SECONDS } else { 0 };
+    Duration::from_secs(variable("BIZURFS_CHAOS_SECONDS").unwrap_or(default))
+}
+
+fn seed() -> u64 {
+    let seed = variable("BIZURFS_CHAOS_SEED").unwrap_or_else(|| fastrand::u64(..));
+    println!("BIZURFS_CHAOS_SEED={seed}");
+    seed
+}
+
+#[test]
+fn histories_are_linearizable_and_calls_succeed_through_faults() {
+    require_mounts!();
+    let mut rig = Rig::start(seed(), length());
+    let end = Instant::now() + length();
+    for (name, fault) in FAULTS {
+        rig.episode(name, fault);
+    }
+    while Instant::now() < end {
+        let (name, fault) = FAULTS[rig.random.usize(..FAULTS.len())];
+        if rig.random.u8(..4) == 0 {
+            rig.episode(&format!("{name}, with 5% loss"), |scene| {
+                scene.cluster.network().lose_packets(5);
+                fault(scene);
+            });
+        } else {
+            rig.episode(name, fault);
+        }
+    }
+    rig.finish();
+}
+
+#[test]
+fn three_nodes_become_nine_and_then_three_others_while_nodes_are_killed() {
+    require_mounts!();
+    let mut seeds = fastrand::Rng::with_seed(seed());
+    for _ in 0..(length().as_secs() / SECONDS_PER_RESHAPING).max(1) {
+        let mut rig = Rig::start(seeds.u64(..), Duration::ZERO);
+        reshaping::replace_every_node(&mut rig);
+        rig.finish();
+    }
+}

@@ -1,0 +1,138 @@
+//! A cluster with three mounts and two key-value clients, and one episode of load on them.
+
+use std::fmt::Display;
+use std::thread;
+use std::time::{Duration, Instant};
+
+use bizur::{Client, ClientOptions};
+use bizurfs_sim::check::kv::Workload;
+use bizurfs_tests::{Cluster, Mount};
+use fastrand::Rng;
+use tokio::runtime::Runtime;
+
+use crate::callers::{CALLS_PER_BEAT, Callers, Standing};
+use crate::ledger::Ledger;
+use crate::names::Names;
+
+/// The name of the one mount that faults strike.
+pub const EXPOSED: &str = "c";
+const MOUNTS: [&str; 3] = ["a", "b", EXPOSED];
+const CALLERS_PER_MOUNT: usize = 2;
+const KEY_VALUE_CALLERS: usize = 4;
+/// Four bystanders in each history make at least two bursts before a fault and two after it.
+const LEAST_ANSWERED: usize = 4 * 4 * CALLS_PER_BEAT;
+const SPARE_TIME: Duration = Duration::from_secs(600);
+
+/// Fields are dropped in order, and the cluster must go last.
+pub struct Rig {
+    pub random: Rng,
+    episodes: usize,
+    calls: usize,
+    began: Instant,
+    ledger: Ledger,
+    clients: [Client; 2],
+    runtime: Runtime,
+    mounts: [Mount; 3],
+    pub cluster: Cluster,
+}
+
+/// What a fault may use.
+pub struct Scene<'a> {
+    pub cluster: &'a Cluster,
+    pub bystander: &'a Mount,
+    pub exposed: &'a Mount,
+    pub callers: &'a Callers,
+    pub random: Rng,
+}
+
+impl Scene<'_> {
+    /// Lets a fault last, or lets it strike at a random instant.
+    pub fn linger(&mut self, most_ms: u64) {
+        thread::sleep(Duration::from_micros(self.random.u64(..most_ms * 1000)));
+    }
+}
+
+impl Rig {
+    pub fn start(seed: u64, length: Duration) -> Self {
+        let cluster = Cluster::builder(3).isolated().time_limit(length + SPARE_TIME).start();
+        let mounts = MOUNTS.map(|name| cluster.mount(name));
+        let runtime =
+            tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build();
+        let runtime = runtime.unwrap();
+        // One client reads under leases, and the other does not.
+        let clients = [1 << 20, 0].map(|cache_bytes| {
+            let mut options = ClientOptions::default();
+            options.cache_bytes = cache_bytes;
+            runtime.block_on(cluster.connect_with(options))
+        });
+        let mut random = Rng::with_seed(seed);
+        let ledger = Ledger::create([&mounts[0], &mounts[1]], random.fork());
+        let began = Instant::now();
+        Self { random, episodes: 0, calls: 0, began, ledger, clients, runtime, mounts, cluster }
+    }
+
+    /// Runs `fault` under load. It must restart what it stops; the network is healed for it.
+    pub fn episode(&mut self, name: &str, fault: impl FnOnce(&mut Scene)) {
+        self.episodes += 1;
+        let Self { cluster, mounts, clients, runtime, ledger, random, .. } = self;
+        let (runtime, label) = (&*runtime, format!("episode-{}", self.episodes));
+        println!("{:4} s: {label}: {name}", self.began.elapsed().as_secs());
+        let names = Names::create(&mounts[0], &label);
+        let keys = Workload::new(&label, &[(); 3].map(|()| random.u16(..)), 3);
+        let callers = Callers::new();
+
+        thread::scope(|scope| {
+            let _running = callers.running();
+            for caller in 0..MOUNTS.len() * CALLERS_PER_MOUNT {
+                let at = caller % MOUNTS.len();
+                let standing =
+                    if MOUNTS[at] == EXPOSED { Standing::Exposed } else { Standing::Bystander };
+                let (names, mount, random) = (&names, &mounts[at], random.fork());
+                callers.start(scope, standing, move || {
+                    let mut session = names.session(caller as u32, mount, random);
+                    move || session.step()
+                });
+            }
+            for (caller, client) in clients.iter().cycle().take(KEY_VALUE_CALLERS).enumerate() {
+                let mut session = keys.session(caller as u32, random.u64(..));
+                callers.start(scope, Standing::Bystander, move || {
+                    move || runtime.block_on(session.step(client)).map_err(|e| format!("kv: {e}"))
+                });
+            }
+            let ledger = &mut *ledger;
+            callers.start(scope, Standing::Bystander, move || move || ledger.step());
+
+            callers.advance();
+            let (bystander, exposed) = (&mounts[0], &mounts[2]);
+            let callers = &callers;
+            fault(&mut Scene { cluster, bystander, exposed, callers, random: random.fork() });
+            cluster.network().heal();
+            cluster.wait_healthy();
+            callers.advance();
+        });
+
+        callers.require_no_error();
+        for (caller, mount) in mounts.iter().enumerate() {
+            or_fail(names.session(caller as u32, mount, random.fork()).read_all());
+        }
+        or_fail(runtime.block_on(keys.read_all(KEY_VALUE_CALLERS as u32, &clients[0])));
+        or_fail(ledger.verify_all(&mounts[2]));
+        self.calls += or_fail(names.history().check(LEAST_ANSWERED)).answered;
+        self.calls += or_fail(keys.history().check(LEAST_ANSWERED)).answered;
+    }
+
+    pub fn finish(self) {
+        self.cluster.fsck();
+        let Self { episodes, calls, .. } = self;
+        println!("{episodes} episodes in {:.0?}, {calls} calls checked", self.began.elapsed());
+    }
+}
+
+/// Like `unwrap`, but a violation reads better displayed than debugged.
+#[track_caller]
+fn or_fail<T>(outcome: Result<T, impl Display>) -> T {
+    match outcome {
+        Ok(value) => value,
+        Err(error) => panic!("{error}"),
+    }
+}
