@@ -173,7 +173,7 @@ impl Calls {
             let last = self.abandoned.entry(call.bucket.shard).or_default();
             *last = seq.max(*last);
         }
-        let changes = matches!(*call.operation, Operation::Commit(_) | Operation::ChangePlan(_));
+        let changes = call.operation.must_not_repeat();
         let error =
             if changes && call.attempt.is_some() { Error::Unknown } else { Error::Unavailable };
         let _ = call.outcome.send(Err(error));
@@ -235,7 +235,7 @@ impl Client {
         let (sender, outcome) = oneshot::channel();
         let State { routing, calls, .. } = &mut *self.0.lock();
         let seq = calls.next_seq(self.clock_micros());
-        if let Operation::Commit(_) = operation {
+        if operation.must_not_repeat() {
             calls.commits.insert((bucket.shard, seq), bucket.slot);
         }
         calls.stats.requests += u64::from(awaited);

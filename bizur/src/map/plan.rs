@@ -89,7 +89,17 @@ impl Plan {
         let mut next = self.clone();
         match change {
             PlanChange::Add { id, address } => next.add(*id, address),
-            PlanChange::Remove { id } => next.retire(*id),
+            PlanChange::Remove { id } => {
+                if let Some(node) = self.node(*id).filter(|node| node.leaving)
+                    && self.active_at(&node.address).is_some()
+                {
+                    return Err(format!(
+                        "a new node has just taken over {}; ask again to remove that one",
+                        node.address
+                    ));
+                }
+                next.retire(*id);
+            }
             PlanChange::Replace { old, new } => {
                 // A delayed request must not oust a later successor, or undo a removal.
                 if let Some(old) = self.node(*old).filter(|old| !old.leaving)

@@ -60,6 +60,6 @@ impl Node {
                 cx.replica.drop_shard(shard.id);
             }
         }
-        cx.liveness.keep_in_touch_with(neighbours.into_iter());
+        cx.liveness.keep_in_touch_with(neighbours.into_iter(), cx.awake);
     }
 }

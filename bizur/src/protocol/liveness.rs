@@ -20,6 +20,8 @@ pub struct Liveness(BTreeMap<NodeId, Contact>);
 
 #[derive(Default)]
 struct Contact {
+    /// When we began to send it heartbeats. It cannot be blamed for its silence before.
+    met_at: Duration,
     heard_at: Duration,
     /// When it last said that it hears us.
     mutual_at: Duration,
@@ -31,10 +33,11 @@ struct Contact {
 }
 
 impl Liveness {
-    pub fn keep_in_touch_with(&mut self, nodes: impl Iterator<Item = NodeId>) {
+    pub fn keep_in_touch_with(&mut self, nodes: impl Iterator<Item = NodeId>, now: Duration) {
         let mut old = std::mem::take(&mut self.0);
         for node in nodes {
-            self.0.entry(node).or_insert_with(|| old.remove(&node).unwrap_or_default());
+            let new = || Contact { met_at: now, ..Contact::default() };
+            self.0.entry(node).or_insert_with(|| old.remove(&node).unwrap_or_else(new));
         }
     }
 }
@@ -50,7 +53,8 @@ impl Context {
     }
 
     pub fn is_gone(&self, node: NodeId) -> bool {
-        node != self.id && !self.contact_is(node, |contact| self.since(contact.mutual_at) < GONE)
+        let expected = |contact: &Contact| self.since(contact.mutual_at.max(contact.met_at)) < GONE;
+        node != self.id && !self.contact_is(node, expected)
     }
 
     /// Whether the node would make a good leader.

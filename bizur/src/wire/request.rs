@@ -59,6 +59,11 @@ pub enum Operation {
 }
 
 impl Operation {
+    /// Whether a second copy of it could change anything.
+    pub fn must_not_repeat(&self) -> bool {
+        matches!(self, Self::Commit(_) | Self::ChangePlan(_))
+    }
+
     pub fn size_hint(&self) -> usize {
         match self {
             Self::Commit(commit) => {

@@ -52,8 +52,16 @@ impl Leader {
             if let Job::Request(route, request) = job
                 && let Operation::ChangePlan(change) = &*request.operation
             {
-                let outcome =
-                    self.change_plan(cx, change).map_or_else(Outcome::Rejected, |()| Outcome::Done);
+                let memory = self.memory.of(&request, cx.awake);
+                let outcome = match memory.outcomes.get(&request.seq).cloned() {
+                    // A delayed copy must not undo what another operator has done since.
+                    _ if request.seq < memory.floor => continue,
+                    Some(outcome) => outcome,
+                    None => self
+                        .change_plan(cx, change)
+                        .map_or_else(Outcome::Rejected, |()| Outcome::Done),
+                };
+                self.memory.of(&request, cx.awake).outcomes.insert(request.seq, outcome.clone());
                 responses.push(Response::new(cx, Outgoing::Remote(route, request.reply(outcome))));
             }
         }

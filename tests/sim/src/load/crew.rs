@@ -1,11 +1,13 @@
 //! Paces the callers of a load, and watches that each gets on.
 
+use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 use std::time::Duration;
 
 use bizur::{Error, Runtime};
 use fastrand::Rng;
+use futures_util::future::{Either, select};
 
 use crate::run::Plan;
 use crate::world::{Caller, Pending, World};
@@ -119,6 +121,21 @@ impl Pace {
             _ => self.think * 4,
         };
         self.runtime.sleep(longest.mul_f64(self.rng.f64())).await;
+    }
+
+    /// An impatient caller now and then drops a call halfway.
+    pub(super) async fn perhaps_drop<T>(
+        &mut self,
+        call: impl Future<Output = T>,
+    ) -> Result<T, Error> {
+        let stormy = !self.patient && !self.signals.calm.load(Relaxed);
+        if !stormy || self.rng.u8(..50) > 0 {
+            return Ok(call.await);
+        }
+        match select(pin!(call), self.runtime.sleep(self.think.mul_f64(self.rng.f64()))).await {
+            Either::Left((output, _)) => Ok(output),
+            Either::Right(_) => Err(Error::Unknown),
+        }
     }
 
     /// Judges how a call ended. Only an impatient client may time out.

@@ -12,6 +12,7 @@ use parking_lot::Mutex;
 
 use super::blobs::await_payloads;
 use super::crew::Pace;
+use super::kernel::watch;
 use super::program::{Mix, Program, Rumours};
 use super::{Crew, LEAST_ANSWERED, Load, Mount};
 use crate::check::fs::{Kind, Op, Outcome, Tree};
@@ -29,6 +30,8 @@ pub(crate) struct Files {
     mix: Mix,
     evictable: bool,
     fsck_due: bool,
+    /// Whether the next mount only watches.
+    watcher_due: bool,
     /// A mount that lives must give up its orphans and locks just as one that dies.
     mounts: Vec<Mounting>,
 }
@@ -60,7 +63,8 @@ impl Files {
             directory_percent: pick(rng, &[10, 40, 90]),
         };
         let (history, rumours, mounts) = Default::default();
-        Files { history, rumours, tuning, mix, evictable, fsck_due: rng.u8(..4) == 0, mounts }
+        let (fsck_due, watcher_due) = (rng.u8(..4) == 0, plan.clients > 2 && rng.bool());
+        Files { history, rumours, tuning, mix, evictable, fsck_due, watcher_due, mounts }
     }
 
     fn mount(&self, client: Client) -> Mounting {
@@ -82,11 +86,15 @@ impl Files {
 impl Load for Files {
     fn start(&mut self, caller: &Caller, crew: &mut Crew) {
         let mounting = self.mount(caller.client.clone());
+        let is_watcher = std::mem::take(&mut self.watcher_due);
         for position in 0..pick(&mut crew.rng, &[1, 1, 2]) {
             let (mounting, history) = (mounting.clone(), self.history.clone());
             let (rumours, mix, evictable) = (self.rumours.clone(), self.mix, self.evictable);
             crew.hire(caller, |pace| async move {
                 let mount = Mount { filesystem: mounting.await, history, caller: pace.number };
+                if is_watcher {
+                    return watch(mount, pace, rumours).await;
+                }
                 let is_writer = position == 0;
                 Program { mount, pace, rumours, mix, evictable, is_writer, open: None }.run().await;
             });

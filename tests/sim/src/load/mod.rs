@@ -3,6 +3,7 @@
 mod blobs;
 mod crew;
 mod files;
+mod kernel;
 mod mount;
 mod program;
 mod records;

@@ -193,7 +193,7 @@ fn found(outcome: Outcome) -> Stat {
     }
 }
 
-fn stat(attr: &Attr) -> Stat {
+pub(super) fn stat(attr: &Attr) -> Stat {
     let kind = match attr.kind {
         fsmeta::Kind::Directory => Kind::Directory,
         fsmeta::Kind::Symlink => Kind::Symlink,

@@ -21,6 +21,12 @@ pub(super) struct Rumours {
     entries: Vec<(u64, String)>,
 }
 
+impl Rumours {
+    pub(super) fn inodes(&self) -> Vec<u64> {
+        self.directories.iter().chain(&self.files).copied().chain([ROOT]).collect()
+    }
+}
+
 fn remember<T: PartialEq>(recent: &mut Vec<T>, item: T) {
     recent.retain(|other| *other != item);
     recent.insert(0, item);
@@ -117,7 +123,7 @@ impl Program {
 
     async fn use_names(&mut self) -> Result<(), Error> {
         let op = self.name_op();
-        let outcome = self.mount.call(op.clone(), None).await?;
+        let outcome = self.pace.perhaps_drop(self.mount.call(op.clone(), None)).await??;
         if let Some(look) = look_back(&op).filter(|_| outcome == Outcome::Done) {
             self.mount.call(look, None).await?;
         }

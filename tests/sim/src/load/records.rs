@@ -35,9 +35,9 @@ impl Records {
         let buckets = Vec::from_iter(buckets);
         Records {
             workload: Workload::new("sim", &buckets, rng.u8(1..=4)),
-            ballast_due: rng.u8(..4) == 0,
+            ballast_due: rng.u8(..6) == 0,
             blobs_due: rng.u8(..3) == 0,
-            ballast: Ballast { buckets, acknowledged: Arc::default() },
+            ballast: Ballast { bucket: Bucket::new(buckets[0]), acknowledged: Arc::default() },
             blobs: Blobs::default(),
         }
     }
@@ -50,7 +50,7 @@ impl Load for Records {
             crew.hire(caller, |mut pace| async move {
                 let mut session = workload.session(pace.number, pace.rng.u64(..));
                 while pace.next().await {
-                    let result = session.step(&client).await;
+                    let result = pace.perhaps_drop(session.step(&client)).await.flatten();
                     pace.judge(result);
                 }
             });
@@ -82,28 +82,28 @@ impl Load for Records {
     }
 }
 
-/// Keys that are written once, into the contended buckets, so that these outgrow one page.
+/// Keys that are written once, into a contended bucket, so that it outgrows one page.
 #[derive(Clone)]
 struct Ballast {
-    buckets: Vec<u16>,
+    bucket: Bucket,
     acknowledged: Arc<Mutex<BTreeSet<Key>>>,
 }
 
 impl Ballast {
     async fn work(self, client: Client, mut pace: Pace) {
-        let padding = Bytes::from(vec![0; 64 << 10]);
+        let padding = Bytes::from(vec![0; 200 << 10]);
         for round in 0u32.. {
             if !pace.next().await {
                 return;
             }
-            if round % 8 == 7 {
+            if round % 16 == 15 {
                 pace.judge(self.list(&client).await);
                 continue;
             }
-            let bucket = Bucket::new(pick(&mut pace.rng, &self.buckets));
+            let bucket = self.bucket;
             let mut key = || Key::new(bucket, [BALLAST, &pace.rng.u64(..).to_be_bytes()].concat());
             let keys = [key(), key(), key()];
-            let value = if round < 4 { padding.clone() } else { Bytes::new() };
+            let value = if round < 2 { padding.clone() } else { Bytes::new() };
             let puts = keys
                 .iter()
                 .fold(Transaction::new(), |all, key| all.put(key.clone(), value.clone()));

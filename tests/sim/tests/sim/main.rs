@@ -4,6 +4,7 @@ mod crashes;
 mod hazards;
 mod leases;
 mod members;
+mod regressions;
 mod rounds;
 mod seeds;
 mod stage;

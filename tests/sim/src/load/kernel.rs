@@ -1,0 +1,68 @@
+//! A mount whose kernel keeps attributes for as long as it was told, or until they are recalled.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use fsmeta::{Error, Ino};
+use parking_lot::Mutex;
+
+use super::Mount;
+use super::crew::Pace;
+use super::mount::stat;
+use super::program::Rumours;
+use crate::check::fs::{Op, Outcome};
+use crate::run::pick;
+
+/// Each inode's attributes and their expiry. `None` while they are being fetched.
+type Attributes = BTreeMap<Ino, Option<(Outcome, Duration)>>;
+
+/// Only stats, so every change that it must see is another mount's.
+pub(super) async fn watch(mount: Mount, mut pace: Pace, rumours: Arc<Mutex<Rumours>>) {
+    let kept = Arc::new(Mutex::new(Attributes::new()));
+    let (client, recalled) = (mount.filesystem.client(), kept.clone());
+    client.on_recall(move |buckets| {
+        recalled.lock().retain(|ino, _| !buckets.contains(&ino.bucket()))
+    });
+    while pace.next().await {
+        let ino = pick(&mut pace.rng, &rumours.lock().inodes());
+        let id = mount.begin(Op::Stat { ino });
+        match getattr(&mount, &kept, Ino(ino)).await {
+            Ok(outcome) => {
+                mount.end(id, outcome);
+                pace.judge(Ok(()));
+            }
+            Err(error) => {
+                mount.history.cancel(id);
+                pace.judge(Err(error));
+            }
+        }
+    }
+}
+
+async fn getattr(
+    mount: &Mount,
+    kept: &Mutex<Attributes>,
+    ino: Ino,
+) -> Result<Outcome, bizur::Error> {
+    let now = || mount.filesystem.client().runtime().now();
+    if let Some(Some((outcome, expiry))) = kept.lock().get(&ino)
+        && now() < *expiry
+    {
+        return Ok(outcome.clone());
+    }
+    kept.lock().insert(ino, None);
+    match mount.filesystem.getattr(ino).await {
+        Ok(fsmeta::Stat { attr, fresh_for }) => {
+            let outcome = Outcome::Found(stat(&attr));
+            // A recall meanwhile has removed the entry, and so defeats this answer.
+            kept.lock()
+                .entry(ino)
+                .and_modify(|entry| *entry = Some((outcome.clone(), now() + fresh_for)));
+            Ok(outcome)
+        }
+        Err(Error::Stale) => Ok(Outcome::Failed(libc::ESTALE)),
+        Err(Error::Cluster(error)) => Err(error),
+        Err(error) => panic!("cannot stat {ino}: {error:?}"),
+    }
+}

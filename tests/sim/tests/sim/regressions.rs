@@ -1,0 +1,59 @@
+//! Bugs that the product once had, each as small as it can be made.
+
+use bizur::Error;
+use bizur::internals::{Message, Operation, ShardMessage};
+use bizurfs_sim::world::{Fate, Shape};
+
+use crate::stage::*;
+
+fn changes_the_plan(message: &Message) -> bool {
+    matches!(message, Message::Request(request) if matches!(*request.operation, Operation::ChangePlan(_)))
+}
+
+#[test]
+fn a_newcomer_is_filled_before_its_shard_is_sealed() {
+    play(Shape::default(), |stage| {
+        let ([leaving, _, _], client) = (stage.roles(), stage.client());
+        stage.put(&client, X, 1);
+        let newcomer = stage.start_spare();
+        stage.finish(&add(&client, newcomer)).unwrap();
+        remove(&client, leaving);
+        stage.await_message(|_, _, message| {
+            matches!(shard_message(message), Some(ShardMessage::Config(config)) if config.instance > 1)
+        });
+        assert_eq!(stage.inspect(newcomer).len(), stage.inspect(leaving).len());
+    });
+}
+
+#[test]
+fn removing_a_wiped_node_does_not_succeed_while_its_successor_stays() {
+    play(Shape { founders: 4, ..Shape::default() }, |stage| {
+        let operator = stage.client();
+        stage.wipe(3);
+        stage.doom(Fate::Hold, |_, _, message| changes_the_plan(message));
+        let removal = remove(&operator, 3);
+        stage.await_held(1);
+        stage.restart(3);
+        stage.await_health(&[0, 1, 2, 3]);
+        stage.mend_network();
+        stage.release();
+        let first = stage.finish(&removal);
+        assert!(matches!(first, Err(Error::Rejected(_))), "{first:?}");
+        stage.finish(&remove(&operator, 3)).unwrap();
+        stage.await_health(&[0, 1, 2]);
+    });
+}
+
+#[test]
+fn a_delayed_copy_of_an_add_does_not_undo_a_later_removal() {
+    play(Shape::default(), |stage| {
+        let (first, second, node) = (stage.client(), stage.client(), stage.start_spare());
+        stage.doom_first(1, Fate::Hold, |_, _, message| changes_the_plan(message));
+        stage.finish(&add(&first, node)).unwrap();
+        stage.finish(&remove(&second, node)).unwrap();
+        stage.await_held(1);
+        stage.release();
+        stage.run_for(millis(100));
+        stage.await_health(&[0, 1, 2]);
+    });
+}
