@@ -25,7 +25,8 @@ impl Bench {
         let hop = Duration::from_micros(10);
         let weather =
             Weather { sync_time: SYNC..=SYNC, network_delay: hop..=hop, ..Weather::default() };
-        let mut stage = Stage::new(0, Shape { shards: 4, ..Shape::default() }, weather);
+        // One leader: writes that several send side by side can miss each other's group commit.
+        let mut stage = Stage::new(0, Shape::default(), weather);
         // Nothing in the background is to take a turn at the disks.
         let hour = Duration::from_secs(3_600);
         let tuning = Tuning {
@@ -79,11 +80,6 @@ fn changes_take_one_durable_round_in_a_bucket_and_two_across_buckets() {
         // The first use of a bucket under a leader is its recovery, which is a write.
         bench.make(p, "warm", Kind::Directory);
         bench.cost(rename((p, "warm"), (q, "warm"), RenameMode::Replace));
-        // A client's first lease in a shard costs a round of its own.
-        for name in 0..32 {
-            let directory = bench.make(ROOT, &name.to_string(), Kind::Directory);
-            bench.cost(Op::List { ino: directory });
-        }
         let make = |name: &str, kind| Op::Make { parent: p, name: name.into(), kind };
         let table = [
             (0, Op::Read { ino }),
