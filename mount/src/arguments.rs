@@ -27,7 +27,7 @@ pub enum Command {
     Demo(demo::Args),
     /// Mount the filesystem of a cluster, or without peers a local one
     Mount(mount::Args),
-    /// Unmount, and wait until the mount's process has saved its work
+    /// Unmount, also while the cluster is away or after a crash
     Umount(umount::Args),
     /// Run a node of a cluster
     Node(node::Args),

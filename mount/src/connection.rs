@@ -8,8 +8,10 @@ use anyhow::{Context, Result, anyhow};
 use bizur::{Address, AddressError, Client, ClientOptions, Secret, SecretError};
 
 use crate::paths;
+use crate::terminal::Progress;
 
 const PEERS_VARIABLE: &str = "BIZURFS_PEERS";
+const SILENT_WAIT: Duration = Duration::from_secs(1);
 const LONGEST_TIMEOUT: Duration = Duration::from_secs(365 * 24 * 3600);
 
 /// The options that any command takes, anywhere on its line.
@@ -94,7 +96,18 @@ impl Connection {
         let peers = self.optional_peers()?.with_context(|| {
             format!("no cluster was named\nPass --peers HOST,HOST,... or set {PEERS_VARIABLE}.")
         })?;
-        Ok(Client::connect(&peers.addresses, &self.secret()?, options).await?)
+        let client = Client::new(&peers.addresses, &self.secret()?, options)?;
+        let progress = Progress::new();
+        let notice = async {
+            tokio::time::sleep(SILENT_WAIT).await;
+            progress.announce("waiting for the cluster");
+            std::future::pending().await
+        };
+        tokio::select! {
+            ready = client.ready() => ready?,
+            () = notice => {}
+        }
+        Ok(client)
     }
 }
 

@@ -2,8 +2,8 @@
 
 use std::path::{Path, PathBuf};
 
-use anyhow::{Result, bail, ensure};
-use bizur::{Client, ClientOptions, Secret, Server, ServerOptions};
+use anyhow::{Result, anyhow, bail, ensure};
+use bizur::{Client, ClientOptions, Secret, Server, ServerError, ServerOptions};
 
 use crate::connection::Connection;
 
@@ -22,7 +22,12 @@ pub async fn start(data: &Path, options: ClientOptions) -> Result<(Server, Clien
     // Known to this process alone, so nobody else can reach the node.
     let secret = Secret::generate();
     let node = ServerOptions::new("127.0.0.1:0".parse()?, secret.clone());
-    let server = Server::start(node.data(data.to_owned(), None))?;
+    let server = Server::start(node.data(data.to_owned(), None)).map_err(|error| match error {
+        ServerError::NotAlone(_) => {
+            anyhow!("{error}\nRun `bizurfs node` on it, and name the cluster with --peers.")
+        }
+        _ => error.into(),
+    })?;
     let peers = [server.address()];
     let client = tokio::select! {
         connected = Client::connect(&peers, &secret, options) => connected?,

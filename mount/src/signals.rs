@@ -1,28 +1,25 @@
 //! Requests to stop.
 
-use std::io;
+use std::{fs, io};
 
+use futures_util::future::select_all;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
-/// SIGINT and SIGTERM. Once this exists they no longer end the process by themselves.
-pub struct StopSignals {
-    interrupt: Signal,
-    terminate: Signal,
-}
+/// SIGINT, SIGTERM and SIGHUP. Once this exists they no longer end the process by themselves.
+pub struct StopSignals(Vec<Signal>);
 
 impl StopSignals {
     pub fn catch() -> io::Result<Self> {
-        Ok(Self {
-            interrupt: signal(SignalKind::interrupt())?,
-            terminate: signal(SignalKind::terminate())?,
-        })
+        let mut kinds = vec![SignalKind::interrupt(), SignalKind::terminate()];
+        // Catching it would undo `nohup`.
+        if !is_ignored(SignalKind::hangup()) {
+            kinds.push(SignalKind::hangup());
+        }
+        kinds.into_iter().map(signal).collect::<Result<_, _>>().map(Self)
     }
 
     pub async fn received(&mut self) {
-        tokio::select! {
-            _ = self.interrupt.recv() => {}
-            _ = self.terminate.recv() => {}
-        }
+        select_all(self.0.iter_mut().map(|signal| Box::pin(signal.recv()))).await;
     }
 
     /// Runs `work`, unless a signal comes first.
@@ -32,4 +29,11 @@ impl StopSignals {
             () = self.received() => None,
         }
     }
+}
+
+fn is_ignored(kind: SignalKind) -> bool {
+    let status = fs::read_to_string("/proc/self/status").unwrap_or_default();
+    let mask = status.lines().find_map(|line| line.strip_prefix("SigIgn:"));
+    let mask = mask.and_then(|digits| u128::from_str_radix(digits.trim(), 16).ok());
+    mask.is_some_and(|mask| mask & 1 << (kind.as_raw_value() - 1) != 0)
 }

@@ -54,10 +54,15 @@ pub fn table<const COLUMNS: usize>(rows: &[[String; COLUMNS]]) -> String {
 pub struct Progress(ProgressBar);
 
 impl Progress {
+    /// Shows nothing yet.
     pub fn new() -> Self {
-        let bar = ProgressBar::no_length();
-        bar.enable_steady_tick(Duration::from_millis(200));
-        Self(bar)
+        Self(ProgressBar::no_length())
+    }
+
+    /// Shows an activity whose progress cannot be counted.
+    pub fn announce(&self, activity: &'static str) {
+        self.draw("{msg} {elapsed}", activity);
+        self.0.enable_steady_tick(Duration::from_secs(1));
     }
 
     pub fn show(&self, activity: &'static str, done: u64, total: Option<u64>) {
@@ -65,12 +70,18 @@ impl Progress {
             Some(_) => "{msg} [{bar:40}] {human_pos}/{human_len} {elapsed}",
             None => "{msg} {human_pos} {elapsed}",
         };
+        self.draw(template, activity);
+        self.0.update(|state| {
+            state.set_len(total.unwrap_or(0));
+            state.set_pos(done);
+        });
+    }
+
+    fn draw(&self, template: &str, activity: &'static str) {
         if let Ok(style) = ProgressStyle::with_template(template) {
             self.0.set_style(style.progress_chars("=> "));
         }
         self.0.set_message(activity);
-        self.0.set_length(total.unwrap_or(0));
-        self.0.set_position(done);
     }
 
     /// Runs `print` with the bar out of its way.

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use anyhow::{Result, bail};
+use anyhow::{Context, Result, bail};
 use bizur::{Address, Client, ClusterStatus, NodeState};
 use tokio::time::{Instant, sleep};
 
@@ -31,8 +31,12 @@ pub async fn run(connection: &Connection, change: Change) -> Result<()> {
     let patience = options.timeout;
     let client = connection.connect(options).await?;
     match &change {
-        Change::Add { node } => client.add_node(node).await?,
-        Change::Remove { node } => client.remove_node(node).await?,
+        Change::Add { node } => {
+            client.add_node(node).await.context(format!("cannot add {node}"))?
+        }
+        Change::Remove { node } => {
+            client.remove_node(node).await.context(format!("cannot remove {node}"))?
+        }
     }
     let status = follow(&client, &change, patience).await?;
     let size = count(status.nodes.len(), "node");

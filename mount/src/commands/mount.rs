@@ -16,12 +16,14 @@ use crate::fuse::{self, MountOptions};
 use crate::metrics::{ClientMetrics, Endpoint};
 use crate::mounting::background::WaitingParent;
 use crate::mounting::helper::LOCAL_SOURCE;
-use crate::mounting::mount_point::MountPoint;
+use crate::mounting::mount_point::{Claim, MountPoint};
 use crate::signals::StopSignals;
 use crate::{local, object_store, paths};
 
 /// How long a mount that is ending waits for the cluster.
 pub const SHUTDOWN_PATIENCE: Duration = Duration::from_secs(10);
+/// How much of that `umount` waits too.
+const UMOUNT_PATIENCE: Duration = Duration::from_secs(2);
 /// How long a mount waits for a node on this machine to create the secret.
 const SECRET_PATIENCE: Duration = Duration::from_secs(5);
 const SECRET_POLL: Duration = Duration::from_millis(50);
@@ -72,7 +74,7 @@ pub async fn run(connection: &Connection, args: Args, parent: Option<WaitingPare
         return Ok(parent.map_or(Ok(()), WaitingParent::release)?);
     }
     fuse::require_device()?;
-    let _claim = mount_point.claim()?;
+    let claim = mount_point.claim()?;
     let endpoint = Endpoint::bind(args.metrics.as_deref()).await?;
 
     let mut signals = StopSignals::catch()?;
@@ -98,7 +100,7 @@ pub async fn run(connection: &Connection, args: Args, parent: Option<WaitingPare
         ending.and(session.unmount().await.context("cannot unmount"))
     }
     .await;
-    let closed = backend.close(&mut signals).await;
+    let closed = backend.close(claim, &mut signals).await;
     served.and(closed)
 }
 
@@ -178,12 +180,19 @@ impl Backend {
     }
 
     /// Saves what is buffered and leaves the registry. Another signal cuts the wait short.
-    async fn close(self, signals: &mut StopSignals) -> Result<()> {
+    async fn close(self, claim: Claim, signals: &mut StopSignals) -> Result<()> {
         let leaving = async {
             let left = self.filesystem.shutdown().await;
             self.filesystem.client().close().await;
             left
         };
+        // `umount` waits for the claim: for as long as local data is locked, but not for a cluster
+        // that is away.
+        let patience = if self.server.is_some() { Duration::MAX } else { UMOUNT_PATIENCE };
+        tokio::spawn(async move {
+            sleep(patience).await;
+            drop(claim);
+        });
         let outcome = signals.interrupt(timeout(SHUTDOWN_PATIENCE, leaving)).await;
         match outcome {
             Some(Ok(left)) => left.context("unmounted, but could not sign off"),

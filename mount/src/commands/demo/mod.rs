@@ -10,7 +10,6 @@ use std::process::Command;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use tokio::signal::unix::{SignalKind, signal};
 use tokio::time::sleep;
 
 use self::child::Child;
@@ -43,7 +42,6 @@ struct Demo {
 
 pub async fn run(args: Args) -> Result<()> {
     let mut signals = StopSignals::catch()?;
-    let mut hangup = signal(SignalKind::hangup())?;
     let temporary;
     let directory = match args.directory {
         Some(directory) => path::absolute(directory)?,
@@ -53,11 +51,7 @@ pub async fn run(args: Args) -> Result<()> {
         }
     };
     let mut demo = Demo::prepare(directory)?;
-    tokio::select! {
-        failed = demo.run() => failed,
-        () = signals.received() => Ok(()),
-        _ = hangup.recv() => Ok(()),
-    }
+    signals.interrupt(demo.run()).await.unwrap_or(Ok(()))
 }
 
 impl Demo {
