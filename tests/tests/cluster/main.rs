@@ -1,5 +1,13 @@
 //! Tests of the `bizurfs` command, on real processes and real mounts.
 
+mod commands;
 mod disks;
+mod end_to_end;
+mod errors;
 mod harness;
+mod load;
+mod membership;
+mod mounting;
 mod object_store;
+mod recipes;
+mod tree;
