@@ -30,21 +30,24 @@ fn copies_of_all_stopped_nodes_are_a_backup_even_under_a_new_secret() {
 }
 
 #[test]
-fn names_and_both_kinds_of_address_work_with_the_default_port() {
+fn clusters_run_on_names_ipv4_and_ipv6_with_or_without_ports() {
     require_mounts!();
     let sandbox = Sandbox::new();
     let _own_ports = Network::new(&sandbox);
-    let peers = "test,[::1]:7412,127.0.0.1:7413";
-    let _nodes = ["test", "[::1]:7412", "0.0.0.0:7413"].map(|listen| {
-        sandbox.spawn(
-            listen,
-            sandbox.bizurfs(&["node", "--listen", listen, "--peers", peers, "--memory"]),
-        )
-    });
+    for (listens, peers) in [
+        (["test", "0.0.0.0:7412", "localhost:7413"], ["test", "127.0.0.1:7412", "localhost:7413"]),
+        (["::1", "[::]:7412", "[::1]:7413"], ["[::1]", "[::1]:7412", "[0::1]:7413"]),
+    ] {
+        let _nodes = listens.map(|listen| {
+            let arguments = ["node", "--listen", listen, "--peers", &peers.join(","), "--memory"];
+            sandbox.spawn(listen, sandbox.bizurfs(&arguments))
+        });
+        let kv = |peer, line| sandbox.shell(&format!("bizurfs kv {line} --peers '{peer}'"));
 
-    sandbox.shell("bizurfs kv set k v --peers '[::1]:7412'").success();
+        kv(peers[0], "set k v --if-absent").success();
 
-    for peer in ["test", "test:7411", "localhost:7413"] {
-        assert_eq!(sandbox.shell(&format!("bizurfs kv get k --peers {peer}")).success(), "v\n");
+        for peer in peers {
+            assert_eq!(kv(peer, "get k").success(), "v\n");
+        }
     }
 }
