@@ -16,10 +16,12 @@ use fuser::{
     StatxMask, TimeOrNow, WriteFlags,
 };
 
+use super::directories::Place;
 use super::dispatch::Dispatcher;
 use super::files::OpenMode;
 use super::kernel;
 use super::locks::{GrantReply, LockRequest};
+use super::names::Name;
 use super::reply::BufferReply;
 
 // The signatures are `fuser`'s, and would fill most of the file at one argument per line.
@@ -30,18 +32,16 @@ impl fuser::Filesystem for Dispatcher {
     }
 
     fn lookup(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        let name = owned(name);
-        self.serve("lookup", request, reply, async move |mount| {
-            mount.lookup(Ino(parent.0), &name).await
-        });
+        let (name, thread) = (self.name(parent, name), request.pid());
+        self.serve("lookup", request, reply, async move |mount| mount.lookup(name, thread).await);
     }
 
-    fn forget(&self, _: &Request, ino: INodeNo, _lookups: u64) {
-        self.mount.inodes.forget(Ino(ino.0));
+    fn forget(&self, _: &Request, node: INodeNo, lookups: u64) {
+        self.mount.forget(node.0, lookups);
     }
 
     fn getattr(&self, request: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        self.serve("getattr", request, reply, async move |mount| mount.getattr(Ino(ino.0)).await);
+        self.serve("getattr", request, reply, async move |mount| mount.getattr(ino).await);
     }
 
     fn setattr(
@@ -54,7 +54,7 @@ impl fuser::Filesystem for Dispatcher {
         let (mode, atime, mtime) = (mode.map(permissions), atime.map(time), mtime.map(time));
         let change = SetAttr { mode, uid, gid, size, atime, mtime, clear_set_id };
         self.serve("setattr", request, reply, async move |mount| {
-            Ok(mount.unleased(mount.filesystem.setattr(Ino(ino.0), change).await?))
+            Ok(mount.unleased(mount.filesystem.setattr(mount.ino(ino), change).await?))
         });
     }
 
@@ -68,11 +68,11 @@ impl fuser::Filesystem for Dispatcher {
         &self, request: &Request, parent: INodeNo, name: &OsStr, mode: u32, umask: u32, rdev: u32,
         owner: Owner, reply: ReplyEntry,
     ) {
-        let (name, new) = (owned(name), new_inode(mode & !umask, owner));
+        let (name, new) = (self.name(parent, name), new_inode(mode & !umask, owner));
         self.serve("mknod", request, reply, async move |mount| {
             let kind = Kind::from_mode(mode).ok_or(Error::Invalid)?;
-            let attr = mount.filesystem.mknod(Ino(parent.0), &name, kind, rdev, new).await?;
-            Ok(mount.new_entry(attr))
+            let attr = mount.filesystem.mknod(name.parent, &name.bytes, kind, rdev, new).await?;
+            Ok(mount.new_entry(attr, &name))
         });
     }
 
@@ -80,9 +80,9 @@ impl fuser::Filesystem for Dispatcher {
         &self, request: &Request, parent: INodeNo, name: &OsStr, mode: u32, umask: u32,
         owner: Owner, reply: ReplyEntry,
     ) {
-        let (name, new) = (owned(name), new_inode(mode & !umask, owner));
+        let (name, new) = (self.name(parent, name), new_inode(mode & !umask, owner));
         self.serve("mkdir", request, reply, async move |mount| {
-            Ok(mount.new_entry(mount.filesystem.mkdir(Ino(parent.0), &name, new).await?))
+            Ok(mount.new_entry(mount.filesystem.mkdir(name.parent, &name.bytes, new).await?, &name))
         });
     }
 
@@ -90,32 +90,32 @@ impl fuser::Filesystem for Dispatcher {
         &self, request: &Request, parent: INodeNo, name: &OsStr, target: &Path, owner: Owner,
         reply: ReplyEntry,
     ) {
-        let (name, target, new) = (owned(name), owned(target.as_os_str()), new_inode(0o777, owner));
+        let (name, new) = (self.name(parent, name), new_inode(0o777, owner));
+        let target = owned(target.as_os_str());
         self.serve("symlink", request, reply, async move |mount| {
-            Ok(mount.new_entry(mount.filesystem.symlink(Ino(parent.0), &name, &target, new).await?))
+            let attr = mount.filesystem.symlink(name.parent, &name.bytes, &target, new).await?;
+            Ok(mount.new_entry(attr, &name))
         });
     }
 
     fn link(
         &self, request: &Request, ino: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry,
     ) {
-        let name = owned(name);
-        self.serve("link", request, reply, async move |mount| {
-            Ok(mount.new_entry(mount.filesystem.link(Ino(ino.0), Ino(parent.0), &name).await?))
-        });
+        let name = self.name(parent, name);
+        self.serve("link", request, reply, async move |mount| mount.link(Ino(ino.0), name).await);
     }
 
     fn unlink(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        let name = owned(name);
+        let name = self.name(parent, name);
         self.serve("unlink", request, reply, async move |mount| {
-            mount.filesystem.unlink(Ino(parent.0), &name).await
+            mount.filesystem.unlink(name.parent, &name.bytes).await
         });
     }
 
     fn rmdir(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        let name = owned(name);
+        let name = self.name(parent, name);
         self.serve("rmdir", request, reply, async move |mount| {
-            mount.filesystem.rmdir(Ino(parent.0), &name).await
+            mount.filesystem.rmdir(name.parent, &name.bytes).await
         });
     }
 
@@ -129,19 +129,17 @@ impl fuser::Filesystem for Dispatcher {
             libc::RENAME_EXCHANGE => RenameMode::Exchange,
             _ => return reply.error(Errno::EINVAL),
         };
-        let (name, new_name) = (owned(name), owned(new_name));
-        self.serve("rename", request, reply, async move |mount| {
-            mount.filesystem.rename(Ino(parent.0), &name, Ino(new_parent.0), &new_name, mode).await
-        });
+        let (from, to) = (self.name(parent, name), self.name(new_parent, new_name));
+        self.serve("rename", request, reply, async move |mount| mount.rename(from, to, mode).await);
     }
 
     fn create(
         &self, request: &Request, parent: INodeNo, name: &OsStr, mode: u32, umask: u32, flags: i32,
         clear_set_id: bool, owner: Owner, reply: ReplyCreate,
     ) {
-        let (name, new) = (owned(name), new_inode(mode & !umask, owner));
+        let (name, new) = (self.name(parent, name), new_inode(mode & !umask, owner));
         self.serve("create", request, reply, async move |mount| {
-            mount.create(Ino(parent.0), &name, new, OpenMode { flags, clear_set_id }).await
+            mount.create(name, new, OpenMode { flags, clear_set_id }).await
         });
     }
 
@@ -149,10 +147,10 @@ impl fuser::Filesystem for Dispatcher {
         &self, request: &Request, parent: INodeNo, mode: u32, umask: u32, flags: i32,
         clear_set_id: bool, owner: Owner, reply: ReplyCreate,
     ) {
-        let new = new_inode(mode & !umask, owner);
+        let (no_name, new) = (self.name(parent, "".as_ref()), new_inode(mode & !umask, owner));
         self.serve("tmpfile", request, reply, async move |mount| {
-            let file = mount.filesystem.tmpfile(Ino(parent.0), new).await?;
-            Ok(mount.created(file, OpenMode { flags, clear_set_id }))
+            let file = mount.filesystem.tmpfile(no_name.parent, new).await?;
+            Ok(mount.created(file, &no_name, OpenMode { flags, clear_set_id }))
         });
     }
 
@@ -235,7 +233,7 @@ impl fuser::Filesystem for Dispatcher {
 
     fn opendir(&self, request: &Request, ino: INodeNo, _: OpenFlags, reply: ReplyOpen) {
         self.serve("opendir", request, reply, async move |mount| {
-            mount.open_directory(Ino(ino.0)).await
+            mount.open_directory(mount.ino(ino)).await
         });
     }
 
@@ -272,14 +270,14 @@ impl fuser::Filesystem for Dispatcher {
     ) {
         let name = owned(name);
         self.serve("getxattr", request, BufferReply { reply, room }, async move |mount| {
-            mount.filesystem.get_xattr(Ino(ino.0), &name).await
+            mount.filesystem.get_xattr(mount.ino(ino), &name).await
         });
     }
 
     fn listxattr(&self, request: &Request, ino: INodeNo, room: u32, reply: ReplyXattr) {
         let is_root = request.uid() == Some(0);
         self.serve("listxattr", request, BufferReply { reply, room }, async move |mount| {
-            Ok(xattr_list(mount.filesystem.list_xattrs(Ino(ino.0)).await?, is_root))
+            Ok(xattr_list(mount.filesystem.list_xattrs(mount.ino(ino)).await?, is_root))
         });
     }
 
@@ -295,14 +293,14 @@ impl fuser::Filesystem for Dispatcher {
         };
         let (name, value) = (owned(name), value.to_vec());
         self.serve("setxattr", request, reply, async move |mount| {
-            mount.filesystem.set_xattr(Ino(ino.0), &name, &value, mode).await
+            mount.filesystem.set_xattr(mount.ino(ino), &name, &value, mode).await
         });
     }
 
     fn removexattr(&self, request: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let name = owned(name);
         self.serve("removexattr", request, reply, async move |mount| {
-            mount.filesystem.remove_xattr(Ino(ino.0), &name).await
+            mount.filesystem.remove_xattr(mount.ino(ino), &name).await
         });
     }
 
@@ -361,6 +359,13 @@ impl fuser::Filesystem for Dispatcher {
         reply: ReplyIoctl,
     ) {
         reply.error(Errno::ENOTTY);
+    }
+}
+
+impl Dispatcher {
+    fn name(&self, parent: INodeNo, name: &OsStr) -> Name {
+        let place = Place::new(parent.0, name.as_bytes());
+        Name { parent: self.mount.ino(parent), bytes: owned(name), place }
     }
 }
 

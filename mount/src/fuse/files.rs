@@ -9,6 +9,7 @@ use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
 
 use super::Mount;
+use super::names::Name;
 use super::reply::{Entry, Opened};
 
 const CAPABILITIES: &[u8] = b"security.capability";
@@ -85,33 +86,37 @@ impl Mount {
     /// the name since. Without `O_EXCL` that file is to be opened instead.
     pub async fn create(
         &self,
-        parent: Ino,
-        name: &[u8],
+        name: Name,
         new: NewInode,
         mode: OpenMode,
     ) -> Result<(Entry, Opened)> {
         for _ in 0..CREATE_ATTEMPTS {
-            match self.filesystem.create(parent, name, new).await {
+            match self.filesystem.create(name.parent, &name.bytes, new).await {
                 Err(Error::Exists) if !mode.has(libc::O_EXCL) => {}
-                created => return Ok(self.created(created?, mode)),
+                created => return Ok(self.created(created?, &name, mode)),
             }
-            let rival = match self.filesystem.lookup(parent, name).await {
+            let rival = match self.filesystem.lookup(name.parent, &name.bytes).await {
                 Err(Error::NotFound) => continue,
                 found => found?.attr,
             };
-            let directory = self.filesystem.getattr(parent).await?.attr;
+            let directory = self.filesystem.getattr(name.parent).await?.attr;
             if !may_surely_open(&rival, &directory, new, mode) {
                 break;
             }
             let (attr, opened) = self.open(rival.ino, mode).await?;
-            return Ok((self.new_entry(attr), opened));
+            return Ok((self.new_entry(attr, &name), opened));
         }
         // On ESTALE the kernel looks the name up again and makes its own checks, but only once.
         Err(Error::Stale)
     }
 
-    pub fn created(&self, (attr, handle): (Attr, Handle), mode: OpenMode) -> (Entry, Opened) {
-        (self.new_entry(attr), self.opened(&attr, handle, mode))
+    pub fn created(
+        &self,
+        (attr, handle): (Attr, Handle),
+        name: &Name,
+        mode: OpenMode,
+    ) -> (Entry, Opened) {
+        (self.new_entry(attr, name), self.opened(&attr, handle, mode))
     }
 
     fn opened(&self, attr: &Attr, handle: Handle, mode: OpenMode) -> Opened {

@@ -1,13 +1,8 @@
-//! The inodes that the kernel holds, and the timeouts that replies about them may carry.
+//! The inodes that the kernel holds, and the age of their pages.
 
-use std::time::{Duration, Instant};
-
-use fsmeta::{Attr, Ino, Result, Stat, Timestamp};
+use fsmeta::{Attr, Ino, Timestamp};
 use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
-
-use super::Mount;
-use super::reply::{Attributes, Entry};
 
 /// The kernel may hold millions. Not knowing of one costs a request, never correctness.
 const REMEMBERED_INODES: usize = 200_000;
@@ -41,42 +36,5 @@ impl HeldInodes {
 
     pub fn pages_are_current(&self, attr: &Attr) -> bool {
         self.0.lock().get(&attr.ino) == Some(&Some(attr.ctime))
-    }
-}
-
-impl Mount {
-    pub async fn lookup(&self, parent: Ino, name: &[u8]) -> Result<Entry> {
-        let asked = Instant::now();
-        let stat = self.filesystem.lookup(parent, name).await?;
-        // An invalidation misses an inode that the kernel has yet to create from this reply.
-        let attributes = match self.inodes.hand_over(stat.attr.ino) {
-            true => self.leased(stat, asked),
-            false => self.unleased(stat.attr),
-        };
-        Ok(Entry { attributes, timeout: self.timeouts.entry })
-    }
-
-    pub async fn getattr(&self, ino: Ino) -> Result<Attributes> {
-        let asked = Instant::now();
-        Ok(self.leased(self.filesystem.getattr(ino).await?, asked))
-    }
-
-    /// The reply to a request that made a name.
-    pub fn new_entry(&self, attr: Attr) -> Entry {
-        self.inodes.hand_over(attr.ino);
-        Entry { attributes: self.unleased(attr), timeout: self.timeouts.entry }
-    }
-
-    /// For replies that the kernel installs even if an invalidation has overtaken them.
-    pub fn unleased(&self, attr: Attr) -> Attributes {
-        Attributes { attr, timeout: self.timeouts.attributes }
-    }
-
-    fn leased(&self, Stat { attr, fresh_for }: Stat, asked: Instant) -> Attributes {
-        if self.timeouts.attributes > Duration::ZERO {
-            return self.unleased(attr);
-        }
-        let timeout = self.attributes.lend(attr.ino, asked, fresh_for, Instant::now());
-        Attributes { attr, timeout }
     }
 }

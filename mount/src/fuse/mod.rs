@@ -6,6 +6,7 @@
 
 mod adapter;
 mod attribute_cache;
+mod directories;
 mod dispatch;
 mod files;
 mod inodes;
@@ -13,6 +14,7 @@ mod kernel;
 mod listing;
 mod locks;
 mod metrics;
+mod names;
 mod options;
 mod reply;
 mod session;
@@ -33,6 +35,8 @@ struct Mount {
     kernel: kernel::Notifications,
     attributes: Arc<attribute_cache::AttributeCache>,
     inodes: inodes::HeldInodes,
+    directories: directories::Directories,
+    latest_lookups: names::LatestLookups,
     files: files::OpenFiles,
     listings: listing::Listings,
     locks: locks::LockOwners,

@@ -92,7 +92,7 @@ impl Reply for ReplyEntry {
     }
 
     async fn undo(entry: Entry, mount: &Mount) {
-        mount.inodes.forget(entry.attributes.attr.ino);
+        mount.forget(entry.attributes.attr.ino.0, 1);
     }
 }
 
@@ -120,7 +120,7 @@ impl Reply for ReplyCreate {
     }
 
     async fn undo((entry, opened): Self::Value, mount: &Mount) {
-        mount.inodes.forget(entry.attributes.attr.ino);
+        mount.forget(entry.attributes.attr.ino.0, 1);
         mount.discard(opened.handle).await;
     }
 }

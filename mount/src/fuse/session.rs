@@ -101,6 +101,8 @@ pub fn mount(
         kernel: kernel.clone(),
         attributes: attributes.clone(),
         inodes: Default::default(),
+        directories: Default::default(),
+        latest_lookups: Default::default(),
         files: Default::default(),
         listings: Default::default(),
         locks: Default::default(),

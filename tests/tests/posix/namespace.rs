@@ -7,9 +7,10 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::path::Path;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
 
 use bizurfs_tests::require_mounts;
-use libc::{EACCES, EEXIST, EINVAL, ELOOP, ENAMETOOLONG, ENOENT, ENOTEMPTY, ESTALE};
+use libc::{EACCES, EEXIST, EINVAL, ENAMETOOLONG, ENOENT, ENOTEMPTY};
 use nix::errno::Errno;
 use nix::fcntl::{AT_FDCWD, RenameFlags, renameat2};
 use nix::unistd::{Uid, setfsuid};
@@ -112,11 +113,73 @@ fn two_moves_that_would_form_a_loop_do_not_both_succeed() {
             let top = root.join(round.to_string());
             errno(fs::rename(top.join(from), top.join(to)))
         });
-        assert!(matches!(loser(outcomes), EINVAL | ENOENT | ELOOP | ESTALE), "{outcomes:?}");
+        assert!(matches!(loser(outcomes), EINVAL | ENOENT), "{outcomes:?}");
     }
     let directories = 1 + 6 * (ROUNDS / 2);
     assert_eq!(pair.shell("find b -type d | wc -l"), format!("{directories}\n"));
     assert_eq!(pair.cluster.fsck()["directories"], directories);
+}
+
+#[test]
+fn one_of_two_identical_renames_succeeds() {
+    require_mounts!();
+    let pair = Pair::start();
+    for round in 0..3 * ROUNDS {
+        let [from, to] = ["from", "to"].map(|name| format!("{name}-{round}"));
+        File::create(pair.a.join(&from)).unwrap();
+        let rename = |side, root: &Path| {
+            // Staggered, so that in some rounds one rename falls between the other's two lookups.
+            std::thread::sleep(Duration::from_micros((side * round * 5) as u64));
+            errno(fs::rename(root.join(&from), root.join(&to)))
+        };
+        assert_eq!(loser(pair.race(rename)), ENOENT);
+    }
+}
+
+#[test]
+fn a_directory_that_another_mount_moved_is_still_itself() {
+    require_mounts!();
+    let pair = Pair::start();
+    pair.shell("mkdir -p a/x/moved/inner a/y a/z");
+    let held = File::open(pair.a.join("x/moved")).unwrap();
+    let inode = held.metadata().unwrap().ino();
+    let rename = |root: &Path, from, to| fs::rename(root.join(from), root.join(to)).unwrap();
+
+    rename(pair.b.path(), "x/moved", "y/moved");
+    rename(pair.a.path(), "y/moved", "z/moved");
+    rename(pair.a.path(), "z/moved/inner", "x/inner");
+    for links in 2..6 {
+        for stat in [held.metadata().unwrap(), fs::metadata(pair.a.join("z/moved")).unwrap()] {
+            assert_eq!((stat.ino(), stat.nlink()), (inode, links));
+        }
+        fs::create_dir(pair.a.join(format!("z/moved/{links}"))).unwrap();
+    }
+    assert_eq!(
+        pair.shell("cd a/z/moved; mv ../moved ../../y; basename $(dirname $(/bin/pwd -P)); ls"),
+        "y\n2\n3\n4\n5\n"
+    );
+}
+
+#[test]
+fn a_moved_directory_is_found_while_its_old_parent_is_busy() {
+    require_mounts!();
+    let pair = Pair::start();
+    let rounds = || (0..ROUNDS / 2).map(|round| round.to_string());
+    pair.shell("mkdir a/old a/new");
+    for name in rounds() {
+        fs::create_dir(pair.a.join("old").join(&name)).unwrap();
+        fs::rename(pair.b.join("old").join(&name), pair.b.join("new").join(&name)).unwrap();
+    }
+    std::thread::scope(|scope| {
+        let finder = scope.spawn(|| {
+            rounds().for_each(|name| {
+                assert!(fs::metadata(pair.a.join("new").join(name)).unwrap().is_dir())
+            });
+        });
+        for number in (0..).take_while(|_| !finder.is_finished()) {
+            File::create(pair.a.join(format!("old/file-{number}"))).unwrap();
+        }
+    });
 }
 
 #[test]

@@ -4,6 +4,7 @@ use std::fs::{self, File};
 use std::io::Write;
 
 use bizurfs_tests::{is_mounted, require_mounts, wait_until};
+use nix::sys::signal::Signal;
 
 use crate::pair::{Pair, errno, installed, open};
 
@@ -88,8 +89,9 @@ fn unmounting_needs_no_cluster() {
     require_mounts!();
     let pair = Pair::with(&["--timeout", "3600"]);
     kill_nodes(&pair);
+    pair.b.process().signal(Signal::SIGTERM);
     pair.cluster.run(&["umount", "a"]).success();
-    pair.b.process().stop();
     pair.a.process().wait();
+    pair.b.process().wait();
     assert!(!is_mounted(pair.a.path()) && !is_mounted(pair.b.path()));
 }

@@ -1,0 +1,130 @@
+//! Requests about names and attributes, and the timeouts that their replies may carry.
+
+use std::time::{Duration, Instant};
+
+use fsmeta::{Attr, Error, Ino, Kind, RenameMode, Result, Stat};
+use fuser::INodeNo;
+use parking_lot::Mutex;
+use rustc_hash::FxHashMap;
+
+use super::Mount;
+use super::directories::Place;
+use super::reply::{Attributes, Entry};
+
+const REMEMBERED_THREADS: usize = 4096;
+
+/// A name in a request.
+pub struct Name {
+    /// The directory's inode.
+    pub parent: Ino,
+    pub bytes: Vec<u8>,
+    pub place: Place,
+}
+
+/// What each thread's latest lookup found, if that has only one name.
+///
+/// For a rename the kernel looks up the source and then the target. If another mount makes the
+/// same rename in between, it finds one inode twice, and reports success without asking us.
+#[derive(Default)]
+pub struct LatestLookups(Mutex<FxHashMap<u32, (Ino, Place)>>);
+
+impl LatestLookups {
+    /// Returns whether the thread has just seen this inode under another name.
+    fn has_moved(&self, thread: u32, attr: &Attr, place: Place) -> bool {
+        if thread == 0 || (attr.nlink > 1 && attr.kind != Kind::Directory) {
+            return false;
+        }
+        let mut latest = self.0.lock();
+        if latest.len() == REMEMBERED_THREADS {
+            latest.clear();
+        }
+        let previous = latest.insert(thread, (attr.ino, place));
+        previous.is_some_and(|(ino, earlier)| ino == attr.ino && earlier != place)
+    }
+
+    /// After a change of our own, which the kernel knows of.
+    fn clear(&self) {
+        self.0.lock().clear();
+    }
+}
+
+impl Mount {
+    pub fn ino(&self, node: INodeNo) -> Ino {
+        self.directories.ino(node.0)
+    }
+
+    pub async fn lookup(&self, name: Name, thread: u32) -> Result<Entry> {
+        let asked = Instant::now();
+        let stat = self.filesystem.lookup(name.parent, &name.bytes).await?;
+        if self.latest_lookups.has_moved(thread, &stat.attr, name.place) {
+            // The kernel starts the call again, and then gets the same answer without this error.
+            return Err(Error::Stale);
+        }
+        // An invalidation misses an inode that the kernel has yet to create from this reply.
+        let is_held = self.inodes.hand_over(stat.attr.ino);
+        let mut entry = self.entry(stat.attr, name.place);
+        if is_held && entry.attributes.attr.ino == stat.attr.ino {
+            entry.attributes = self.leased(stat, asked);
+        }
+        Ok(entry)
+    }
+
+    pub async fn getattr(&self, node: INodeNo) -> Result<Attributes> {
+        let asked = Instant::now();
+        Ok(self.leased(self.filesystem.getattr(self.ino(node)).await?, asked))
+    }
+
+    pub async fn link(&self, ino: Ino, name: Name) -> Result<Entry> {
+        let attr = self.filesystem.link(ino, name.parent, &name.bytes).await?;
+        self.latest_lookups.clear();
+        Ok(self.new_entry(attr, &name))
+    }
+
+    pub async fn rename(&self, from: Name, to: Name, mode: RenameMode) -> Result<()> {
+        self.filesystem.rename(from.parent, &from.bytes, to.parent, &to.bytes, mode).await?;
+        self.directories.rename(from.place, to.place, matches!(mode, RenameMode::Exchange));
+        self.latest_lookups.clear();
+        Ok(())
+    }
+
+    pub fn forget(&self, node: u64, lookups: u64) {
+        self.inodes.forget(Ino(node));
+        self.directories.forget(node, lookups);
+    }
+
+    /// The reply to a request that made a name.
+    pub fn new_entry(&self, attr: Attr, name: &Name) -> Entry {
+        self.inodes.hand_over(attr.ino);
+        self.entry(attr, name.place)
+    }
+
+    /// For replies that the kernel installs even if an invalidation has overtaken them.
+    pub fn unleased(&self, attr: Attr) -> Attributes {
+        Attributes { attr, timeout: self.timeouts.attributes }
+    }
+
+    fn entry(&self, attr: Attr, place: Place) -> Entry {
+        let mut attributes = self.unleased(attr);
+        if attr.kind == Kind::Directory {
+            let node = Ino(self.directories.hand_over(attr.ino, place));
+            if node != attr.ino {
+                // `fuser` sends one number as node id and inode number, so `stat` must ask again.
+                attributes =
+                    Attributes { attr: Attr { ino: node, ..attr }, timeout: Duration::ZERO };
+                self.inodes.forget(attr.ino);
+                self.kernel.invalidate_attributes(attr.ino);
+            }
+        }
+        Entry { attributes, timeout: self.timeouts.entry }
+    }
+
+    fn leased(&self, Stat { attr, fresh_for }: Stat, asked: Instant) -> Attributes {
+        // What the kernel changes through one node of a directory, it does not expect in another.
+        let has_alias = attr.kind == Kind::Directory && self.directories.has_alias(attr.ino);
+        if has_alias || self.timeouts.attributes > Duration::ZERO {
+            return self.unleased(attr);
+        }
+        let timeout = self.attributes.lend(attr.ino, asked, fresh_for, Instant::now());
+        Attributes { attr, timeout }
+    }
+}
