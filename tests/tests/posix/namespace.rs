@@ -172,9 +172,11 @@ fn a_moved_directory_is_found_while_its_old_parent_is_busy() {
     }
     std::thread::scope(|scope| {
         let finder = scope.spawn(|| {
-            rounds().for_each(|name| {
-                assert!(fs::metadata(pair.a.join("new").join(name)).unwrap().is_dir())
-            });
+            for name in rounds() {
+                // Lets the other thread get into its next create, which locks the old parent.
+                std::thread::sleep(Duration::from_millis(2));
+                assert!(fs::metadata(pair.a.join("new").join(name)).unwrap().is_dir());
+            }
         });
         for number in (0..).take_while(|_| !finder.is_finished()) {
             File::create(pair.a.join(format!("old/file-{number}"))).unwrap();
