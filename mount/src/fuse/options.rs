@@ -141,7 +141,9 @@ impl MountOptions {
             (name, _) if known_names().any(|known| known == name) => {
                 return Err(bad("this option takes no value"));
             }
-            (name, _) => return Err(unknown(name)),
+            // So that `uid=1000` is not taken for a misspelt `suid`.
+            (name, _) if item.contains('=') => return Err(unknown(name, WITH_VALUE.into_iter())),
+            (name, _) => return Err(unknown(name, known_names())),
         }
         Ok(())
     }
@@ -155,9 +157,9 @@ fn known_names() -> impl Iterator<Item = &'static str> {
     SWITCHES.iter().map(|(name, _)| *name).chain(WITH_VALUE).chain(WITHOUT_EFFECT.split(' '))
 }
 
-fn unknown(name: &str) -> OptionError {
+fn unknown(name: &str, candidates: impl Iterator<Item = &'static str>) -> OptionError {
     let lowercase = name.to_lowercase();
-    let nearest = known_names()
+    let nearest = candidates
         .map(|known| (strsim::osa_distance(&lowercase, known), known))
         .filter(|(distance, known)| *distance <= known.len() / 3)
         .min();
