@@ -10,6 +10,7 @@ mod survey;
 
 use std::fmt;
 use std::sync::Arc;
+use std::time::Duration;
 
 use bizur::{Client, Transaction};
 use serde::Serialize;
@@ -20,6 +21,9 @@ use survey::Survey;
 
 /// One repair may uncover the next: a restored inode then needs a name.
 const REPAIR_ROUNDS: usize = 4;
+
+const RECOPY_LOOKS: usize = 20;
+const RECOPY_PAUSE: Duration = Duration::from_millis(500);
 
 /// How to check.
 #[derive(Clone, Default)]
@@ -123,16 +127,7 @@ pub async fn fsck(
 ) -> Result<Report> {
     let blobs = Blobs::new(client.clone(), options.stores);
     let mut check = Check { client, blobs, repair: options.repair, progress, problems: Vec::new() };
-    progress(Progress { phase: "replicas", done: 0, total: None });
-    let differing = client.differing_replicas(check.repair).await?;
-    let unrepaired = match check.repair && !differing.is_empty() {
-        true => client.differing_replicas(false).await?,
-        false => differing.clone(),
-    };
-    for description in differing {
-        let repaired = !unrepaired.contains(&description);
-        check.report(ProblemKind::ReplicasDiffer, description, repaired);
-    }
+    check.replicas().await?;
     if records::read_superblock(client).await?.is_none() {
         return Ok(Report { problems: check.problems, ..Report::default() });
     }
@@ -179,6 +174,25 @@ impl<'a> Check<'a> {
             done += 1;
             progress(Progress { phase, done, total });
         }
+    }
+
+    async fn replicas(&mut self) -> Result<()> {
+        (self.progress)(Progress { phase: "replicas", done: 0, total: None });
+        let differing = self.client.differing_replicas(self.repair).await?;
+        let mut remaining = differing.clone();
+        // The nodes copy in the background.
+        for _ in 0..RECOPY_LOOKS {
+            if !self.repair || remaining.is_empty() {
+                break;
+            }
+            self.client.runtime().sleep(RECOPY_PAUSE).await;
+            remaining = self.client.differing_replicas(false).await?;
+        }
+        for description in differing {
+            let repaired = !remaining.contains(&description);
+            self.report(ProblemKind::ReplicasDiffer, description, repaired);
+        }
+        Ok(())
     }
 
     fn report(&mut self, kind: ProblemKind, description: String, repaired: bool) {

@@ -1,6 +1,7 @@
 //! Tests of the `bizurfs` command, on real processes and real mounts.
 
 mod commands;
+mod differing_replicas;
 mod disks;
 mod end_to_end;
 mod errors;
