@@ -16,7 +16,7 @@ use crate::mount::Mount;
 use crate::network::Network;
 use crate::outcome::{Outcome, run};
 use crate::process::Process;
-use crate::sandbox::{DEFAULT_TIME_LIMIT, Sandbox};
+use crate::sandbox::{Sandbox, default_time_limit};
 use crate::wait::wait_until;
 
 /// How a [`Cluster`] differs from the default.
@@ -125,7 +125,7 @@ impl Cluster {
             isolated: false,
             node_arguments: Vec::new(),
             environment: Vec::new(),
-            time_limit: DEFAULT_TIME_LIMIT,
+            time_limit: default_time_limit(),
         }
     }
 

@@ -13,16 +13,19 @@ use std::time::Duration;
 use nix::mount::{MsFlags, mount};
 use nix::sched::{CloneFlags, unshare};
 
-use crate::environment::binary;
+use crate::environment::{binary, full_size};
 use crate::janitor::Janitor;
 use crate::mount::Mount;
 use crate::outcome::{Outcome, run};
 use crate::process::Process;
 use crate::wait::wait_for;
 
-pub(crate) const DEFAULT_TIME_LIMIT: Duration = Duration::from_secs(600);
 const PORT: u16 = 7411;
 const LOG_LINES_SHOWN: usize = 40;
+
+pub(crate) fn default_time_limit() -> Duration {
+    Duration::from_mins(if full_size() { 60 } else { 10 })
+}
 
 /// Owns all that a test starts, and removes it however the test ends.
 ///
@@ -45,7 +48,7 @@ pub(crate) struct Launcher {
 
 impl Sandbox {
     pub fn new() -> Self {
-        Self::with_time_limit(DEFAULT_TIME_LIMIT)
+        Self::with_time_limit(default_time_limit())
     }
 
     /// After `limit` all processes are killed, so that a call that hangs in a mount fails.

@@ -26,46 +26,58 @@ fn a_copy_outlives_the_death_of_each_node_and_then_of_everything() {
     let expected = fingerprint(&source_tree(&cluster));
     let (a, b) = (cluster.mount("a"), cluster.mount("b"));
 
-    // It copies again and again until told to stop, so every kill falls into a copy.
-    let script =
-        "for ((n = 0; ; n++)); do cp -a source a/copy$n; echo $n; [[ -e enough ]] && exit; done";
-    let mut command = cluster.command("bash");
-    command.args(["-ec", script]);
-    let copier = cluster.spawn("copier", command);
-    let let_it_copy = || {
-        let bytes_read = || {
-            assert!(copier.is_running(), "the copy failed: {}", copier.log());
-            let counters = fs::read_to_string(format!("/proc/{}/io", a.process().pid())).unwrap();
-            counters.split_whitespace().nth(1).unwrap().parse::<u64>().unwrap()
-        };
-        let goal = bytes_read() + (1 << 20);
-        wait_until("the mount to be handed another mebibyte", || bytes_read() > goal);
+    let mut command = cluster.command("cp");
+    command.args(["-a", "source", "a/copy"]);
+    let copier = cluster.spawn("cp", command);
+    let bytes_handed_over = || {
+        let counters = fs::read_to_string(format!("/proc/{}/io", a.process().pid())).unwrap();
+        counters.split_whitespace().nth(1).unwrap().parse::<u64>().unwrap()
     };
-    for node in 0..3 {
-        let_it_copy();
-        cluster.node(node).kill();
-        let_it_copy();
-        cluster.start_node(node);
+    let copy_mebibytes = |mebibytes| {
+        for _ in 0..mebibytes {
+            let goal = bytes_handed_over() + (1 << 20);
+            wait_until("the copy to go on", || bytes_handed_over() > goal || !copier.is_running());
+        }
+    };
+    let (mut copies, mut kills) = (1, 0);
+    let step = if full_size() { 24 } else { 3 };
+    loop {
+        copy_mebibytes(step);
+        if !copier.is_running() {
+            assert!(copier.wait().success(), "{}", copier.log());
+            if kills >= 3 {
+                break;
+            }
+            // It outran the kills.
+            fs::rename(a.join("copy"), a.join(format!("copy{copies}"))).unwrap();
+            copies += 1;
+            copier.restart();
+            continue;
+        }
+        cluster.node(kills % 3).kill();
+        copy_mebibytes(step);
+        cluster.start_node(kills % 3);
         wait_until("the node to be back", || {
             let status = cluster.status();
             status["nodes"].as_array().unwrap().iter().all(|node| node["state"] == "up")
         });
+        kills += 1;
     }
-    fs::write(cluster.path("enough"), "").unwrap();
-    assert!(copier.wait().success(), "{}", copier.log());
-    let copies: Vec<_> = copier.log().lines().map(|number| format!("copy{number}")).collect();
+    println!("{kills} nodes were killed during {copies} copies");
+    let compare_all = || {
+        assert_same(&expected, &b.join("copy"));
+        (1..copies).for_each(|copy| assert_same(&expected, &b.join(format!("copy{copy}"))));
+    };
 
-    assert_same(&expected, &b.join("copy0"));
-    assert_eq!(run(cluster.command(b.join("copy0/echo")).arg("runs")).success(), "runs\n");
+    compare_all();
+    assert_eq!(run(cluster.command(b.join("copy/echo")).arg("runs")).success(), "runs\n");
 
     a.kill();
     b.kill();
     (0..3).for_each(|node| cluster.node(node).kill());
     (0..3).for_each(|node| cluster.start_node(node));
     b.remount();
-    for copy in copies {
-        assert_same(&expected, &b.join(copy));
-    }
+    compare_all();
     cluster.wait_healthy();
     cluster.fsck();
 }
