@@ -2,7 +2,7 @@
 //!
 //! QUIC backs off exponentially from a silent peer, and would be slow to notice its return. So
 //! while messages have no working connection, fresh handshakes start at a steady pace, and the
-//! first to finish takes over.
+//! first to finish takes over. The pace slackens while a stalled connection may yet recover.
 
 use std::io;
 use std::net::{SocketAddr, ToSocketAddrs};
@@ -15,6 +15,8 @@ use super::outbox::Outbox;
 use crate::Address;
 
 const REDIAL_INTERVAL: Duration = Duration::from_millis(200);
+/// A stalled peer may be merely overloaded, and handshakes would add to its load.
+const SLOWEST_REDIAL_INTERVAL: Duration = Duration::from_secs(2);
 const LOOKUP_INTERVAL: Duration = Duration::from_secs(1);
 const LOOKUP_POLL_INTERVAL: Duration = Duration::from_millis(2);
 /// How many of a name's addresses are tried, all at once.
@@ -28,6 +30,7 @@ pub(super) struct Dial {
     pub(super) last_used: Instant,
     /// The earliest time for the next attempt.
     next_attempt: Instant,
+    redial_interval: Duration,
     /// Whether a message has found no working connection since the last attempt.
     is_wanted: bool,
     /// Whether the last attempt is still without result.
@@ -50,6 +53,7 @@ impl Dial {
             waiting,
             last_used: now,
             next_attempt: now,
+            redial_interval: REDIAL_INTERVAL,
             is_wanted: false,
             is_unanswered: false,
             targets: Vec::new(),
@@ -61,6 +65,11 @@ impl Dial {
     /// Asks for a new connection, and returns when to call `poll_attempt`.
     pub(super) fn want(&mut self) -> Instant {
         self.is_wanted = true;
+        if self.link.is_none() && self.redial_interval > REDIAL_INTERVAL {
+            // The stalled connection has ended, so there is nothing to be patient with.
+            self.redial_interval = REDIAL_INTERVAL;
+            self.next_attempt = self.last_used;
+        }
         self.next_attempt
     }
 
@@ -91,7 +100,13 @@ impl Dial {
             return None;
         }
         self.is_wanted = false;
-        self.next_attempt = now + REDIAL_INTERVAL;
+        self.redial_interval = match self.link {
+            Some(_) if now < self.next_attempt + SLOWEST_REDIAL_INTERVAL => {
+                (2 * self.redial_interval).min(SLOWEST_REDIAL_INTERVAL)
+            }
+            _ => REDIAL_INTERVAL,
+        };
+        self.next_attempt = now + self.redial_interval;
         if self.targets.is_empty() {
             return resolved.err().map(Err);
         }

@@ -17,7 +17,7 @@ use crate::client::LinkError;
 use crate::wire::{Message, PROTOCOL_VERSION, Route};
 
 /// A handshake that takes longer is given up.
-const HANDSHAKE_TIME: Duration = Duration::from_secs(3);
+const HANDSHAKE_TIME: Duration = Duration::from_secs(5);
 /// A connection that leaves a message unacknowledged for this long may be beyond recovery.
 const STALL_TIME: Duration = Duration::from_millis(250);
 /// System calls in a row for one connection, before the others and the socket get their turn.
@@ -76,7 +76,9 @@ impl Link {
 
     pub(super) fn is_stalled(&self, now: Instant) -> bool {
         self.connection.is_closed()
-            || self.unanswered_since.is_some_and(|since| now >= since + STALL_TIME)
+            || self
+                .unanswered_since
+                .is_some_and(|since| now >= since + STALL_TIME + 4 * self.connection.rtt())
     }
 
     pub(super) fn handle_timeout(&mut self, now: Instant) {
@@ -170,7 +172,9 @@ impl Link {
                 self.deadline = timers.into_iter().flatten().min();
                 return sent_bytes;
             };
-            for _ in 0..=u8::from(self.redundancy.doubles(now, transmit.size)) {
+            let is_doubled =
+                self.handshake_ends.is_none() && self.redundancy.doubles(now, transmit.size);
+            for _ in 0..=u8::from(is_doubled) {
                 socket.send(&transmit, buffer);
                 sent_bytes += transmit.size as u64;
             }

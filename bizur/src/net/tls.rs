@@ -9,7 +9,7 @@ use std::sync::Arc;
 use quinn::crypto::rustls::{QuicClientConfig, QuicServerConfig};
 use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, IsCa, KeyPair, PKCS_ED25519};
 use rustls::crypto::CryptoProvider;
-use rustls::crypto::ring::{self, cipher_suite};
+use rustls::crypto::ring::{self, cipher_suite, kx_group};
 use rustls::pki_types::{PrivateKeyDer, PrivatePkcs8KeyDer};
 use rustls::server::WebPkiClientVerifier;
 use rustls::version::TLS13;
@@ -57,8 +57,11 @@ pub(super) fn rustls_configs(
     let key = PrivateKeyDer::Pkcs8(key.serialize_der().into());
 
     let cipher_suites = vec![cipher_suite::TLS13_AES_128_GCM_SHA256];
+    // The other groups take milliseconds, on the thread that also serves requests.
+    let kx_groups = vec![kx_group::X25519];
     #[allow(deprecated, reason = "ring lacks post-quantum key exchange, but builds anywhere")]
-    let provider = Arc::new(CryptoProvider { cipher_suites, ..ring::default_provider() });
+    let provider =
+        Arc::new(CryptoProvider { cipher_suites, kx_groups, ..ring::default_provider() });
     let protocols = vec![format!("bizur/{protocol_version}").into_bytes()];
 
     let mut client = ClientConfig::builder_with_provider(provider.clone())
