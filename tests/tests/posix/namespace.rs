@@ -9,7 +9,8 @@ use std::path::Path;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-use bizurfs_tests::require_mounts;
+use bizur::{Key, Scan};
+use bizurfs_tests::{require_mounts, wait_until};
 use libc::{EACCES, EEXIST, EINVAL, ENAMETOOLONG, ENOENT, ENOTEMPTY};
 use nix::errno::Errno;
 use nix::fcntl::{AT_FDCWD, RenameFlags, renameat2};
@@ -290,6 +291,28 @@ fn names_are_bytes() {
     assert_eq!(names(pair.b.path()), odd.into());
     assert_eq!(errno(File::create(pair.a.join("n".repeat(256)))), Some(ENAMETOOLONG));
     assert_eq!(pair.cluster.fsck()["files"], 4);
+}
+
+#[test]
+fn fsck_shows_an_odd_name_safely() {
+    const NAME: &[u8] = b"\xff\n\x1b[2J";
+    require_mounts!();
+    let pair = Pair::start();
+    let path = pair.a.join(OsStr::from_bytes(NAME));
+    File::create(&path).unwrap();
+    // Only damage makes fsck mention a name, so put the entry back after its file is removed.
+    tokio::runtime::Runtime::new().unwrap().block_on(async {
+        let client = pair.cluster.connect(fsmeta::KEYSPACE).await;
+        let root = Scan::prefix(Key::new(fsmeta::Ino::ROOT.bucket(), ""));
+        let mut records = client.scan(&root).await.unwrap().entries.into_iter();
+        let entry = records.find(|record| record.key.bytes().ends_with(NAME)).unwrap();
+        fs::remove_file(&path).unwrap();
+        wait_until("the file is reclaimed", || pair.cluster.fsck()["orphans"] == 0);
+        client.set(entry.key, entry.record.value).await.unwrap();
+    });
+    let report = pair.cluster.run(&["fsck"]);
+    assert_eq!(report.code, Some(1));
+    assert!(report.stdout.contains(r#""\xff\n\x1b[2J""#), "{}", report.stdout);
 }
 
 #[test]

@@ -45,8 +45,9 @@ fn fsx() {
     let config = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/posix/fsx.toml");
     // The last seed also punches holes and the like, in a file of several chunks.
     let output = run_suite(&format!(
-        "for seed in 1 2 3; do fsx -N {operations} -S $seed -P ../local $seed; done
-        fsx -N {} -S 4 -P ../local -f '{config}' 4",
+        "for seed in 1 2 3; do fsx -N {operations} -S $seed -P ../local $seed & done
+        fsx -N {} -S 4 -P ../local -f '{config}' 4
+        wait",
         operations / 4
     ));
     assert_eq!(output.matches("All operations completed A-OK").count(), 4, "{output}");
