@@ -5,7 +5,7 @@ from pathlib import Path
 import matplotlib
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import EngFormatter, NullLocator, StrMethodFormatter
+from matplotlib.ticker import EngFormatter, LogLocator, NullLocator, StrMethodFormatter
 
 from .keyvalue import CURVES
 from .results import RATE, Results
@@ -41,6 +41,8 @@ def curve(results: Results, axis: str) -> Figure:
             panel.yaxis.set_major_formatter(EngFormatter(sep=""))
         else:
             panel.set_yscale("log")
+            panel.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+            panel.yaxis.set_minor_locator(NullLocator())
             panel.yaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
     return figure
 

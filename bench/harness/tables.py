@@ -3,6 +3,16 @@
 from .results import RATE, Results, Sample
 from .targets import TARGETS, verdicts
 
+UNITS = {
+    "mean_ms": "{} ms",
+    "seconds": "{} s",
+    "mib_per_second": "{} MiB/s",
+    "node_mib": "node {} MiB",
+    "mount_mib": "mount {} MiB",
+    "node_percent": "node {}%",
+    "mount_percent": "mount {}%",
+}
+
 
 def number(value: float) -> str:
     """Three digits, since no run repeats more closely than that."""
@@ -20,7 +30,7 @@ def cell(experiment: str, medians: Sample) -> str:
     if ", node " in experiment or experiment == "move":
         return f"slowest {number(medians['max_ms'])} ms, {medians['errors']} errors"
     if RATE not in medians:
-        return ", ".join(f"{number(value)} {metric}" for metric, value in medians.items())
+        return ", ".join(UNITS[metric].format(number(value)) for metric, value in medians.items())
     rate = f"{number(medians[RATE])}/s"
     return f"{rate}, p99 {number(medians['p99_ms'])} ms" if "connections" in medians else rate
 
