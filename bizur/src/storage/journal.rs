@@ -13,12 +13,11 @@ use bytes::{Buf, BufMut, Bytes};
 use nix::fcntl::OFlag;
 use xxhash_rust::xxh3::xxh3_64;
 
+use super::blocks::{BLOCK_BYTES, Blocks};
 use super::payloads::unless_missing;
 
 /// What a journal holds before the other takes over. A single larger commit still fits.
 const CAPACITY_BYTES: usize = 8 << 20;
-/// Direct I/O needs memory, offsets and lengths in whole blocks.
-const BLOCK_BYTES: usize = 4096;
 const GROWTH_BYTES: usize = 256 << 10;
 /// The filling's number, then the checksum and the length of the changes.
 const HEADER_BYTES: usize = 20;
@@ -115,7 +114,7 @@ pub(super) struct Journal {
     filled_bytes: usize,
     /// The contents of the last block, which is written again with the next entry.
     partial_block: Vec<u8>,
-    buffer: Vec<u8>,
+    buffer: Blocks,
 }
 
 impl Journal {
@@ -155,13 +154,14 @@ impl Journal {
             self.file_bytes = end;
         }
 
-        let blocks = zeroed_blocks(&mut self.buffer, end - start);
-        let mut unwritten = &mut blocks[..];
-        unwritten.put_slice(&self.partial_block);
-        unwritten.put_u64(number);
-        unwritten.put_u64(xxh3_64(changes) ^ number);
-        unwritten.put_u32(changes.len() as u32);
-        unwritten.put_slice(changes);
+        let parts: [&[u8]; 5] = [
+            &self.partial_block,
+            &number.to_be_bytes(),
+            &(xxh3_64(changes) ^ number).to_be_bytes(),
+            &(changes.len() as u32).to_be_bytes(),
+            changes,
+        ];
+        let blocks = self.buffer.fill(&parts, end - start);
         let filled = &blocks[..self.filled_bytes - start];
         filled.as_chunks::<BLOCK_BYTES>().1.clone_into(&mut self.partial_block);
 
@@ -172,7 +172,7 @@ impl Journal {
     /// Durably, so that a crash during the next filling cannot bring a part of this one back.
     pub(super) fn empty(&mut self) -> io::Result<()> {
         // Only one sector changes, so a torn write leaves the filling whole or gone.
-        let first_block = zeroed_blocks(&mut self.buffer, BLOCK_BYTES);
+        let first_block = self.buffer.fill(&[], BLOCK_BYTES);
         let _short_if_new = self.file.read_at(first_block, 0)?;
         first_block[..HEADER_BYTES].fill(0);
         self.file.write_all_at(first_block, 0)?;
@@ -180,21 +180,13 @@ impl Journal {
 
         self.filled_bytes = 0;
         self.partial_block.clear();
-        self.buffer = Vec::new();
+        self.buffer = Blocks::default();
         if self.file_bytes > CAPACITY_BYTES {
             self.file_bytes = CAPACITY_BYTES;
             self.file.set_len(CAPACITY_BYTES as u64)?;
         }
         Ok(())
     }
-}
-
-/// A part of `buffer` that starts on a block boundary in memory.
-fn zeroed_blocks(buffer: &mut Vec<u8>, bytes: usize) -> &mut [u8] {
-    buffer.clear();
-    buffer.resize(BLOCK_BYTES + bytes, 0);
-    let start = buffer.as_ptr().addr().wrapping_neg() % BLOCK_BYTES;
-    &mut buffer[start..][..bytes]
 }
 
 #[cfg(test)]

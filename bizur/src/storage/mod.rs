@@ -1,5 +1,6 @@
 //! Where a node keeps its state: an ordered map with atomic, durable commits.
 
+mod blocks;
 #[cfg(test)]
 mod contract;
 mod directory;

@@ -5,17 +5,22 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs::{self, File};
-use std::io::{self, Read, Write};
+use std::io::{self, Read};
+use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
 use bytes::Bytes;
-use nix::fcntl::{PosixFadviseAdvice, posix_fadvise};
-use parking_lot::RwLock;
+use nix::fcntl::{FcntlArg, OFlag, PosixFadviseAdvice, fcntl, posix_fadvise};
+use parking_lot::{Mutex, RwLock};
 
+use super::blocks::{BLOCK_BYTES, Blocks};
 use crate::BlobId;
 
 /// How many written files wait, open, for their sync.
 const OPEN_FILES: usize = 64;
+/// A payload this large bypasses the page cache. That takes a third of the processor time, and
+/// leaves the cache to the records.
+const DIRECT_BYTES: usize = 512 << 10;
 
 /// Contents by blob id.
 pub(crate) trait Payloads: Send + Sync {
@@ -63,6 +68,7 @@ impl Payloads for MemoryPayloads {
 /// One file per blob, at `GROUP/NAME-SIZE-CHECKSUM`.
 pub(super) struct PayloadFiles {
     root: PathBuf,
+    buffer: Mutex<Blocks>,
 }
 
 impl PayloadFiles {
@@ -70,7 +76,7 @@ impl PayloadFiles {
         fs::create_dir_all(&root)?;
         // A killed predecessor may have made a group's directory and not synced it.
         sync_directory(&root)?;
-        Ok(Self { root })
+        Ok(Self { root, buffer: Mutex::default() })
     }
 
     fn directory(&self, group: u8) -> PathBuf {
@@ -84,7 +90,7 @@ impl PayloadFiles {
     /// Writes one file, and starts it on its way to the disk.
     fn start_writing(&self, id: &BlobId, contents: &[u8]) -> io::Result<File> {
         let path = self.path(id);
-        let mut file = match File::create_new(&path) {
+        let file = match File::create_new(&path) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => {
                 fs::create_dir_all(self.directory(group_of(id)))?;
                 sync_directory(&self.root)?;
@@ -99,10 +105,26 @@ impl PayloadFiles {
             }
             created => created?,
         };
-        file.write_all(contents)?;
+        let written = match self.write_directly(&file, contents) {
+            Err(unsupported) if unsupported.kind() == io::ErrorKind::InvalidInput => 0,
+            other => other?,
+        };
+        file.write_all_at(&contents[written..], written as u64)?;
         // This advice starts the write-back of dirty pages, and leaves them cached.
         let _ = posix_fadvise(&file, 0, 0, PosixFadviseAdvice::POSIX_FADV_DONTNEED);
         Ok(file)
+    }
+
+    /// Writes the whole blocks of large contents, and returns how many bytes that was.
+    fn write_directly(&self, file: &File, contents: &[u8]) -> io::Result<usize> {
+        if contents.len() < DIRECT_BYTES {
+            return Ok(0);
+        }
+        let blocks = &contents[..contents.len() - contents.len() % BLOCK_BYTES];
+        fcntl(file, FcntlArg::F_SETFL(OFlag::O_DIRECT))?;
+        let written = file.write_all_at(self.buffer.lock().fill(&[blocks], blocks.len()), 0);
+        fcntl(file, FcntlArg::F_SETFL(OFlag::empty()))?;
+        written.map(|()| blocks.len())
     }
 }
 
@@ -119,7 +141,7 @@ impl Payloads for PayloadFiles {
 
     fn read(&self, id: &BlobId) -> io::Result<Option<Bytes>> {
         let Some(file) = unless_missing(File::open(self.path(id)))? else { return Ok(None) };
-        // The file's existence bounds the size: it is in the name, which only we write.
+        // The size comes from a peer, but we wrote a file with that size in its name.
         let mut contents = Vec::with_capacity(id.size() + 1);
         file.take(id.size() as u64 + 1).read_to_end(&mut contents)?;
         if !id.matches(&contents) {
@@ -171,8 +193,8 @@ pub(super) fn sync_directory(path: &Path) -> io::Result<()> {
 mod tests {
     use super::*;
 
-    fn blob(name: &[u8], contents: &'static [u8]) -> (BlobId, Bytes) {
-        (BlobId::of(name, contents), Bytes::from_static(contents))
+    fn blob(name: &[u8], contents: &[u8]) -> (BlobId, Bytes) {
+        (BlobId::of(name, contents), Bytes::copy_from_slice(contents))
     }
 
     fn list_all(payloads: &dyn Payloads) -> BTreeSet<BlobId> {
@@ -185,6 +207,8 @@ mod tests {
         let files = PayloadFiles::open(root.path().into()).unwrap();
         let mut blobs: Vec<_> = (0..100).map(|n| blob(&[n, b'/', 0], b"contents")).collect();
         blobs.extend([blob(b"", b""), blob(&[0xff; 64], b"longest name"), blob(b"", b"same name")]);
+        let large = Vec::from_iter((0..DIRECT_BYTES + 5000).map(|at| (at % 251) as u8));
+        blobs.extend([blob(b"ragged", &large), blob(b"even", &large[..DIRECT_BYTES])]);
         for payloads in [&files as &dyn Payloads, &MemoryPayloads::default()] {
             payloads.write(&blobs).unwrap();
             payloads.write(&blobs[..2]).unwrap();
@@ -216,7 +240,7 @@ mod tests {
 
     #[test]
     fn paths_are_pinned_and_other_files_are_not_payloads() {
-        let files = PayloadFiles { root: PathBuf::new() };
+        let files = PayloadFiles { root: PathBuf::new(), buffer: Mutex::default() };
         // XXH3 of no bytes is 0x2d06800538d394c2.
         assert_eq!(files.path(&BlobId::of(b"", b"")), Path::new("c2/-0-2d06800538d394c2"));
         assert_eq!(file_name(&BlobId::from_parts(b"\x01z", 10, 255)), "017a-10-00000000000000ff");
