@@ -71,7 +71,7 @@ pub mod internals {
     pub use crate::map::*;
 
     pub use crate::protocol::*;
-    pub use crate::storage::{MemoryStorage, Storage};
+    pub use crate::storage::{MemoryStorage, Storage, Store};
     pub use crate::wire::*;
     use crate::{Address, Client, ClientOptions, Runtime};
 

@@ -19,7 +19,8 @@ use bytes::Bytes;
 
 pub use memory::MemoryStorage;
 pub(crate) use overlay::scan_overlaid;
-pub(crate) use store::{Store, reserve_bytes};
+pub use store::Store;
+pub(crate) use store::reserve_bytes;
 
 /// The library that keeps a node's records on disk. A data directory keeps its first one.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

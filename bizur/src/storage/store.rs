@@ -16,8 +16,9 @@ const LEAST_RESERVE_BYTES: u64 = 128 << 20;
 const MOST_RESERVE_BYTES: u64 = 2 << 30;
 
 /// A node's records and the payloads of its blobs.
-pub(crate) struct Store {
-    pub(crate) records: Arc<dyn Storage>,
+pub struct Store {
+    /// Behind journals, if on a disk.
+    pub records: Arc<dyn Storage>,
     pub(crate) payloads: Box<dyn Payloads>,
     /// Last, so that the lock outlives the engine.
     directory: Option<Directory>,
@@ -29,7 +30,8 @@ impl Store {
         Self { records: Arc::new(MemoryStorage::default()), payloads, directory: None }
     }
 
-    pub(crate) fn open(path: &Path, engine: Option<Engine>) -> Result<Self, ServerError> {
+    /// Locks a data directory, and sets it up if it is empty.
+    pub fn open(path: &Path, engine: Option<Engine>) -> Result<Self, ServerError> {
         let directory = Directory::lock(path)?;
         let (records, payloads) = directory.open(engine)?;
         Ok(Self { records, payloads: Box::new(payloads), directory: Some(directory) })

@@ -7,10 +7,12 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::thread;
 use std::time::Duration;
 
-use bizur::{Address, BlobId, Client, ClientOptions, Key, Secret, Transaction};
-use bizurfs_tests::{Cluster, PATIENCE, can_mount, full_size, skip, wait_until};
+use bizur::{BlobId, Client, Key, Transaction};
+use bizurfs_tests::{Cluster, can_mount, full_size, skip, wait_until};
 use bytes::Bytes;
 use nix::sys::statvfs::statvfs;
+
+use crate::library::connect;
 
 /// An ext4 filesystem in a file, on which a node keeps its data directory.
 ///
@@ -91,7 +93,7 @@ impl Item {
         match number % 10 {
             0 => Self::Records(keys, contents(number, 200_000)),
             1 | 2 => {
-                let contents = contents(number, 100_000);
+                let contents = contents(number, if number % 10 == 1 { 50_000 } else { 600_000 });
                 Self::Blob(BlobId::of(&number.to_be_bytes(), &contents), contents)
             }
             _ => Self::Records(keys, contents(number, 50)),
@@ -123,16 +125,9 @@ impl Item {
     }
 }
 
-async fn connect(cluster: &Cluster) -> Client {
-    let peers = Address::parse_list(&cluster.peers()).unwrap();
-    let mut options = ClientOptions::default();
-    options.timeout = PATIENCE;
-    Client::connect(&peers, &Secret::read(&cluster.secret_file()).unwrap(), options).await.unwrap()
-}
-
 /// Kills all nodes while several writers are busy. Returns the numbers that were acknowledged.
 async fn write_until_killed(cluster: &Cluster, next_number: &mut u64, enough: usize) -> Vec<u64> {
-    let client = connect(cluster).await;
+    let client = connect(cluster, 0).await;
     let mut acknowledged = Vec::new();
     let mut writes = tokio::task::JoinSet::new();
     while acknowledged.len() < enough {
@@ -166,7 +161,7 @@ async fn survives_power_cuts(engine: &str, nodes: usize) {
         let absent = (nodes > 1).then_some(cut % nodes);
         (0..nodes).filter(|node| Some(*node) != absent).for_each(|node| cluster.start_node(node));
 
-        let client = connect(&cluster).await;
+        let client = connect(&cluster, 0).await;
         for number in 0..next_number {
             let is_stored = Item::numbered(number).is_stored(&client).await;
             assert!(is_stored || !acknowledged.contains(&number), "cut {cut} lost write {number}");
