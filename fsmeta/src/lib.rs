@@ -33,6 +33,9 @@ pub use blobs::{BlobStore, StoreProvider};
 pub use error::{Error, Result};
 pub use filesystem::Filesystem;
 pub use fsck::{FsckOptions, Problem, ProblemKind, Progress, Report, fsck};
+#[cfg(feature = "fuzzing")]
+#[doc(hidden)]
+pub use layout::fuzzing::fuzz_values;
 pub use model::{
     Allocate, Attr, DirEntry, Handle, Ino, Kind, Listing, Lock, LockKind, NewInode, RenameMode,
     Seek, SetAttr, SetTime, Stat, StatFs, Timestamp, WriteMode, XattrMode,

@@ -3,6 +3,8 @@
 mod blob;
 mod cluster;
 mod extents;
+#[cfg(feature = "fuzzing")]
+pub mod fuzzing;
 mod inode;
 pub mod keys;
 mod lock_table;

@@ -1,0 +1,25 @@
+//! The check behind the fuzz target for stored values.
+
+use super::*;
+
+/// Any bytes are refused, or are a value that encodes to bytes which mean the same.
+pub fn fuzz_values(bytes: &[u8]) {
+    fn check<T: Value>(bytes: &[u8]) {
+        if let Ok(encoded) = T::decode(bytes).map(|value| value.encode()) {
+            assert_eq!(T::decode(&encoded).ok().map(|value| value.encode()), Some(encoded));
+        }
+    }
+    check::<Bytes>(bytes);
+    check::<Extents>(bytes);
+    check::<Garbage>(bytes);
+    check::<Inode>(bytes);
+    check::<Kind>(bytes);
+    check::<LockTable>(bytes);
+    check::<MountRecord>(bytes);
+    check::<OpenSet>(bytes);
+    check::<Superblock>(bytes);
+    check::<Timestamp>(bytes);
+    if let Ok(target) = Target::decode(bytes) {
+        assert_eq!(target.encode(), bytes);
+    }
+}
