@@ -129,3 +129,31 @@ impl Dial {
         Ok(())
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::net::budget::Budget;
+
+    /// The milliseconds at which attempts start, with a message waiting all the time.
+    fn attempts(dial: &mut Dial, start: Instant, during: std::ops::Range<u64>) -> Vec<u64> {
+        let address = "127.0.0.1".parse().unwrap();
+        let starts_at = |millis: &u64| {
+            dial.last_used = start + Duration::from_millis(*millis);
+            dial.want();
+            dial.poll_attempt(dial.last_used, &address).is_some()
+        };
+        during.filter(starts_at).collect()
+    }
+
+    #[test]
+    fn attempts_slow_down_only_beside_a_stalled_connection() {
+        let start = Instant::now();
+        let mut dial = Dial::new(start, Outbox::new(Budget::new(0)));
+        assert_eq!(attempts(&mut dial, start, 0..600), [0, 200, 400]);
+        dial.handle_established(ConnectionHandle(0));
+        assert_eq!(attempts(&mut dial, start, 600..6000), [600, 1000, 1800, 3400, 5400]);
+        dial.link = None;
+        assert_eq!(attempts(&mut dial, start, 6000..6500), [6000, 6200, 6400]);
+    }
+}

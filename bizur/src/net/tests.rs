@@ -276,3 +276,11 @@ fn an_oversized_or_malformed_frame_ends_only_its_connection() {
     }
     reach(&mut a, &mut server);
 }
+
+/// With a library's default, P-384, a node short of CPU drowned in its peers' redials.
+#[test]
+fn the_key_exchange_is_the_cheap_one() {
+    let config = holder_of(&Secret::generate());
+    let groups = config.crypto_provider().kx_groups.iter().map(|group| group.name());
+    assert_eq!(Vec::from_iter(groups), [rustls::NamedGroup::X25519]);
+}
