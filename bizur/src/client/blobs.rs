@@ -137,7 +137,10 @@ impl Client {
     }
 
     async fn lists(&self, node: &Address, id: &BlobId) -> bool {
-        matches!(self.ask(node, Question::Lists(id.clone())).await, Some(Answer::Flag(true)))
+        matches!(
+            self.ask_unless_dead(node, Question::Lists(id.clone())).await,
+            Some(Answer::Flag(true))
+        )
     }
 
     async fn heal(&self, nodes: &[Address], id: &BlobId, contents: &Bytes) {

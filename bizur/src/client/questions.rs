@@ -5,7 +5,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use tokio::sync::oneshot;
 
-use super::routing::Routing;
+use super::routing::{Contact, Routing};
 use super::{Client, State};
 use crate::wire::{Answer, Message, Question};
 use crate::{Address, BlobId};
@@ -95,6 +95,20 @@ impl Client {
             Message::Answer { answer, .. } => Some(answer),
             _ => None,
         }
+    }
+
+    /// For the many small questions of a check, which a dead node would otherwise hold up one by one.
+    pub(super) async fn ask_unless_dead(
+        &self,
+        node: &Address,
+        question: Question,
+    ) -> Option<Answer> {
+        let is_dead = {
+            let routing = &mut self.0.lock().routing;
+            let &mut Contact { suspect, heard_at, .. } = routing.contact(node);
+            suspect && routing.since(heard_at) >= SILENCE
+        };
+        if is_dead { None } else { self.ask(node, question).await }
     }
 
     /// `None` if the node is silent, `Some(None)` if it has no intact copy.

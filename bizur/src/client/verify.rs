@@ -32,7 +32,7 @@ impl Client {
         while let Some(from) = cursor.take() {
             let ask = |(_, address): &(NodeId, Address)| {
                 let (address, from) = (address.clone(), from.clone());
-                async move { self.ask(&address, Question::Digests { shard, from }).await }
+                async move { self.ask_unless_dead(&address, Question::Digests { shard, from }).await }
             };
             let answers = join_all(members.iter().map(ask).collect::<Vec<_>>()).await;
             let mut claims = BTreeMap::<_, BTreeMap<u64, Vec<_>>>::new();

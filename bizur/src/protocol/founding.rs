@@ -38,6 +38,10 @@ impl Discovery {
         }
     }
 
+    fn checks_peers(&self, cx: &Context) -> bool {
+        cx.map.plan.node(cx.id).is_none() || cx.since(self.started_at) <= CHECK_PERIOD
+    }
+
     fn most_peers_are_in(&self, cluster: u64) -> bool {
         let inside = |peer: &&Address| {
             self.answers
@@ -100,13 +104,20 @@ impl Node {
     pub(super) fn discover(&mut self) {
         let (cx, discovery) = (&mut self.cx, &mut self.discovery);
         let interval = if cx.map.is_founded() { CHECK_INTERVAL } else { SEARCH_INTERVAL };
-        let is_member = cx.map.plan.node(cx.id).is_some();
-        if cx.since(discovery.asked_at) < interval
-            || (is_member && cx.since(discovery.started_at) > CHECK_PERIOD)
-        {
+        if cx.since(discovery.asked_at) < interval {
             return;
         }
         discovery.asked_at = cx.awake;
+        // Heartbeats carry the map only between nodes that share a shard, and those need not link
+        // the whole cluster.
+        let others = cx.map.plan.nodes.iter().filter(|node| !node.leaving && node.id != cx.id);
+        if let Some(other) = cx.random.choice(others.collect::<Vec<_>>()) {
+            cx.post(Route::Dialed(other.address.clone()), Message::Ping { client: None });
+        }
+        if !discovery.checks_peers(cx) {
+            return;
+        }
+        let is_member = cx.map.plan.node(cx.id).is_some();
         // An outsider may be sitting at a member's address, and finds out by getting its own ping.
         let planned = cx.map.plan.nodes.iter().filter(|node| !is_member && !node.leaving);
         let addresses: BTreeSet<_> =
@@ -123,7 +134,9 @@ impl Node {
         match pong.standing {
             Standing::InCluster(_) if !cx.map.is_founded() => cx.post(route, Message::GetMap),
             Standing::InCluster(theirs)
-                if theirs != cx.map.cluster && discovery.most_peers_are_in(theirs) =>
+                if theirs != cx.map.cluster
+                    && discovery.checks_peers(cx)
+                    && discovery.most_peers_are_in(theirs) =>
             {
                 cx.replica.store.fail(Fault::ForeignCluster { ours: cx.map.cluster, theirs });
             }

@@ -84,7 +84,7 @@ impl Program {
     fn judge(&self, result: Result<(), Error>) {
         self.pace.judge(match result {
             Ok(()) => Ok(()),
-            Err(Error::LockLost) if self.evictable => Ok(()),
+            Err(Error::LockLost | Error::Stale) if self.evictable => Ok(()),
             Err(Error::NoSpace) => Err(bizur::Error::NoSpace),
             Err(Error::Cluster(error)) => Err(error),
             Err(error) => panic!("caller {} got an error: {error:?}", self.pace.number),
@@ -255,10 +255,10 @@ impl Program {
             std::mem::swap(&mut release, &mut other);
         }
         self.mount.history.cancel(other);
-        match self.mount.perform(&unlock, Some(handle)).await {
-            Ok(_) | Err(Error::Stale | Error::LockLost) => self.mount.end(release, Outcome::Done),
-            Err(error) => return Err(error),
-        }
+        self.mount.perform(&unlock, Some(handle)).await?;
+        // This fails if the lock was lost. Other mounts may then heed it for a little longer.
+        self.mount.filesystem.flush(handle).await?;
+        self.mount.end(release, Outcome::Done);
         written?;
         self.call_open(Op::Read { ino }, handle).await.map(drop)
     }

@@ -57,7 +57,7 @@ pub const BUGS: &[Bug] = &[
                     FOUND",
             },
         ],
-        caught_by: &["hazards::a_leader_does_not_serve_a_write_that_only_it_has", STORE_SEEDS],
+        caught_by: &["hazards::a_leader_does_not_serve_a_write_that_only_it_has",],
     },
     Bug {
         name: "candidate-acts-as-leader",
@@ -123,7 +123,7 @@ pub const BUGS: &[Bug] = &[
                 }
                 FOUND",
         }],
-        caught_by: &["hazards::a_deposed_leader_does_not_refuse_on_what_it_remembers", STORE_SEEDS],
+        caught_by: &["hazards::a_deposed_leader_does_not_refuse_on_what_it_remembers",],
     },
     Bug {
         name: "timeout-is-a-nack",
@@ -150,7 +150,7 @@ pub const BUGS: &[Bug] = &[
             find: "if let Some(outcome) = memory.outcomes.get(&request.seq) {",
             replace: "if PLANTED { memory.outcomes.clear(); } FOUND",
         }],
-        caught_by: &["hazards::a_delayed_copy_of_a_refused_write_does_not_apply_later", STORE_SEEDS],
+        caught_by: &["hazards::a_delayed_copy_of_a_refused_write_does_not_apply_later",],
     },
     Bug {
         name: "copy-before-the-seal",
@@ -183,8 +183,6 @@ pub const BUGS: &[Bug] = &[
         }],
         caught_by: &[
             "leases::a_write_waits_until_a_cut_off_holder_has_lost_its_lease",
-            STORE_SEEDS,
-            FILESYSTEM_SEEDS,
         ],
     },
     Bug {
@@ -194,7 +192,7 @@ pub const BUGS: &[Bug] = &[
             find: "self.leases.inherited = clients;",
             replace: "if !(PLANTED) { FOUND }",
         }],
-        caught_by: &["leases::a_new_leader_waits_out_the_leases_of_the_old_one", STORE_SEEDS],
+        caught_by: &["leases::a_new_leader_waits_out_the_leases_of_the_old_one",],
     },
     Bug {
         name: "no-loop-check",

@@ -33,7 +33,7 @@ impl World {
                 other => Err(format!("the cluster is not healthy: {other:#?}")),
             }
         });
-        self.kill(&operator);
+        self.dismiss(&operator);
     }
 
     /// Waits until every bucket is the same on all its replicas and no transaction has left a trace.

@@ -126,7 +126,7 @@ impl Run {
         let client = operator.client.clone();
         let asked = operator.spawn(async move { client.status().await });
         self.world.run_until(limit, |_| asked.is_done());
-        self.world.kill(&operator);
+        self.world.dismiss(&operator);
         let staying = self.members.staying();
         asked.take().is_some_and(|status| status.is_ok_and(|s| super::is_settled(&s, &staying)))
     }

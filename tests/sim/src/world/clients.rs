@@ -74,6 +74,11 @@ impl World {
     /// Ends a client at once: it says nothing more, though what it has sent may still arrive.
     pub fn kill(&mut self, caller: &Caller) {
         self.note(format!("{} dies", caller.peer()));
+        self.dismiss(caller);
+    }
+
+    /// The same for a client that only looked on, and so is not worth a line in the log.
+    pub fn dismiss(&mut self, caller: &Caller) {
         self.executor.kill(caller.index);
     }
 

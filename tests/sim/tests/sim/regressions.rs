@@ -1,7 +1,7 @@
 //! Bugs that the product once had, each as small as it can be made.
 
-use bizur::Error;
 use bizur::internals::{Message, Operation, ShardMessage};
+use bizur::{BlobId, Error};
 use bizurfs_sim::world::{Fate, Shape};
 
 use crate::stage::*;
@@ -55,5 +55,34 @@ fn a_delayed_copy_of_an_add_does_not_undo_a_later_removal() {
         stage.release();
         stage.run_for(millis(100));
         stage.await_health(&[0, 1, 2]);
+    });
+}
+
+#[test]
+fn a_new_plan_reaches_nodes_that_share_no_shard_with_those_who_decided_it() {
+    play(Shape { founders: 6, replicas: 1, shards: 6, ..Shape::default() }, |stage| {
+        // By then no node asks its `--peers` any more.
+        stage.run_for(millis(31_000));
+        let operator = stage.client();
+        for node in [5, 4] {
+            stage.finish(&remove(&operator, node)).unwrap();
+            stage.await_health(&Vec::from_iter(0..node));
+        }
+    });
+}
+
+#[test]
+fn a_check_waits_for_a_dead_node_once_and_not_for_each_blob() {
+    play(Shape::default(), |stage| {
+        let (client, id) = (stage.client(), BlobId::of(b"name", b"contents"));
+        stage.crash(0);
+        let began = stage.now();
+        stage.call(&client, |client| async move {
+            client.put_blob(&id, "contents".into()).await.unwrap();
+            for _ in 0..20 {
+                assert_eq!(client.damaged_copies(&id, false).await.unwrap(), []);
+            }
+        });
+        assert!(stage.now() - began < millis(2_000));
     });
 }

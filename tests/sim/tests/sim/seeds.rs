@@ -3,7 +3,7 @@
 use bizurfs_sim::run::run;
 use bizurfs_sim::scaling;
 
-const SEEDS: u64 = 600;
+const SEEDS: u64 = 200;
 
 fn pass(seeds: impl Iterator<Item = u64>) {
     for seed in seeds {

@@ -33,7 +33,7 @@ impl Workload {
     /// A caller that makes one call at a time. Its number must be unique.
     pub fn session(&self, caller: u32, seed: u64) -> Session {
         let mut rng = Rng::with_seed(seed);
-        let read_percent = [20, 50, 50, 90][rng.usize(..4)];
+        let read_percent = [20, 50, 50, 90, 98][rng.usize(..5)];
         let (workload, last_seen) = (self.clone(), BTreeMap::new());
         Session { workload, caller, rng, read_percent, values_made: 0, last_seen }
     }
