@@ -12,6 +12,7 @@ mod reshaping;
 mod rig;
 mod shuttle;
 
+use std::thread;
 use std::time::{Duration, Instant};
 
 use bizurfs_tests::{full_size, require_mounts};
@@ -67,8 +68,13 @@ fn three_nodes_become_nine_and_then_three_others_while_nodes_are_killed() {
     require_mounts!();
     let mut seeds = fastrand::Rng::with_seed(seed());
     for _ in 0..(length().as_secs() / SECONDS_PER_RESHAPING).max(1) {
-        let mut rig = Rig::start(seeds.u64(..), Duration::ZERO);
-        reshaping::replace_every_node(&mut rig);
-        rig.finish();
+        let seed = seeds.u64(..);
+        // A cluster leaves its thread in namespaces that the next one cannot use.
+        let run = thread::spawn(move || {
+            let mut rig = Rig::start(seed, Duration::ZERO);
+            reshaping::replace_every_node(&mut rig);
+            rig.finish();
+        });
+        run.join().unwrap();
     }
 }
