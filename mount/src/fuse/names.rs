@@ -48,6 +48,26 @@ impl LatestLookups {
     }
 }
 
+/// Whether a thread that waits for us is in a rename. False if we may not know.
+async fn is_renaming(thread: u32) -> bool {
+    const RENAMES: &[libc::c_long] = &[
+        #[cfg(target_arch = "x86_64")]
+        libc::SYS_rename,
+        #[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
+        libc::SYS_renameat,
+        libc::SYS_renameat2,
+    ];
+    for _ in 0..1000 {
+        let call = std::fs::read_to_string(format!("/proc/{thread}/syscall")).unwrap_or_default();
+        // It may have sent its request, but not gone to sleep yet.
+        if !call.starts_with("running") {
+            return RENAMES.iter().any(|number| call.starts_with(&format!("{number} ")));
+        }
+        tokio::time::sleep(Duration::from_millis(1)).await;
+    }
+    false
+}
+
 impl Mount {
     pub fn ino(&self, node: INodeNo) -> Ino {
         self.directories.ino(node.0)
@@ -56,8 +76,10 @@ impl Mount {
     pub async fn lookup(&self, name: Name, thread: u32) -> Result<Entry> {
         let asked = Instant::now();
         let stat = self.filesystem.lookup(name.parent, &name.bytes).await?;
-        if self.latest_lookups.has_moved(thread, &stat.attr, name.place) {
-            // The kernel starts the call again, and then gets the same answer without this error.
+        if self.latest_lookups.has_moved(thread, &stat.attr, name.place)
+            && is_renaming(thread).await
+        {
+            // The kernel starts a rename again, and then gets the same answer without this error.
             return Err(Error::Stale);
         }
         // An invalidation misses an inode that the kernel has yet to create from this reply.

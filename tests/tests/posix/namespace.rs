@@ -138,6 +138,16 @@ fn one_of_two_identical_renames_succeeds() {
 }
 
 #[test]
+fn a_name_that_another_mount_has_just_moved_into_is_taken() {
+    require_mounts!();
+    let pair = Pair::start();
+    fs::create_dir(pair.a.join("old")).unwrap();
+    fs::metadata(pair.a.join("old")).unwrap();
+    fs::rename(pair.b.join("old"), pair.b.join("new")).unwrap();
+    assert_eq!(errno(fs::create_dir(pair.a.join("new"))), Some(EEXIST));
+}
+
+#[test]
 fn a_directory_that_another_mount_moved_is_still_itself() {
     require_mounts!();
     let pair = Pair::start();
