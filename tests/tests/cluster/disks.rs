@@ -111,7 +111,7 @@ impl Item {
     }
 
     /// Whether it is there. Panics if only a part is.
-    async fn is_stored(self, client: &Client) -> bool {
+    async fn survived(self, client: &Client) -> bool {
         let (found, wanted) = match self {
             Self::Records([left, right], value) => {
                 let read = async |key| client.get(&key).await.unwrap().map(|record| record.value);
@@ -163,8 +163,8 @@ async fn survives_power_cuts(engine: &str, nodes: usize) {
 
         let client = connect(&cluster, 0).await;
         for number in 0..next_number {
-            let is_stored = Item::numbered(number).is_stored(&client).await;
-            assert!(is_stored || !acknowledged.contains(&number), "cut {cut} lost write {number}");
+            let survived = Item::numbered(number).survived(&client).await;
+            assert!(survived || !acknowledged.contains(&number), "cut {cut} lost write {number}");
         }
         absent.into_iter().for_each(|node| cluster.start_node(node));
     }
