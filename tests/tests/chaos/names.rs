@@ -22,13 +22,15 @@ use nix::sys::stat::{Mode, fstatat, mkdirat};
 use nix::sys::uio::{pread, pwrite};
 use nix::unistd::{UnlinkatFlags, close, fsync, unlinkat, write};
 
+use crate::rig::MOUNTS;
+
 /// The first is the episode's own directory, and holds the others. None of them moves.
 const PARENTS: [&str; 3] = [".", "x", "y"];
 const FILES: [&str; 2] = ["f", "g"];
 const DIRECTORIES: [&str; 2] = ["d", "e"];
 /// The one file with contents, beside the parents.
 const LOG: &str = "log";
-const LONGEST_LOG: usize = 16 << 10;
+const LONGEST_LOG: usize = 64 << 10;
 
 /// What one episode's callers share.
 pub struct Names {
@@ -98,6 +100,7 @@ impl Session<'_> {
         });
         let own = Place { parent: other.parent, name: format!("{}{}", choices[0], self.caller) };
         let data = self.random.u32(..).to_be_bytes().to_vec();
+        let is_first_on_mount = (self.caller as usize) < MOUNTS.len();
         match self.random.u8(..16) {
             0..3 => self.lookup(&one),
             3..5 => self.make(&one, kind),
@@ -106,9 +109,11 @@ impl Session<'_> {
             9 => self.make(&own, kind).and_then(|()| self.rename(&own, &one, RenameMode::Replace)),
             10 => self.rename(&own, &one, RenameMode::Exchange),
             11 => self.list(one.parent),
-            12 => self.overwrite(data),
-            13 => self.append(data),
-            _ => self.read(),
+            // A mount's readers see its buffered writes before other mounts can, as promised, but
+            // the model has one instant for a write. So only one caller per mount reads and writes.
+            12 if is_first_on_mount => self.overwrite(data),
+            13.. if is_first_on_mount && self.random.u8(..4) > 0 => self.read(),
+            _ => self.append(data),
         }
     }
 

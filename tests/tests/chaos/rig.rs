@@ -16,7 +16,8 @@ use crate::names::Names;
 
 /// The name of the one mount that faults strike.
 pub const EXPOSED: &str = "c";
-const MOUNTS: [&str; 3] = ["a", "b", EXPOSED];
+/// Callers are dealt to these in turn.
+pub const MOUNTS: [&str; 3] = ["a", "b", EXPOSED];
 const CALLERS_PER_MOUNT: usize = 2;
 const KEY_VALUE_CALLERS: usize = 4;
 /// Four bystanders in each history make at least two bursts before a fault and two after it.
