@@ -28,8 +28,9 @@ use crate::rig::MOUNTS;
 const PARENTS: [&str; 3] = [".", "x", "y"];
 const FILES: [&str; 2] = ["f", "g"];
 const DIRECTORIES: [&str; 2] = ["d", "e"];
-/// The one file with contents, beside the parents.
+/// The files with contents, beside the parents: one is appended to, the other overwritten.
 const LOG: &str = "log";
+const PAGE: &str = "page";
 const LONGEST_LOG: usize = 64 << 10;
 
 /// What one episode's callers share.
@@ -38,6 +39,7 @@ pub struct Names {
     /// By position in `PARENTS`, as the model numbers them.
     parents: [u64; 3],
     log: u64,
+    page: u64,
     history: History<Tree>,
     began: Instant,
 }
@@ -53,14 +55,15 @@ impl Names {
                 began.elapsed(),
                 Op::Make { parent: ROOT, name: name.into(), kind },
             );
-            let made = if name == LOG { fs::write(&path, "") } else { fs::create_dir(&path) };
+            let made =
+                if kind == Kind::File { fs::write(&path, "") } else { fs::create_dir(&path) };
             let ino = made.and_then(|()| fs::metadata(&path)).unwrap().ino();
             history.end(call, began.elapsed(), Outcome::Made(ino));
             ino
         };
         let parents = [ROOT, make(PARENTS[1], Kind::Directory), make(PARENTS[2], Kind::Directory)];
-        let log = make(LOG, Kind::File);
-        Self { home: home.into(), parents, log, history, began }
+        let (log, page) = (make(LOG, Kind::File), make(PAGE, Kind::File));
+        Self { home: home.into(), parents, log, page, history, began }
     }
 
     pub fn history(&self) -> &History<Tree> {
@@ -110,10 +113,13 @@ impl Session<'_> {
             10 => self.rename(&own, &one, RenameMode::Exchange),
             11 => self.list(one.parent),
             // A mount's readers see its buffered writes before other mounts can, as promised, but
-            // the model has one instant for a write. So only one caller per mount reads and writes.
+            // the model has one instant for a write. So only one caller per mount uses the page.
             12 if is_first_on_mount => self.overwrite(data),
-            13.. if is_first_on_mount && self.random.u8(..4) > 0 => self.read(),
-            _ => self.append(data),
+            13 if is_first_on_mount => self.read(PAGE, self.names.page),
+            12..15 => self.read(LOG, self.names.log),
+            // The checker must keep every order of the appends that no read has seen yet. Reading
+            // back leaves at most one such append per caller, however long the others stall.
+            _ => self.append(data).and_then(|()| self.read(LOG, self.names.log)),
         }
     }
 
@@ -125,7 +131,8 @@ impl Session<'_> {
                 self.lookup(&Place { parent, name: (*name).into() })?;
             }
         }
-        self.read()
+        self.read(PAGE, self.names.page)?;
+        self.read(LOG, self.names.log)
     }
 
     /// Any error but those that these calls can earn leaves the outcome open, and ends the caller.
@@ -205,30 +212,30 @@ impl Session<'_> {
         })
     }
 
-    fn open_log(&self, flags: OFlag) -> nix::Result<OwnedFd> {
-        openat(&self.parents[0], LOG, flags, Mode::empty())
+    fn open(&self, name: &str, flags: OFlag) -> nix::Result<OwnedFd> {
+        openat(&self.parents[0], name, flags, Mode::empty())
     }
 
     fn overwrite(&self, data: Vec<u8>) -> Result<(), String> {
-        self.record(Op::Write { ino: self.names.log, offset: 0, data: data.clone() }, || {
-            let log = self.open_log(OFlag::O_WRONLY)?;
-            assert_eq!(pwrite(&log, &data, 0)?, data.len());
-            fsync(&log).map(|()| Outcome::Done)
+        self.record(Op::Write { ino: self.names.page, offset: 0, data: data.clone() }, || {
+            let page = self.open(PAGE, OFlag::O_WRONLY)?;
+            assert_eq!(pwrite(&page, &data, 0)?, data.len());
+            fsync(&page).map(|()| Outcome::Done)
         })
     }
 
     fn append(&self, data: Vec<u8>) -> Result<(), String> {
         self.record(Op::Append { ino: self.names.log, data: data.clone() }, || {
-            let log = self.open_log(OFlag::O_WRONLY | OFlag::O_APPEND)?;
+            let log = self.open(LOG, OFlag::O_WRONLY | OFlag::O_APPEND)?;
             assert_eq!(write(&log, &data)?, data.len());
             close(log).map(|()| Outcome::Done)
         })
     }
 
-    fn read(&self) -> Result<(), String> {
-        self.record(Op::Read { ino: self.names.log }, || {
+    fn read(&self, name: &str, ino: u64) -> Result<(), String> {
+        self.record(Op::Read { ino }, || {
             let mut data = vec![0; LONGEST_LOG];
-            let length = pread(self.open_log(OFlag::O_RDONLY | OFlag::O_DIRECT)?, &mut data, 0)?;
+            let length = pread(self.open(name, OFlag::O_RDONLY | OFlag::O_DIRECT)?, &mut data, 0)?;
             Ok(Outcome::Data(data[..length].to_vec()))
         })
     }
