@@ -68,6 +68,7 @@ impl Payloads for MemoryPayloads {
 /// One file per blob, at `GROUP/NAME-SIZE-CHECKSUM`.
 pub(super) struct PayloadFiles {
     root: PathBuf,
+    /// Locked for as long as a file is incomplete.
     buffer: Mutex<Blocks>,
 }
 
@@ -89,7 +90,7 @@ impl PayloadFiles {
 
     /// Writes one file, and starts it on its way to the disk.
     fn start_writing(&self, id: &BlobId, contents: &[u8]) -> io::Result<File> {
-        let path = self.path(id);
+        let (path, mut buffer) = (self.path(id), self.buffer.lock());
         let file = match File::create_new(&path) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => {
                 fs::create_dir_all(self.directory(group_of(id)))?;
@@ -98,14 +99,14 @@ impl PayloadFiles {
             }
             Err(error) if error.kind() == io::ErrorKind::AlreadyExists => {
                 // A whole copy may have been acknowledged, so it must not be torn by a rewrite.
-                if let Ok(Some(_)) = self.read(id) {
+                if self.contents(id).is_ok_and(|found| found.is_some_and(|it| id.matches(&it))) {
                     return File::open(&path);
                 }
                 File::create(&path)?
             }
             created => created?,
         };
-        let written = match self.write_directly(&file, contents) {
+        let written = match write_directly(&file, contents, &mut buffer) {
             Err(unsupported) if unsupported.kind() == io::ErrorKind::InvalidInput => 0,
             other => other?,
         };
@@ -115,17 +116,26 @@ impl PayloadFiles {
         Ok(file)
     }
 
-    /// Writes the whole blocks of large contents, and returns how many bytes that was.
-    fn write_directly(&self, file: &File, contents: &[u8]) -> io::Result<usize> {
-        if contents.len() < DIRECT_BYTES {
-            return Ok(0);
-        }
-        let blocks = &contents[..contents.len() - contents.len() % BLOCK_BYTES];
-        fcntl(file, FcntlArg::F_SETFL(OFlag::O_DIRECT))?;
-        let written = file.write_all_at(self.buffer.lock().fill(&[blocks], blocks.len()), 0);
-        fcntl(file, FcntlArg::F_SETFL(OFlag::empty()))?;
-        written.map(|()| blocks.len())
+    /// What the blob's file holds, right or wrong.
+    fn contents(&self, id: &BlobId) -> io::Result<Option<Bytes>> {
+        let Some(file) = unless_missing(File::open(self.path(id)))? else { return Ok(None) };
+        // The size comes from a peer, but we wrote a file with that size in its name.
+        let mut contents = Vec::with_capacity(id.size() + 1);
+        file.take(id.size() as u64 + 1).read_to_end(&mut contents)?;
+        Ok(Some(contents.into()))
     }
+}
+
+/// Writes the whole blocks of large contents, and returns how many bytes that was.
+fn write_directly(file: &File, contents: &[u8], buffer: &mut Blocks) -> io::Result<usize> {
+    if contents.len() < DIRECT_BYTES {
+        return Ok(0);
+    }
+    let blocks = &contents[..contents.len() - contents.len() % BLOCK_BYTES];
+    fcntl(file, FcntlArg::F_SETFL(OFlag::O_DIRECT))?;
+    let written = file.write_all_at(buffer.fill(&[blocks], blocks.len()), 0);
+    fcntl(file, FcntlArg::F_SETFL(OFlag::empty()))?;
+    written.map(|()| blocks.len())
 }
 
 impl Payloads for PayloadFiles {
@@ -140,15 +150,19 @@ impl Payloads for PayloadFiles {
     }
 
     fn read(&self, id: &BlobId) -> io::Result<Option<Bytes>> {
-        let Some(file) = unless_missing(File::open(self.path(id)))? else { return Ok(None) };
-        // The size comes from a peer, but we wrote a file with that size in its name.
-        let mut contents = Vec::with_capacity(id.size() + 1);
-        file.take(id.size() as u64 + 1).read_to_end(&mut contents)?;
-        if !id.matches(&contents) {
+        let is_damaged = |found: &Option<Bytes>| found.as_ref().is_some_and(|it| !id.matches(it));
+        let found = self.contents(id)?;
+        if !is_damaged(&found) {
+            return Ok(found);
+        }
+        // A replica that is behind may be asked for a blob just as it writes it.
+        let _nothing_is_incomplete = self.buffer.lock();
+        let found = self.contents(id)?;
+        if is_damaged(&found) {
             tracing::warn!(path = ?self.path(id), "a blob is corrupt; `fsck --repair` replaces it");
             return Ok(None);
         }
-        Ok(Some(contents.into()))
+        Ok(found)
     }
 
     fn remove(&self, id: &BlobId) -> io::Result<()> {
@@ -235,6 +249,22 @@ mod tests {
             assert_eq!(files.read(id).unwrap(), None, "{damaged:?}");
             files.write(&whole).unwrap();
             assert_eq!(files.read(id).unwrap().as_ref(), Some(contents));
+        }
+    }
+
+    #[test]
+    fn a_file_that_is_still_being_written_is_not_taken_for_damaged() {
+        let root = tempfile::tempdir().unwrap();
+        let files = PayloadFiles::open(root.path().into()).unwrap();
+        for name in 0..20 {
+            let whole = [blob(&[name], &vec![name; 2 * DIRECT_BYTES + 1])];
+            std::thread::scope(|scope| {
+                let writer = scope.spawn(|| files.write(&whole).unwrap());
+                while !files.path(&whole[0].0).exists() && !writer.is_finished() {
+                    std::thread::yield_now();
+                }
+                assert!(files.read(&whole[0].0).unwrap().is_some());
+            });
         }
     }
 
