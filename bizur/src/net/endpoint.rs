@@ -60,6 +60,7 @@ pub(crate) struct Endpoint {
     /// Established connections from others, by the number in their route.
     accepted: FxHashMap<u64, ConnectionHandle>,
     accepted_so_far: u64,
+    pub(super) most_accepted: usize,
     /// The links that something happened to since the last `transmit`.
     listed: Vec<ConnectionHandle>,
     /// No timer is due before this.
@@ -96,6 +97,7 @@ impl Endpoint {
             dials: FxHashMap::default(),
             accepted: FxHashMap::default(),
             accepted_so_far: 0,
+            most_accepted: CONNECTIONS,
             listed: Vec::new(),
             deadline: now,
             receive_budget: Budget::new(BUFFER_BYTES),
@@ -178,7 +180,7 @@ impl Endpoint {
 
     /// Starts a handshake, or else may return an answer.
     fn admit(&mut self, now: Instant, incoming: Incoming) -> Option<quinn_proto::Transmit> {
-        if self.accepted.len() >= CONNECTIONS {
+        if self.accepted.len() >= self.most_accepted {
             return Some(self.quic.refuse(incoming, &mut self.buffer));
         }
         let peer = incoming.remote_address();

@@ -171,6 +171,22 @@ fn another_secret_or_version_is_reported_as_such() {
     assert_eq!(server.messages().count(), 0);
 }
 
+#[test]
+fn a_connection_past_the_limit_is_refused_until_another_ends() {
+    let (mut first, mut server, secret) = connected_pair();
+    server.endpoint.most_accepted = 1;
+    let mut second = Peer::new(&secret);
+    run_until(&mut second, &mut server, |second, server| {
+        second.send(server, &Message::GetMap);
+        second.has_failure(|e| matches!(e, LinkError::Unreachable(why) if why.contains("as many")))
+    });
+    reach(&mut first, &mut server);
+
+    first.endpoint.close_all(Instant::now());
+    run_until(&mut first, &mut server, |_, server| server.endpoint.traffic().connections == 0);
+    reach(&mut second, &mut server);
+}
+
 /// Lets a test client go on with a server that it cannot verify, so that the server must refuse.
 #[derive(Debug)]
 struct Credulous;
