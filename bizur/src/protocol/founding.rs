@@ -14,17 +14,26 @@ const SEARCH_INTERVAL: Duration = Duration::from_millis(50);
 const CHECK_INTERVAL: Duration = Duration::from_millis(250);
 /// A member checks its `--peers` only this long, since they may be outdated for good.
 const CHECK_PERIOD: Duration = Duration::from_secs(30);
+const FIRST_COMPLAINT: Duration = Duration::from_secs(5);
+const COMPLAINT_INTERVAL: Duration = Duration::from_secs(60);
 
 pub struct Discovery {
     config: NodeConfig,
     started_at: Duration,
     asked_at: Duration,
+    complains_at: Duration,
     answers: BTreeMap<Address, (NodeId, Standing)>,
 }
 
 impl Discovery {
     pub fn new(config: NodeConfig, cx: &Context) -> Self {
-        Self { config, started_at: cx.awake, asked_at: Duration::ZERO, answers: BTreeMap::new() }
+        Self {
+            config,
+            started_at: cx.awake,
+            asked_at: Duration::ZERO,
+            complains_at: cx.awake + FIRST_COMPLAINT,
+            answers: BTreeMap::new(),
+        }
     }
 
     fn standing(&self, cx: &Context) -> Standing {
@@ -40,6 +49,23 @@ impl Discovery {
 
     fn checks_peers(&self, cx: &Context) -> bool {
         cx.map.plan.node(cx.id).is_none() || cx.since(self.started_at) <= CHECK_PERIOD
+    }
+
+    /// Tells the operator what a node without a cluster is waiting for.
+    fn complain_when_due(&mut self, cx: &Context) {
+        if cx.map.is_founded() || cx.awake < self.complains_at {
+            return;
+        }
+        self.complains_at = cx.awake + COMPLAINT_INTERVAL;
+        let is_ready = |peer: &&Address| {
+            matches!(self.answers.get(*peer), Some((_, Standing::Founding { .. })))
+        };
+        let awaited = self.config.peers.iter().filter(|peer| !is_ready(peer));
+        let awaited = Vec::from_iter(awaited.map(Address::as_str)).join(", ");
+        let awaited = if awaited.is_empty() { "the founders to meet" } else { &awaited };
+        tracing::warn!(
+            "in no cluster yet: waiting for {awaited}; check those nodes and their UDP ports"
+        );
     }
 
     fn most_peers_are_in(&self, cluster: u64) -> bool {
@@ -108,6 +134,7 @@ impl Node {
             return;
         }
         discovery.asked_at = cx.awake;
+        discovery.complain_when_due(cx);
         // Heartbeats carry the map only between nodes that share a shard, and those need not link
         // the whole cluster.
         let others = cx.map.plan.nodes.iter().filter(|node| !node.leaving && node.id != cx.id);
