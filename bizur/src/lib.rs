@@ -25,6 +25,7 @@
 #![cfg_attr(not(feature = "internals"), warn(missing_docs))]
 
 mod address;
+mod awake;
 mod blob_id;
 mod client;
 mod codec;
@@ -69,7 +70,6 @@ pub mod internals {
     pub use crate::codec::*;
     pub use crate::ids::*;
     pub use crate::map::*;
-
     pub use crate::protocol::*;
     pub use crate::storage::{MemoryStorage, Storage, Store};
     pub use crate::wire::*;

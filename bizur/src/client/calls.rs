@@ -84,6 +84,16 @@ impl Calls {
         commits.find(|(_, slot)| counts(**slot)).map_or(self.last_seq, |((_, seq), _)| *seq)
     }
 
+    /// Tells leaders that this client's receipts may go, unless an attempt may still be on its way
+    /// to one that knows nothing of it.
+    pub fn finished(&self) -> Option<Message> {
+        let is_settled = self.commits.is_empty() && self.abandoned.is_empty();
+        (is_settled && self.stats.durable_rounds > 0).then_some(Message::Finished {
+            client: self.client,
+            floor: self.last_seq.saturating_add(1),
+        })
+    }
+
     /// An abandoned commit could still apply behind the cache's back, until a request's floor
     /// voids it.
     pub fn may_lease(&self, shard: ShardId) -> bool {

@@ -152,7 +152,7 @@ impl Client {
     }
 
     /// Gives the leases back and lets background work finish, so that nobody has to wait for this
-    /// client to time out. It caches nothing afterwards.
+    /// client to time out, or to remember its writes. It caches nothing afterwards.
     pub async fn close(&self) {
         let cached = self.0.cache.lock().close(self.0.shards.get().copied().unwrap_or(1));
         self.0.announce_recall(&cached);
@@ -163,9 +163,8 @@ impl Client {
             }
             self.0.runtime.sleep(BUSY_TICK).await;
         }
-        let goodbye = Message::Lease { client: self.0.id, message: LeaseMessage::Goodbye };
-        if self.0.lock().routing.stop_caching(&goodbye) {
-            // Nothing acknowledges it. If it is lost, the leases run out instead.
+        if self.0.say_goodbye() {
+            // Nothing acknowledges it. If it is lost, leases and receipts run out instead.
             self.0.runtime.sleep(BUSY_TICK).await;
         }
     }
@@ -209,6 +208,17 @@ impl Shared {
     fn announce_recall(&self, buckets: &[Bucket]) {
         let handlers = self.recall_handlers.lock().clone();
         handlers.iter().for_each(|handler| handler(buckets));
+    }
+
+    /// Returns whether there was anything to say.
+    fn say_goodbye(&self) -> bool {
+        let State { routing, calls, .. } = &mut *self.lock();
+        let leases = Message::Lease { client: self.id, message: LeaseMessage::Goodbye };
+        let words = [routing.stop_caching().then_some(leases), calls.finished()];
+        for address in routing.nodes().values() {
+            words.iter().flatten().for_each(|word| routing.send(address, word.clone()));
+        }
+        words.iter().any(Option::is_some)
     }
 
     /// Returns how long to sleep.

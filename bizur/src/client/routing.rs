@@ -7,6 +7,7 @@ use std::time::Duration;
 use rustc_hash::FxHashMap;
 
 use super::{IDLE_TICK, LinkError, Network};
+use crate::awake::AwakeClock;
 use crate::ids::{Ballot, ClientId, NodeId, ShardId};
 use crate::map::ClusterMap;
 use crate::wire::{Message, Pong, Session, Standing};
@@ -39,9 +40,9 @@ pub struct Routing {
     roll_called_at: Duration,
     leaders: Vec<Option<(Ballot, Address)>>,
     contacts: FxHashMap<Address, Contact>,
-    /// Stands still while the process does, so that being paused times no call out.
+    /// Calls time out on this clock.
     pub awake: Duration,
-    now: Duration,
+    clock: AwakeClock,
 }
 
 impl Routing {
@@ -51,6 +52,7 @@ impl Routing {
         lease_holder: Option<ClientId>,
         now: Duration,
     ) -> Self {
+        let mut clock = AwakeClock::new(now, 2 * IDLE_TICK);
         Self {
             network,
             seeds: seeds.to_vec(),
@@ -61,15 +63,13 @@ impl Routing {
             roll_called_at: Duration::ZERO,
             leaders: Vec::new(),
             contacts: FxHashMap::default(),
-            // Leaves room for "long ago".
-            awake: Duration::from_secs(3600),
-            now,
+            awake: clock.advance(now),
+            clock,
         }
     }
 
     pub fn advance(&mut self, now: Duration) {
-        self.awake += now.saturating_sub(self.now).min(2 * IDLE_TICK);
-        self.now = self.now.max(now);
+        self.awake = self.clock.advance(now);
     }
 
     pub fn since(&self, awake: Duration) -> Duration {
@@ -205,13 +205,9 @@ impl Routing {
         }
     }
 
-    /// Returns whether there was any need to say `goodbye`.
-    pub fn stop_caching(&mut self, goodbye: &Message) -> bool {
-        let cached = self.lease_holder.take().is_some();
-        for address in self.nodes().values().filter(|_| cached) {
-            self.send(address, goodbye.clone());
-        }
-        cached
+    /// Returns whether the client was caching.
+    pub fn stop_caching(&mut self) -> bool {
+        self.lease_holder.take().is_some()
     }
 
     pub fn note_failure(&mut self, address: &Address, error: LinkError) {

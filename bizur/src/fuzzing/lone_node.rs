@@ -106,7 +106,9 @@ impl LoneNode {
             self.node.flush(self.now);
             match self.node.poll_effect() {
                 None => return,
-                Some(Effect::Send { to, message }) => self.route(to, message),
+                Some(Effect::Send { to, message } | Effect::SendSpare { to, message }) => {
+                    self.route(to, message)
+                }
                 Some(Effect::Commit { lane, batch }) => {
                     // The name becomes a file name, with the key space before it.
                     let mut payloads = batch.new_payloads.iter();

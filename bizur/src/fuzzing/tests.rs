@@ -80,7 +80,7 @@ fn addresses() {
 #[test]
 fn frames() {
     let frame = |body: Vec<u8>| [&(body.len() as u32).to_be_bytes(), &body[..]].concat();
-    let piece = prop_oneof![9 => plausible::<Message>(14).prop_map(frame), 1 => fields(9)];
+    let piece = prop_oneof![9 => plausible::<Message>(15).prop_map(frame), 1 => fields(9)];
     check(5000, (vec(piece, 0..4), 0..20u8), |(pieces, cut)| super::frames(&pieces.concat(), cut));
 }
 
@@ -92,7 +92,7 @@ fn records() {
 
 #[test]
 fn requests() {
-    let encoded = prop_oneof![3 => plausible::<Operation>(5), 1 => plausible::<Message>(14)];
+    let encoded = prop_oneof![3 => plausible::<Operation>(5), 1 => plausible::<Message>(15)];
     check(1000, vec((0..16u8, encoded), 0..12), |requests| super::requests(&requests));
 }
 

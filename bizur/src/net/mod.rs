@@ -6,7 +6,6 @@
 //! protocol sends them again.
 
 mod admission;
-
 mod budget;
 mod client;
 mod config;

@@ -11,6 +11,7 @@ use super::repair::Pulls;
 use super::replica::{Lane, Replica};
 use super::{Effect, NodeStats, TICK};
 use crate::Space;
+use crate::awake::AwakeClock;
 use crate::ids::{BucketId, ClientId, NodeId, ShardId};
 use crate::map::{ClusterMap, Plan};
 use crate::wire::{Message, PeerMessage, Route};
@@ -46,9 +47,9 @@ pub struct Context {
     pub id: NodeId,
     /// Leases run on this clock.
     pub now: Duration,
-    /// Failure detection runs on this one, which stands still while the process does: a node that
-    /// was paused does not blame the others for the silence.
+    /// Failure detection runs on this one.
     pub awake: Duration,
+    clock: AwakeClock,
     pub random: fastrand::Rng,
     pub map: ClusterMap,
     pub map_digest: u64,
@@ -74,11 +75,12 @@ pub struct Context {
 
 impl Context {
     pub fn new(id: NodeId, map: ClusterMap, replica: Replica, seed: u64, now: Duration) -> Self {
+        let mut clock = AwakeClock::new(now, TICK + TICK / 2);
         Self {
             id,
             now,
-            // Leaves room for "long ago".
-            awake: Duration::from_secs(3600),
+            awake: clock.advance(now),
+            clock,
             random: fastrand::Rng::with_seed(!seed),
             map_digest: map.digest(),
             map,
@@ -101,7 +103,7 @@ impl Context {
     }
 
     pub fn advance(&mut self, now: Duration) {
-        self.awake += now.saturating_sub(self.now).min(TICK + TICK / 2);
+        self.awake = self.clock.advance(now);
         self.now = self.now.max(now);
     }
 
@@ -170,6 +172,12 @@ impl Context {
 
     pub fn send_to(&mut self, to: &Peer, message: PeerMessage) {
         self.emit(self.address(to, message));
+    }
+
+    pub fn send_spare(&mut self, to: NodeId, message: PeerMessage) {
+        if let Outgoing::Remote(to, message) = self.address(&to.into(), message) {
+            self.effects.push_back(Effect::SendSpare { to, message });
+        }
     }
 
     /// For whoever leads `shard`. The other members ignore it.

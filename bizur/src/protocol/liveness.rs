@@ -6,6 +6,7 @@ use std::time::Duration;
 use super::Node;
 use super::context::{Context, Peer};
 use crate::ids::NodeId;
+use crate::map::is_majority;
 use crate::wire::{Heartbeat, PeerMessage};
 
 /// After this much silence a node counts as dead. A false alarm costs an election, nothing more.
@@ -27,6 +28,8 @@ struct Contact {
     mutual_at: Duration,
     /// When it last came back after being gone.
     returned_at: Duration,
+    /// When it was last among the first to acknowledge a write.
+    counted_at: Duration,
     full: bool,
     disk_stalled: bool,
     map_sent_at: Duration,
@@ -67,6 +70,20 @@ impl Context {
 
     pub fn has_been_back_for(&self, node: NodeId, time: Duration) -> bool {
         self.contact_is(node, |contact| self.since(contact.returned_at) >= time)
+    }
+
+    pub fn note_counted(&mut self, node: NodeId) {
+        if let Some(contact) = self.liveness.0.get_mut(&node) {
+            contact.counted_at = self.awake;
+        }
+    }
+
+    /// Whether a write's majority is likely to be complete without `node`, going by who has been
+    /// quickest. If that proves wrong, the node is counted and so moves up.
+    pub fn is_spare(&self, node: NodeId, members: &[NodeId]) -> bool {
+        let rank = |node| Some((self.liveness.0.get(&node)?.counted_at, node));
+        let own = rank(node);
+        is_majority(members, |other| other == self.id || rank(other) > own)
     }
 
     pub fn lacks_space(&self, node: NodeId) -> bool {

@@ -54,6 +54,11 @@ pub enum Effect {
         to: Route,
         message: Message,
     },
+    /// A copy of a write that its majority does not need. It may wait a moment for others.
+    SendSpare {
+        to: Route,
+        message: Message,
+    },
     /// Make this durable, then call [`Node::handle_committed`].
     Commit {
         lane: Lane,
@@ -101,6 +106,7 @@ pub struct Node {
     /// Empty until the node knows its cluster.
     shards: Vec<Shard>,
     discovery: Discovery,
+    ticks: u16,
 }
 
 impl Node {
@@ -113,7 +119,7 @@ impl Node {
         let (replica, saved) = Replica::load(storage, config.seed)?;
         let cx = Context::new(saved.node, saved.map, replica, config.seed, now);
         let shards = (0..).zip(saved.votes).map(|(id, vote)| Shard::new(&cx, id, vote)).collect();
-        Ok(Self { discovery: Discovery::new(config, &cx), cx, shards })
+        Ok(Self { discovery: Discovery::new(config, &cx), cx, shards, ticks: 0 })
     }
 
     /// Takes a message from the network.
@@ -146,6 +152,11 @@ impl Node {
                 let answer = self.answer(question);
                 self.cx.post(route, Message::Answer { seq, answer });
             }
+            Message::Finished { client, floor } => {
+                for leader in self.shards.iter_mut().filter_map(Shard::leader_mut) {
+                    leader.handle_finished(client, floor);
+                }
+            }
             Message::Reply(_) | Message::Answer { .. } => {}
         }
     }
@@ -156,7 +167,8 @@ impl Node {
         self.discover();
         self.send_heartbeats();
         let moving = self.shards.iter().filter(|shard| shard.is_moving(&self.cx)).count();
-        let mut budget = Budget::for_tick(moving);
+        self.ticks = self.ticks.wrapping_add(1);
+        let mut budget = Budget::for_tick(self.ticks, moving);
         // A random start keeps the first shards from using up every budget.
         let start = self.cx.random.usize(0..=self.shards.len());
         let (later, first) = self.shards.split_at_mut(start);

@@ -1,6 +1,5 @@
 //! A node as a replica of one shard: what it has promised, and which writes it accepts.
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -67,6 +66,7 @@ impl Shard {
 
     pub fn tick(&mut self, cx: &mut Context, budget: &mut Budget) {
         match &mut self.role {
+            Role::Leader(leader) if leader.is_at_rest(cx) && !budget.covers_resting(self.id) => {}
             Role::Leader(_) if !cx.map.config(self.id).has_majority(|node| !cx.is_gone(node)) => {
                 self.step_down(cx);
             }
@@ -175,7 +175,7 @@ impl Shard {
     ) {
         match message {
             BucketMessage::ReplicaWrite { write, payloads } if write.bucket == bucket => {
-                self.handle_write(cx, from, write, &payloads);
+                self.handle_write(cx, from, &write, &payloads);
             }
             BucketMessage::Expect { version, urgent } => {
                 if self.lacks(cx, &from, bucket, version) {
@@ -199,7 +199,7 @@ impl Shard {
         &mut self,
         cx: &mut Context,
         from: Peer,
-        write: Arc<Write>,
+        write: &Write,
         payloads: &[(BlobId, Bytes)],
     ) {
         let (bucket, version) = (write.bucket, write.version);

@@ -112,7 +112,7 @@ impl Driver {
         }
         let now = Instant::now();
         input(&mut host, now);
-        if let Err(fault) = host.settle(now) {
+        if let Err(fault) = host.settle(now, &self.timings) {
             drop(host);
             self.fail(ServerError::Stopped(fault.to_string()));
             return None;

@@ -6,6 +6,9 @@ use std::time::{Duration, Instant};
 
 use rustc_hash::FxHashMap;
 
+use super::metrics::Timings;
+use super::request_timer::RequestTimer;
+use super::spares::Spares;
 use crate::client::LinkError;
 use crate::net::{Endpoint, Event};
 use crate::protocol::{Batch, Effect, Fault, Lane, Node, TICK};
@@ -28,6 +31,8 @@ pub(super) struct Host {
     started: Instant,
     next_tick: Instant,
     events: Vec<Event>,
+    spares: Spares,
+    requests: RequestTimer,
     warned_at: FxHashMap<Address, Instant>,
 }
 
@@ -47,6 +52,8 @@ impl Host {
             started,
             next_tick: started,
             events: Vec::new(),
+            spares: Spares::default(),
+            requests: RequestTimer::default(),
             warned_at: FxHashMap::default(),
         }
     }
@@ -64,6 +71,7 @@ impl Host {
         for event in events.drain(..) {
             match event {
                 Event::Message(from, message) => {
+                    self.requests.note_received(now, &message);
                     self.node.handle_message(now - self.started, from, message)
                 }
                 Event::Failed(address, error) => self.report(now, address, error),
@@ -73,6 +81,7 @@ impl Host {
         if now >= self.next_tick {
             self.next_tick = now + TICK;
             self.node.handle_tick(now - self.started);
+            self.requests.forget_dropped(now);
         }
     }
 
@@ -81,11 +90,16 @@ impl Host {
     }
 
     /// Carries out what the node wants after its latest inputs, but for commits.
-    pub(super) fn settle(&mut self, now: Instant) -> Result<(), Fault> {
+    pub(super) fn settle(&mut self, now: Instant, timings: &Timings) -> Result<(), Fault> {
         self.node.flush(now - self.started);
         while let Some(effect) = self.node.poll_effect() {
             match effect {
-                Effect::Send { to, message } => self.endpoint.send(now, &to, &message),
+                Effect::Send { to, message } => {
+                    self.requests.note_sent(now, &message, timings);
+                    self.spares.release_to(now, &to, &mut self.endpoint);
+                    self.endpoint.send(now, &to, &message);
+                }
+                Effect::SendSpare { to, message } => self.spares.hold(now, to, message),
                 Effect::Commit { lane, batch } => self.commits.push_back((lane, batch)),
                 Effect::ServePayload { to, id } => {
                     // When the readers are this far behind, the request counts as lost.
@@ -94,13 +108,18 @@ impl Host {
                 Effect::Stop(fault) => return Err(fault),
             }
         }
+        self.spares.release_if_due(now, &mut self.endpoint);
         self.endpoint.transmit(now);
         Ok(())
     }
 
     /// When a worker is next needed, if no packet comes first.
     pub(super) fn deadline(&self, now: Instant) -> Instant {
-        if self.commits.is_empty() { self.next_tick.min(self.endpoint.deadline()) } else { now }
+        if !self.commits.is_empty() {
+            return now;
+        }
+        let timers = self.next_tick.min(self.endpoint.deadline());
+        self.spares.due_at().map_or(timers, |due_at| due_at.min(timers))
     }
 
     /// Warns of a peer that only an operator can mend. The node notices silent ones by itself.

@@ -13,8 +13,10 @@ use crate::Space;
 use crate::net::Traffic;
 use crate::protocol::{Lane, NodeStats};
 
-/// How long the disk takes.
+/// How long requests and the disk take.
 pub(super) struct Timings {
+    pub(super) reads: Histogram,
+    pub(super) writes: Histogram,
     record_syncs: Histogram,
     blob_syncs: Histogram,
     blob_reads: Histogram,
@@ -26,6 +28,8 @@ impl Timings {
         // From 25 µs to 13 s.
         let histogram = || Histogram::new(exponential_buckets(25e-6, 2.0, 20));
         Self {
+            reads: histogram(),
+            writes: histogram(),
             record_syncs: histogram(),
             blob_syncs: histogram(),
             blob_reads: histogram(),
@@ -78,6 +82,8 @@ pub(super) fn render(timings: &Timings, node: &NodeStats, net: &Traffic, space: 
         registry.register(name, help, ConstGauge::new(level));
     }
     for (name, help, histogram) in [
+        ("read_seconds", "Time from a read's arrival to its answer", &timings.reads),
+        ("write_seconds", "Time from a write's arrival to its answer", &timings.writes),
         ("sync_seconds", "Time to write and sync a batch of records", &timings.record_syncs),
         ("blob_sync_seconds", "Time to write and sync a batch of blobs", &timings.blob_syncs),
         ("blob_read_seconds", "Time to read and verify a blob", &timings.blob_reads),

@@ -6,6 +6,8 @@ mod host;
 mod metrics;
 mod options;
 mod poller;
+mod request_timer;
+mod spares;
 mod upkeep;
 
 use std::os::fd::AsFd;

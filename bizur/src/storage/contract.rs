@@ -49,11 +49,11 @@ fn behaves_like_a_map(storage: &dyn Storage) -> Model {
                 None => model.remove(&key),
             };
         }
-        let (from, to) = (random_key(&mut random), random_key(&mut random));
+        let (a, b) = (random_key(&mut random), random_key(&mut random));
+        let (from, to) = (a.clone().min(b.clone()), Bytes::from([&a.max(b)[..], &[0]].concat()));
         let limit = random.usize(1..60);
         let inside = model.clone().into_iter().filter(|(key, _)| (&from..&to).contains(&key));
         assert_eq!(scan(storage, &from, &to, limit), Vec::from_iter(inside.take(limit)));
-        assert_eq!(scan(storage, &from, &from, limit), []);
     }
     model
 }

@@ -42,16 +42,15 @@ impl Entry {
         Self(bytes.into())
     }
 
-    /// They share the entry's memory, and keep nothing else alive.
-    pub(super) fn into_changes(mut self) -> impl Iterator<Item = Change> {
+    pub(super) fn changes(&self) -> impl Iterator<Item = (&[u8], Option<&[u8]>)> {
+        let mut rest = &self.0[..];
         std::iter::from_fn(move || {
-            let (key_bytes, value_bytes) = (self.0.try_get_u32().ok()?, self.0.try_get_u32().ok()?);
-            let mut take =
-                |n: u32| (n as usize <= self.0.len()).then(|| self.0.split_to(n as usize));
-            Some((
-                take(key_bytes)?,
-                if value_bytes == DELETED { None } else { Some(take(value_bytes)?) },
-            ))
+            let (key_bytes, value_bytes) = (rest.try_get_u32().ok()?, rest.try_get_u32().ok()?);
+            let key = rest.split_off(..key_bytes as usize)?;
+            if value_bytes == DELETED {
+                return Some((key, None));
+            }
+            Some((key, Some(rest.split_off(..value_bytes as usize)?)))
         })
     }
 }
@@ -203,7 +202,10 @@ mod tests {
 
     fn assert_holds(path: &Path, sizes: &[usize]) {
         let entries = Filling::read(path).unwrap().entries.into_iter();
-        let commits = entries.map(|entry| Vec::from_iter(entry.into_changes()));
+        let copy = Bytes::copy_from_slice;
+        let commits = entries.map(|entry| {
+            Vec::from_iter(entry.changes().map(|(key, value)| (copy(key), value.map(copy))))
+        });
         assert!(commits.eq(sizes.iter().copied().map(put)), "not {sizes:?}");
     }
 

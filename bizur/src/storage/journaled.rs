@@ -5,9 +5,7 @@
 //! The engine so gets its keys in order, and only the last value of each. That takes about a
 //! third of the processor time of giving it every commit, and none of it while a client waits.
 
-use std::collections::BTreeMap;
 use std::io;
-use std::ops::Bound;
 use std::path::Path;
 use std::sync::Arc;
 use std::thread::{self, JoinHandle};
@@ -16,14 +14,13 @@ use bytes::Bytes;
 use parking_lot::{Mutex, RwLock};
 
 use super::journal::{Change, Entry, Filling, Journal};
+use super::layer::Layer;
 use super::{Storage, scan_overlaid};
 use crate::secret::random_bytes;
 
 pub(super) const JOURNALS: [&str; 2] = ["journal-a", "journal-b"];
 /// A quiet node checkpoints early if that lets the engine know of this many deletes.
 const DELETES_WORTH_A_CHECKPOINT: usize = 256;
-
-type Changes = BTreeMap<Bytes, Option<Bytes>>;
 
 pub(super) struct Journaled {
     engine: Arc<dyn Storage>,
@@ -35,8 +32,8 @@ pub(super) struct Journaled {
 /// What the journals hold and the engine may not.
 #[derive(Default)]
 struct Layers {
-    newest: Changes,
-    checkpointing: Arc<Changes>,
+    newest: Layer,
+    checkpointing: Arc<Layer>,
 }
 
 struct Writer {
@@ -59,7 +56,9 @@ impl Journaled {
         // The older is also emptied first: alone, it would undo what the newer did.
         found.sort_by_key(|(filling, _)| filling.number);
         let [older, newer] = found.map(|(filling, path)| {
-            (Changes::from_iter(filling.entries.into_iter().flat_map(Entry::into_changes)), path)
+            let mut layer = Layer::default();
+            layer.extend(filling.entries.iter().flat_map(Entry::changes));
+            (layer, path)
         });
         store(&older.0, &*engine)?;
         let other = Journal::open_empty(&older.1)?;
@@ -107,8 +106,9 @@ fn in_background(
 }
 
 /// Need not be atomic: the journal is kept until it is done.
-fn store(changes: &Changes, engine: &dyn Storage) -> io::Result<()> {
-    let mut changes = changes.iter().map(|(key, value)| (key.clone(), value.clone())).peekable();
+fn store(changes: &Layer, engine: &dyn Storage) -> io::Result<()> {
+    let copy = Bytes::copy_from_slice;
+    let mut changes = changes.all().map(|(key, value)| (copy(key), value.map(copy))).peekable();
     while changes.peek().is_some() {
         engine.commit(&Vec::from_iter(changes.by_ref().take(engine.batch_limit())))?;
     }
@@ -119,8 +119,7 @@ impl Storage for Journaled {
     fn get(&self, key: &[u8]) -> io::Result<Option<Bytes>> {
         let layers = self.layers.read_recursive();
         if let Some(change) = layers.newest.get(key).or_else(|| layers.checkpointing.get(key)) {
-            // A copy, so that a cached value does not keep a whole entry alive.
-            return Ok(change.as_deref().map(Bytes::copy_from_slice));
+            return Ok(change.map(Bytes::copy_from_slice));
         }
         drop(layers);
         self.engine.get(key)
@@ -132,13 +131,9 @@ impl Storage for Journaled {
         to: &[u8],
         visit: &mut dyn FnMut(Bytes, Bytes) -> bool,
     ) -> io::Result<()> {
-        if from >= to {
-            return Ok(());
-        }
-        let range = (Bound::Included(from), Bound::Excluded(to));
         let layers = self.layers.read_recursive();
-        scan_overlaid(layers.newest.range::<[u8], _>(range), visit, |visit| {
-            let checkpointing = layers.checkpointing.range::<[u8], _>(range);
+        scan_overlaid(layers.newest.range(from, to), visit, |visit| {
+            let checkpointing = layers.checkpointing.range(from, to);
             scan_overlaid(checkpointing, visit, |visit| self.engine.scan(from, to, visit))
         })
     }
@@ -151,7 +146,7 @@ impl Storage for Journaled {
             }
             writer.journal.append(writer.number, &entry)?;
             writer.deletes += changes.iter().filter(|(_, value)| value.is_none()).count();
-            self.layers.write().newest.extend(entry.into_changes());
+            self.layers.write().newest.extend(entry.changes());
             Ok(writer)
         })
     }

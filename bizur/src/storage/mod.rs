@@ -7,6 +7,7 @@ mod directory;
 mod fjall;
 mod journal;
 mod journaled;
+mod layer;
 mod memory;
 mod overlay;
 mod payloads;
@@ -54,7 +55,7 @@ pub trait Storage: Send + Sync + 'static {
     fn get(&self, key: &[u8]) -> io::Result<Option<Bytes>>;
 
     /// Visits the keys in `from..to` in order, for as long as `visit` returns true. `visit` may
-    /// itself read the storage.
+    /// itself read the storage. `from` must be less than `to`.
     fn scan(
         &self,
         from: &[u8],

@@ -97,6 +97,11 @@ pub enum Message {
         seq: u64,
         answer: Answer,
     },
+    /// Each commit of this client below `floor` was answered, so none needs its receipt.
+    Finished {
+        client: ClientId,
+        floor: u64,
+    },
 }
 
 impl Message {
@@ -117,9 +122,11 @@ impl Message {
             Self::Map(_) | Self::GetPayload(_) | Self::Question { .. } | Self::Answer { .. } => {
                 Channel::Small(0)
             }
-            Self::Lease { .. } | Self::Ping { .. } | Self::Pong(_) | Self::GetMap => {
-                Channel::Control
-            }
+            Self::Lease { .. }
+            | Self::Finished { .. }
+            | Self::Ping { .. }
+            | Self::Pong(_)
+            | Self::GetMap => Channel::Control,
         }
     }
 

@@ -149,14 +149,14 @@ pub enum CopyProgress {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Fetched {
     NothingNewer(BucketVersion),
-    Writes { writes: Vec<Arc<Write>>, more: bool },
+    Writes { writes: Vec<Write>, more: bool },
     Page(CopyPage),
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct CopyPage {
     /// The writes that bring the staged keys up to `version`; `None` starts a copy afresh.
-    pub catch_up: Option<Vec<Arc<Write>>>,
+    pub catch_up: Option<Vec<Write>>,
     pub version: BucketVersion,
     pub header: Bytes,
     pub records: Vec<Change>,
@@ -178,7 +178,7 @@ impl PeerMessage {
     }
 
     pub(super) fn size_hint(&self) -> usize {
-        let chain = |writes: &[Arc<Write>]| writes.iter().map(|write| write.size_hint()).sum();
+        let chain = |writes: &[Write]| writes.iter().map(Write::size_hint).sum();
         match self {
             Self::Bucket(_, BucketMessage::ReplicaWrite { write, payloads }) => {
                 write.size_hint() + payloads.iter().map(|(id, _)| id.size()).sum::<usize>()

@@ -42,6 +42,7 @@ pub async fn run(client: &Client, args: Args) -> Result<()> {
             .await
             .context("could not delete the benchmark's keys; run it again to remove them")?;
     }
+    client.close().await;
     ensure!(report.errors == 0, "{} calls failed; see `bizurfs status`", report.errors);
     Ok(())
 }

@@ -6,7 +6,7 @@ use super::Leader;
 use super::draft::{Draft, Verdict};
 use super::header::{Decision, Intent, Precedent};
 use crate::Version;
-use crate::ids::BucketId;
+use crate::ids::{BucketId, ClientId};
 use crate::key::prefix_end;
 use crate::protocol::context::Context;
 use crate::wire::{Applied, Commit, Edit, Outcome, Phase, Request, Test};
@@ -42,6 +42,10 @@ impl Leader {
             self.memory.of(request, cx.awake).outcomes.insert(request.seq, outcome.clone());
         }
         verdict
+    }
+
+    pub fn handle_finished(&mut self, client: ClientId, floor: u64) {
+        self.memory.note_finished(client, floor);
     }
 
     fn commit(
@@ -109,6 +113,7 @@ impl Leader {
             draft.header.decisions.push(decision);
         }
         let applied = Applied { version, sums };
+        draft.header.drop_finished_receipts(|client| self.memory.floor(client));
         draft.header.add_receipt(request, applied.clone());
         Verdict::Answer(Outcome::Applied(applied))
     }

@@ -110,18 +110,29 @@ impl Header {
         receipts.applied.push((request.seq, applied));
     }
 
+    /// Drops the receipts of clients that have finished with them. A delayed attempt names no
+    /// ballot above this leader's, and this leader ignores what is below the client's floor.
+    pub fn drop_finished_receipts(&mut self, floor: impl Fn(ClientId) -> u64) {
+        self.receipts.retain(|receipts| receipts.last_seq() >= floor(receipts.client));
+    }
+
     /// Clocks only choose whom to forget. A wrong choice gives "outcome unknown", never a repeat.
     fn forget_old_clients(&mut self, newest: u64) {
-        let last_seq =
-            |receipts: &Receipts| receipts.applied.iter().map(|(seq, _)| *seq).max().unwrap_or(0);
         while self.receipts.len() >= CLIENTS_KEPT
-            && let Some((oldest, index)) = self.receipts.iter().map(last_seq).zip(0..).min()
+            && let Some((oldest, index)) =
+                self.receipts.iter().map(Receipts::last_seq).zip(0..).min()
             && (self.receipts.len() >= CLIENTS_AT_MOST
                 || newest.saturating_sub(oldest) > LONG_GONE_MICROS)
         {
             self.receipts.swap_remove(index);
             self.forgotten_through = self.forgotten_through.max(oldest);
         }
+    }
+}
+
+impl Receipts {
+    fn last_seq(&self) -> u64 {
+        self.applied.iter().map(|(seq, _)| *seq).max().unwrap_or(0)
     }
 }
 
@@ -211,6 +222,16 @@ mod tests {
         assert!(matches!(header.precedent(&request(1, 1, true)), Precedent::Forgotten));
         assert!(matches!(header.precedent(&request(2, 2, true)), Precedent::Applied(_)));
         assert!(matches!(header.precedent(&request(1, 2, true)), Precedent::None));
+    }
+
+    #[test]
+    fn a_finished_client_leaves_no_receipt_and_costs_no_other_its_retry() {
+        let mut header = Header::default();
+        header.add_receipt(&request(1, 10, false), applied());
+        header.add_receipt(&request(2, 20, false), applied());
+        header.drop_finished_receipts(|client| if client == 2 { 21 } else { 10 });
+        assert_eq!(Vec::from_iter(header.receipts.iter().map(|receipts| receipts.client)), [1]);
+        assert!(matches!(header.precedent(&request(3, 15, true)), Precedent::None));
     }
 
     #[test]

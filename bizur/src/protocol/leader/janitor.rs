@@ -69,6 +69,10 @@ impl Janitor {
         self.decisions.insert((bucket.slot, decision.id), watched);
     }
 
+    pub fn is_idle(&self) -> bool {
+        self.intents.is_empty() && self.decisions.is_empty()
+    }
+
     pub fn has_intents(&self, slot: Slot) -> bool {
         self.intents.range(in_slot(slot)).next().is_some()
     }

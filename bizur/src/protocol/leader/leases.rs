@@ -36,6 +36,11 @@ struct Tenant {
 }
 
 impl Leases {
+    /// Whether no earlier leader's lease is awaited, and no bucket was recalled lately.
+    pub fn are_settled(&self) -> bool {
+        self.inherited.is_empty() && self.embargoed_until.is_empty()
+    }
+
     pub fn concern(&self, client: ClientId) -> bool {
         self.tenants.contains_key(&client) || self.inherited.contains(&client)
     }

@@ -26,6 +26,17 @@ pub struct ClientMemory {
     heard_at: Duration,
 }
 
+impl ClientMemory {
+    fn raise_floor(&mut self, floor: u64) {
+        self.floor = self.floor.max(floor);
+        while let Some(finished) =
+            self.outcomes.first_entry().filter(|oldest| *oldest.key() < self.floor)
+        {
+            finished.remove();
+        }
+    }
+}
+
 impl Memory {
     /// Drops what the request's client has finished with, and returns the rest.
     pub fn of(&mut self, request: &Request, now: Duration) -> &mut ClientMemory {
@@ -37,13 +48,19 @@ impl Memory {
         }
         let client = self.clients.entry(request.client).or_default();
         client.heard_at = now;
-        client.floor = client.floor.max(request.shard_floor);
-        while let Some(finished) =
-            client.outcomes.first_entry().filter(|oldest| *oldest.key() < client.floor)
-        {
-            finished.remove();
-        }
+        client.raise_floor(request.shard_floor);
         client
+    }
+
+    /// This leader ignores the client's requests below the number returned.
+    pub fn floor(&self, client: ClientId) -> u64 {
+        self.clients.get(&client).map_or(0, |client| client.floor)
+    }
+
+    pub fn note_finished(&mut self, client: ClientId, floor: u64) {
+        if let Some(client) = self.clients.get_mut(&client) {
+            client.raise_floor(floor);
+        }
     }
 
     pub fn is_cluttered(&self) -> bool {

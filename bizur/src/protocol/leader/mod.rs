@@ -38,18 +38,27 @@ pub struct Budget {
     reminders: usize,
     handovers: usize,
     moves: usize,
+    tick: u16,
 }
 
 impl Budget {
     const MOVES_AT_ONCE: usize = 8;
+    /// Visiting every leader on every tick would be most of an idle node's work.
+    const TICKS_AT_REST: u16 = 8;
 
-    pub fn for_tick(moving: usize) -> Self {
+    pub fn for_tick(tick: u16, moving: usize) -> Self {
         Self {
             recoveries: 128,
             reminders: 128,
             handovers: 8,
             moves: Self::MOVES_AT_ONCE.saturating_sub(moving),
+            tick,
         }
+    }
+
+    /// Whether it is this shard's turn even if its leader is at rest.
+    pub fn covers_resting(&self, shard: ShardId) -> bool {
+        shard % Self::TICKS_AT_REST == self.tick % Self::TICKS_AT_REST
     }
 }
 
@@ -137,6 +146,16 @@ impl Leader {
 
     pub fn needs_fresh_ballot(&self) -> bool {
         self.memory.is_cluttered()
+    }
+
+    /// Whether nobody waits for anything that a tick does.
+    pub fn is_at_rest(&self, cx: &Context) -> bool {
+        self.work.is_empty()
+            && self.confirming.is_empty()
+            && self.unrecovered.is_empty()
+            && self.janitor.is_idle()
+            && self.leases.are_settled()
+            && !self.is_moving(cx)
     }
 
     pub fn tick(&mut self, cx: &mut Context, budget: &mut Budget) {

@@ -60,7 +60,7 @@ impl Leader {
         let write = Arc::new(Write { bucket, base, version, header, changes });
         cx.stats.writes += 1;
         cx.abort_pull(bucket);
-        cx.replica.finish(write.clone());
+        cx.replica.finish(&write);
         work.in_flight = Some(InFlight { version, acks: Vec::new(), responses });
         for index in 0..self.followers.len() {
             let id = self.followers[index].id;
@@ -76,7 +76,12 @@ impl Leader {
                     write: write.clone(),
                     payloads: payloads.clone(),
                 };
-                cx.send(id, PeerMessage::Bucket(bucket, message));
+                let message = PeerMessage::Bucket(bucket, message);
+                if !slot.holds_blobs() && cx.is_spare(id, &cx.map.config(self.shard).members) {
+                    cx.send_spare(id, message);
+                } else {
+                    cx.send(id, message);
+                }
             }
         }
     }
@@ -118,6 +123,7 @@ impl Leader {
             cx.woken.push_back(self.bucket(slot));
         }
         self.unrecovered.remove(&slot);
+        write.acks.into_iter().for_each(|node| cx.note_counted(node));
         for response in write.responses {
             cx.emit(response.outgoing);
         }

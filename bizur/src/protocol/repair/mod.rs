@@ -8,7 +8,6 @@ mod copy;
 mod source;
 
 use std::collections::{BTreeMap, VecDeque};
-use std::sync::Arc;
 use std::time::Duration;
 
 use self::copy::StagedCopy;
@@ -143,7 +142,7 @@ impl Context {
             Fetched::NothingNewer(version) => self.finish_pull(bucket, pull, version),
             Fetched::Writes { writes, more } => {
                 let whole = pull.copy.is_none()
-                    && writes.into_iter().all(|write| self.replay(bucket, &pull, write));
+                    && writes.iter().all(|write| self.replay(bucket, &pull, write));
                 if whole && more {
                     self.fetch_more(bucket, pull);
                 } else if whole {
@@ -160,7 +159,7 @@ impl Context {
         }
     }
 
-    fn replay(&mut self, bucket: BucketId, pull: &Pull, write: Arc<Write>) -> bool {
+    fn replay(&mut self, bucket: BucketId, pull: &Pull, write: &Write) -> bool {
         let fits = (write.bucket, write.base) == (bucket, self.replica.version(bucket))
             && write.version.ballot <= pull.ballot;
         if fits {

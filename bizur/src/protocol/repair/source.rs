@@ -37,7 +37,7 @@ impl Context {
         if version < have || (version == have && !under_way) {
             return Fetched::NothingNewer(version);
         }
-        let recent = |limit_bytes| self.replica.recent.since(bucket, have, limit_bytes);
+        let recent = |limit_bytes| self.replica.writes_since(bucket, have, limit_bytes);
         if copy == CopyProgress::Unneeded
             && let Some((writes, more)) = recent(PAGE_BYTES)
         {

@@ -6,14 +6,14 @@ mod recent;
 mod saved;
 mod store;
 
-use std::collections::BTreeMap;
-use std::sync::Arc;
+use std::collections::{BTreeMap, BTreeSet};
 
 use bytes::Bytes;
+use rustc_hash::FxHashMap;
 
 use self::layout::Head;
 pub use self::layout::{Generation, Vote};
-use self::recent::Recent;
+use self::recent::{Recent, WriteNumber};
 use self::store::Store;
 pub use self::store::{Batch, Lane};
 use super::Fault;
@@ -25,9 +25,11 @@ use crate::{BlobId, Record};
 
 pub struct Replica {
     pub store: Store,
-    pub recent: Recent,
-    /// For each shard, the buckets that were ever written.
-    heads: Vec<BTreeMap<Slot, Head>>,
+    recent: Recent,
+    /// The buckets that were ever written, each with its latest write if that was made here.
+    heads: FxHashMap<BucketId, (Head, Option<WriteNumber>)>,
+    /// The same buckets in order.
+    held: BTreeSet<BucketId>,
     /// Dead generations, and how far each has been deleted.
     garbage: BTreeMap<(BucketId, Generation), Bytes>,
     random: fastrand::Rng,
@@ -35,7 +37,7 @@ pub struct Replica {
 
 impl Replica {
     fn head(&self, bucket: BucketId) -> Option<&Head> {
-        self.heads.get(usize::from(bucket.shard))?.get(&bucket.slot)
+        self.heads.get(&bucket).map(|(head, _)| head)
     }
 
     pub fn version(&self, bucket: BucketId) -> BucketVersion {
@@ -55,8 +57,18 @@ impl Replica {
         shard: ShardId,
         first: Slot,
     ) -> impl Iterator<Item = (Slot, BucketVersion)> {
-        let heads = self.heads.get(usize::from(shard)).into_iter();
-        heads.flat_map(move |heads| heads.range(first..)).map(|(slot, head)| (*slot, head.version))
+        let buckets = BucketId { shard, slot: first }..=BucketId { shard, slot: Slot::Control };
+        self.held.range(buckets).map(|&bucket| (bucket.slot, self.version(bucket)))
+    }
+
+    /// The writes that follow exactly `base`, up to about `limit_bytes`, and whether more follow.
+    pub fn writes_since(
+        &self,
+        bucket: BucketId,
+        base: BucketVersion,
+        limit_bytes: usize,
+    ) -> Option<(Vec<Write>, bool)> {
+        self.recent.since(self.heads.get(&bucket)?.1?, base, limit_bytes)
     }
 
     pub fn get(&self, bucket: BucketId, key: &[u8]) -> Option<Record> {
@@ -115,7 +127,7 @@ impl Replica {
     }
 
     /// The caller has checked that the bucket is at the write's base.
-    pub fn apply(&mut self, write: Arc<Write>, payloads: &[(BlobId, Bytes)]) {
+    pub fn apply(&mut self, write: &Write, payloads: &[(BlobId, Bytes)]) {
         for change in &write.changes {
             let payload = payloads.iter().find(|(id, _)| id.to_bytes() == change.0);
             self.change(write.bucket, change, payload.map(|(_, contents)| contents));
@@ -143,20 +155,25 @@ impl Replica {
         self.store.put(Lane::of(bucket.slot), key, record.as_ref().map(layout::encode_value));
     }
 
-    pub fn finish(&mut self, write: Arc<Write>) {
+    pub fn finish(&mut self, write: &Write) {
         let generation = self.live_generation(write.bucket);
-        self.put_head(
-            write.bucket,
-            Head { version: write.version, generation, header: write.header.clone() },
-        );
-        self.recent.push(write);
+        let previous = self.heads.get(&write.bucket).and_then(|(_, latest)| *latest);
+        let latest = self.recent.push(write, previous);
+        let head = Head { version: write.version, generation, header: write.header.clone() };
+        self.put_head(write.bucket, head, Some(latest));
     }
 
-    fn put_head(&mut self, bucket: BucketId, head: Head) {
+    fn put_head(&mut self, bucket: BucketId, head: Head, latest: Option<WriteNumber>) {
         let lane = Lane::of(bucket.slot);
         self.store.put(lane, layout::head_key(bucket), Some(encode_record(&head)));
         self.store.end_atomic_step(lane);
-        self.heads[usize::from(bucket.shard)].insert(bucket.slot, head);
+        self.remember_head(bucket, head, latest);
+    }
+
+    fn remember_head(&mut self, bucket: BucketId, head: Head, latest: Option<WriteNumber>) {
+        if self.heads.insert(bucket, (head, latest)).is_none() {
+            self.held.insert(bucket);
+        }
     }
 
     fn live_generation(&mut self, bucket: BucketId) -> Generation {
@@ -165,7 +182,7 @@ impl Replica {
         }
         let generation = self.unused_generation(bucket);
         let head = Head { version: BucketVersion::default(), generation, header: Bytes::new() };
-        self.heads[usize::from(bucket.shard)].insert(bucket.slot, head);
+        self.remember_head(bucket, head, None);
         generation
     }
 
@@ -200,11 +217,11 @@ impl Replica {
     ) {
         self.retire(bucket);
         self.mark_garbage(bucket, generation, false);
-        self.put_head(bucket, Head { version, generation, header });
+        self.put_head(bucket, Head { version, generation, header }, None);
     }
 
     pub fn drop_shard(&mut self, shard: ShardId) {
-        while let Some(&slot) = self.heads[usize::from(shard)].keys().next() {
+        for (slot, _) in Vec::from_iter(self.versions(shard)) {
             let bucket = BucketId { shard, slot };
             self.retire(bucket);
             self.store.put(Lane::of(slot), layout::head_key(bucket), None);
@@ -213,8 +230,8 @@ impl Replica {
     }
 
     fn retire(&mut self, bucket: BucketId) {
-        self.recent.forget(bucket);
-        if let Some(head) = self.heads[usize::from(bucket.shard)].remove(&bucket.slot) {
+        if let Some((head, _)) = self.heads.remove(&bucket) {
+            self.held.remove(&bucket);
             self.mark_garbage(bucket, head.generation, true);
             self.garbage.insert((bucket, head.generation), Bytes::new());
         }

@@ -1,62 +1,138 @@
 //! The node's latest writes, kept in memory so that a replica a few behind catches up cheaply.
+//!
+//! Nearly all are never read again. So they are encoded into one ring, where forgetting them
+//! touches no memory: freeing each one long after it has left the processor's cache is slow.
 
 use std::collections::VecDeque;
-use std::sync::Arc;
 
-use rustc_hash::FxHashMap;
-
-use crate::ids::{BucketId, BucketVersion};
+use crate::codec::{decode, encode_into};
+use crate::ids::BucketVersion;
 use crate::wire::Write;
 
-const BUDGET_BYTES: usize = 32 << 20;
+const RING_BYTES: usize = 16 << 20;
+const ENTRIES: usize = 1 << 16;
+
+/// Names a write in [`Recent`]: they are numbered as they come.
+pub type WriteNumber = u64;
 
 #[derive(Default)]
 pub struct Recent {
-    /// Each bucket's writes form a chain that ends at its current version.
-    chains: FxHashMap<BucketId, VecDeque<Arc<Write>>>,
-    by_age: VecDeque<(BucketId, BucketVersion, usize)>,
+    ring: VecDeque<u8>,
+    entries: VecDeque<Entry>,
+    forgotten_bytes: u64,
+    forgotten_entries: u64,
+    scratch: Vec<u8>,
+}
+
+struct Entry {
+    /// Counted over all bytes that the ring ever held.
+    start: u64,
     bytes: usize,
+    base: BucketVersion,
+    /// The same bucket's write that led to `base`.
+    previous: Option<WriteNumber>,
 }
 
 impl Recent {
-    pub fn push(&mut self, write: Arc<Write>) {
-        let bytes = 256 + write.size_hint() + 128 * write.changes.len();
-        self.bytes += bytes;
-        self.by_age.push_back((write.bucket, write.version, bytes));
-        self.chains.entry(write.bucket).or_default().push_back(write);
-        while self.bytes > BUDGET_BYTES
-            && let Some((bucket, version, bytes)) = self.by_age.pop_front()
+    pub fn push(&mut self, write: &Write, previous: Option<WriteNumber>) -> WriteNumber {
+        self.scratch.clear();
+        encode_into(write, &mut self.scratch);
+        let bytes = self.scratch.len();
+        while (self.entries.len() == ENTRIES || self.ring.len() + bytes > RING_BYTES)
+            && let Some(oldest) = self.entries.pop_front()
         {
-            self.bytes -= bytes;
-            let Some(chain) = self.chains.get_mut(&bucket) else { continue };
-            chain.pop_front_if(|oldest| oldest.version == version);
-            if chain.is_empty() {
-                self.chains.remove(&bucket);
-            }
+            self.ring.drain(..oldest.bytes);
+            self.forgotten_bytes += oldest.bytes as u64;
+            self.forgotten_entries += 1;
         }
+        let used = self.ring.len();
+        // Left to itself, the ring could double to nearly twice its limit.
+        self.ring.reserve_exact((used + bytes).next_power_of_two() - used);
+        self.ring.extend(&self.scratch);
+        let start = self.forgotten_bytes + used as u64;
+        self.entries.push_back(Entry { start, bytes, base: write.base, previous });
+        self.forgotten_entries + self.entries.len() as u64 - 1
     }
 
-    pub fn forget(&mut self, bucket: BucketId) {
-        self.chains.remove(&bucket);
-    }
-
-    /// The writes that follow exactly `base`, up to about `limit_bytes`, and whether more follow.
+    /// Of a bucket's writes up to `latest`: those that follow exactly `base`, up to about
+    /// `limit_bytes`, and whether more follow.
     pub fn since(
         &self,
-        bucket: BucketId,
+        latest: WriteNumber,
         base: BucketVersion,
         limit_bytes: usize,
-    ) -> Option<(Vec<Arc<Write>>, bool)> {
-        let chain = self.chains.get(&bucket)?;
-        let first = chain.binary_search_by_key(&base, |write| write.base).ok()?;
-        let mut bytes = 0;
-        let fits = |write: &&Arc<Write>| {
-            let earlier = bytes;
-            bytes += write.size_hint();
-            earlier < limit_bytes
+    ) -> Option<(Vec<Write>, bool)> {
+        let mut chain = vec![self.entry(latest)?];
+        while let Some(earliest) = chain.last().filter(|entry| entry.base != base) {
+            chain.push(self.entry(earliest.previous.filter(|_| earliest.base > base)?)?);
+        }
+        let (mut writes, mut bytes) = (Vec::new(), 0);
+        while bytes < limit_bytes
+            && let Some(entry) = chain.pop()
+        {
+            let start = (entry.start - self.forgotten_bytes) as usize;
+            let encoded = Vec::from_iter(self.ring.range(start..start + entry.bytes).copied());
+            writes.push(decode(&encoded).ok()?);
+            bytes += entry.bytes;
+        }
+        Some((writes, !chain.is_empty()))
+    }
+
+    fn entry(&self, number: WriteNumber) -> Option<&Entry> {
+        self.entries.get(number.checked_sub(self.forgotten_entries)? as usize)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::ids::{BucketId, Slot};
+
+    fn version(counter: u64) -> BucketVersion {
+        BucketVersion { counter, ..BucketVersion::default() }
+    }
+
+    /// Two buckets take turns, each stepping by two. Returns the second's latest write.
+    fn fill(recent: &mut Recent, steps: u64, header_bytes: usize) -> WriteNumber {
+        let mut latest = [None; 2];
+        for (step, shard) in (0..steps).flat_map(|step| [(step, 0), (step, 1)]) {
+            let write = Write {
+                bucket: BucketId { shard, slot: Slot::Records(0) },
+                base: version(2 * step),
+                version: version(2 * step + 2),
+                header: vec![step as u8; header_bytes].into(),
+                changes: Vec::new(),
+            };
+            let latest = &mut latest[usize::from(shard)];
+            *latest = Some(recent.push(&write, *latest));
+        }
+        latest[1].unwrap()
+    }
+
+    #[test]
+    fn only_writes_that_follow_exactly_the_base_are_returned() {
+        let mut recent = Recent::default();
+        let latest = fill(&mut recent, 5, 100);
+        let since = |base, limit_bytes| {
+            let (writes, more) = recent.since(latest, version(base), limit_bytes)?;
+            assert!(writes.iter().all(|write| write.bucket.shard == 1));
+            Some((Vec::from_iter(writes.iter().map(|write| write.version.counter)), more))
         };
-        let writes: Vec<_> = chain.range(first..).take_while(fits).cloned().collect();
-        let more = first + writes.len() < chain.len();
-        Some((writes, more))
+        assert_eq!(since(4, 1000), Some((vec![6, 8, 10], false)));
+        assert_eq!(since(0, 150), Some((vec![2, 4], true)));
+        assert_eq!((since(3, 1000), since(10, 1000)), (None, None));
+    }
+
+    #[test]
+    fn the_oldest_are_forgotten_and_the_rest_survive_the_wrap() {
+        for (steps, header_bytes) in [(30, 1_000_000), (ENTRIES as u64, 1)] {
+            let mut recent = Recent::default();
+            let latest = fill(&mut recent, steps, header_bytes);
+            assert!(recent.ring.capacity() <= RING_BYTES && recent.entries.len() <= ENTRIES);
+            assert!(recent.since(latest, version(0), usize::MAX).is_none());
+            let (writes, _) = recent.since(latest, version(2 * (steps - 8)), usize::MAX).unwrap();
+            let headers = (steps - 8..steps).map(|step| vec![step as u8; header_bytes]);
+            assert!(writes.into_iter().map(|write| write.header).eq(headers));
+        }
     }
 }

@@ -24,7 +24,8 @@ impl Replica {
         let identity: Option<Identity> = read(&*storage, layout::IDENTITY)?;
         let mut replica = Self {
             store: Store::new(storage.clone()),
-            heads: Vec::new(),
+            heads: Default::default(),
+            held: Default::default(),
             garbage: Default::default(),
             recent: Recent::default(),
             random: fastrand::Rng::with_seed(seed),
@@ -51,11 +52,9 @@ impl Replica {
         if !map.is_well_formed() {
             return Err(missing());
         }
-        replica.heads.resize_with(map.configs.len(), Default::default);
         for_each_bucket(&*storage, layout::HEAD, |bucket, _, value| {
-            let head = decode_record(&value).ok()?;
-            replica.heads.get_mut(usize::from(bucket.shard))?.insert(bucket.slot, head);
-            Some(())
+            replica.remember_head(bucket, decode_record(&value).ok()?, None);
+            (bucket.shard < map.shards()).then_some(())
         })?;
         for_each_bucket(&*storage, layout::GARBAGE, |bucket, rest, _| {
             replica
@@ -71,7 +70,6 @@ impl Replica {
     }
 
     pub fn save_map(&mut self, node: NodeId, map: &ClusterMap) {
-        self.heads.resize_with(map.configs.len(), Default::default);
         self.save_identity(node, Some(map.cluster));
         self.save_plan(&map.plan);
         for (shard, config) in (0..).zip(&map.configs) {

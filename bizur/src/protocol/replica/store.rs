@@ -112,7 +112,8 @@ impl Store {
             unsynced.extend(batch.changes.range::<[u8], _>(range));
         }
         let stored = |visit: &mut dyn FnMut(_, _) -> _| self.storage.scan(from, to, visit);
-        if let Err(error) = scan_overlaid(unsynced.into_iter(), visit, stored) {
+        let unsynced = unsynced.into_iter().map(|(key, value)| (&key[..], value.as_deref()));
+        if let Err(error) = scan_overlaid(unsynced, visit, stored) {
             self.fail(error.into());
         }
     }

@@ -265,7 +265,9 @@ impl World {
         let next = |world: &mut World| world.hosts[index].process.as_mut()?.node.poll_effect();
         while let Some(effect) = next(self) {
             match effect {
-                Effect::Send { to, message } => self.send(Peer::Node(index), &to, &message),
+                Effect::Send { to, message } | Effect::SendSpare { to, message } => {
+                    self.send(Peer::Node(index), &to, &message)
+                }
                 Effect::Commit { lane, batch } => self.submit(index, lane, batch),
                 Effect::ServePayload { to, id } => {
                     let contents = self.disk(index).payloads.lock().get(&id).cloned();
