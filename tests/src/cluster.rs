@@ -26,14 +26,15 @@ pub struct ClusterBuilder {
     replicas: Option<usize>,
     in_memory: bool,
     isolated: bool,
-    node_arguments: Vec<String>,
+    engine: Option<String>,
     environment: Vec<(String, String)>,
     time_limit: Duration,
 }
 
 impl ClusterBuilder {
-    pub fn engine(self, engine: &str) -> Self {
-        self.node_args(&["--engine", engine])
+    pub fn engine(mut self, engine: &str) -> Self {
+        self.engine = Some(engine.into());
+        self
     }
 
     pub fn memory(mut self) -> Self {
@@ -43,12 +44,6 @@ impl ClusterBuilder {
 
     pub fn replicas(mut self, replicas: usize) -> Self {
         self.replicas = Some(replicas);
-        self
-    }
-
-    pub fn node_args(mut self, arguments: &[&str]) -> Self {
-        let owned = arguments.iter().map(|&argument| argument.into());
-        self.node_arguments.extend(owned);
         self
     }
 
@@ -123,7 +118,7 @@ impl Cluster {
             replicas: None,
             in_memory: false,
             isolated: false,
-            node_arguments: Vec::new(),
+            engine: None,
             environment: Vec::new(),
             time_limit: default_time_limit(),
         }
@@ -180,7 +175,9 @@ impl Cluster {
         } else {
             command.arg("--data").arg(self.data(index));
         }
-        command.args(&self.settings.node_arguments);
+        if let Some(engine) = &self.settings.engine {
+            command.args(["--engine", engine]);
+        }
         let process = Arc::new(self.sandbox.spawn(&host(index), command));
         self.nodes().processes.insert(index, process);
     }

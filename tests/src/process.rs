@@ -86,13 +86,6 @@ impl Process {
         String::from_utf8_lossy(&fs::read(&self.log).unwrap()).into_owned()
     }
 
-    pub fn resident_bytes(&self) -> u64 {
-        let status = fs::read_to_string(format!("/proc/{}/status", self.pid())).unwrap();
-        let line = status.lines().find_map(|line| line.strip_prefix("VmRSS:"));
-        let kibibytes = line.unwrap().trim_end_matches("kB").trim();
-        kibibytes.parse::<u64>().unwrap() * 1024
-    }
-
     fn exit_status(&self) -> Option<ExitStatus> {
         self.state().child.try_wait().unwrap()
     }

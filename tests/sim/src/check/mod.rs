@@ -104,7 +104,7 @@ impl<M: Model> History<M> {
     }
 
     /// How many calls have been answered, and how many have not.
-    pub fn tally(&self) -> Verdict {
+    fn tally(&self) -> Verdict {
         let record = self.0.lock();
         let calls = record.calls.iter().flatten();
         let unknown = calls.clone().filter(|call| call.ended.is_none()).count();

@@ -38,10 +38,6 @@ impl Disk {
         self.unreadable.load(Ordering::Relaxed)
     }
 
-    pub fn record_count(&self) -> usize {
-        self.records.lock().len()
-    }
-
     /// Payload files are synced first, so undoing the batch leaves them behind as strays.
     pub(super) fn write(&self, batch: &Batch) -> Undo {
         self.payloads.lock().extend(batch.new_payloads.iter().cloned());

@@ -152,11 +152,6 @@ impl World {
         self.hosts[index].disk = Arc::new(Disk::new(self.shape.batch_limit));
     }
 
-    /// Changes whom the node asks from its next start on.
-    pub fn set_peers(&mut self, index: usize, peers: &[usize]) {
-        self.hosts[index].peers = peers.iter().copied().map(World::address).collect();
-    }
-
     pub fn hang_disk(&mut self, index: usize, length: Duration) {
         self.note(format!("the disk of node {index} hangs for {length:?}"));
         self.hosts[index].disk_hangs_until = self.now + length;
