@@ -16,8 +16,8 @@ use crate::mount::Mount;
 use crate::network::Network;
 use crate::outcome::{Outcome, run};
 use crate::process::Process;
-use crate::sandbox::{Sandbox, default_time_limit};
-use crate::wait::wait_until;
+use crate::sandbox::{PORT, Sandbox, default_time_limit};
+use crate::wait::{PATIENCE, wait_until};
 
 /// How a [`Cluster`] differs from the default.
 #[must_use]
@@ -135,7 +135,7 @@ impl Cluster {
 
     pub fn node_address(&self, index: usize) -> String {
         match self.network {
-            Some(_) => format!("{}:7411", host(index)),
+            Some(_) => format!("{}:{PORT}", host(index)),
             None => self.sandbox.address(index),
         }
     }
@@ -269,10 +269,10 @@ impl Cluster {
         })
     }
 
-    /// A client in this process.
+    /// A client in this process, whose calls wait as long as any other wait of a test.
     pub async fn connect(&self, keyspace: u8) -> Client {
         let mut options = ClientOptions::default();
-        options.keyspace = keyspace;
+        (options.keyspace, options.timeout) = (keyspace, PATIENCE);
         self.connect_with(options).await
     }
 

@@ -41,9 +41,20 @@ pub fn full_size() -> bool {
     is_set("BIZURFS_FULL_SIZE", "1")
 }
 
-/// Whether `name` is on `PATH`.
-pub fn has_program(name: &str) -> bool {
-    env::split_paths(&env::var_os("PATH").unwrap_or_default()).any(|at| at.join(name).is_file())
+/// Whether all these programs are on `PATH`. If not, the test counts as skipped.
+pub fn installed(programs: &[&str]) -> bool {
+    let path = env::var_os("PATH").unwrap_or_default();
+    let is_found = |name: &str| env::split_paths(&path).any(|at| at.join(name).is_file());
+    let missing = programs.iter().find(|name| !is_found(name));
+    missing.inspect(|name| skip(&format!("{name} is not installed"))).is_none()
+}
+
+/// Gives this thread, and those that it starts, a table of descriptors of their own.
+///
+/// A child of another thread would otherwise inherit its files and close them, and a close commits
+/// writes, reports errors and decides when a lock ends. The table starts as a copy of the old one.
+pub fn keep_descriptors_private() {
+    unshare(CloneFlags::CLONE_FILES).unwrap();
 }
 
 /// The program under test: `BIZURFS_BINARY`, or else a fresh build.

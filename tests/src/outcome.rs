@@ -1,4 +1,4 @@
-//! Running a command to its end.
+//! Running a command to its end, and judging how it ended.
 
 use std::process::Command;
 
@@ -24,6 +24,16 @@ pub fn run(command: &mut Command) -> Outcome {
             command: description,
         },
         Err(error) => panic!("cannot run {description}: {error}"),
+    }
+}
+
+/// Requires an error of one or two lines that mentions all of `words`.
+#[track_caller]
+pub fn refused(outcome: Outcome, words: &[&str]) {
+    let error = outcome.failure();
+    assert!((1..=2).contains(&error.lines().count()), "{error}");
+    for word in words {
+        assert!(error.contains(word), "{word:?} is not in: {error}");
     }
 }
 

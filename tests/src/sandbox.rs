@@ -20,7 +20,7 @@ use crate::outcome::{Outcome, run};
 use crate::process::Process;
 use crate::wait::wait_for;
 
-const PORT: u16 = 7411;
+pub(crate) const PORT: u16 = 7411;
 const LOG_LINES_SHOWN: usize = 40;
 
 pub(crate) fn default_time_limit() -> Duration {

@@ -5,8 +5,7 @@ use std::sync::{Arc, Mutex, mpsc};
 use std::thread::{self, Scope};
 use std::time::{Duration, Instant};
 
-use bizurfs_tests::wait_until;
-use nix::sched::{CloneFlags, unshare};
+use bizurfs_tests::{keep_descriptors_private, wait_until};
 
 /// All callers start a burst on the same beat, so that calls overlap although the load is light.
 const BEAT: Duration = Duration::from_millis(100);
@@ -54,7 +53,7 @@ impl Callers {
         scope.spawn(move || {
             // A program started to end a fault would otherwise inherit this thread's open files,
             // and wait in closing them for the very mount that the fault has stalled.
-            unshare(CloneFlags::CLONE_FILES).unwrap();
+            keep_descriptors_private();
             let mut call = prepare();
             prepared.send(()).unwrap();
             while !self.stopping.load(Ordering::SeqCst) {

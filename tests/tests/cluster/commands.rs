@@ -5,11 +5,9 @@ use std::net::TcpStream;
 use std::path::Path;
 
 use bizurfs_tests::{
-    Cluster, Sandbox, http_get, is_mounted, metric, require_mounts, wait_for, wait_until,
+    Cluster, Sandbox, http_get, is_mounted, metric, refused, require_mounts, wait_for, wait_until,
 };
 use nix::sys::signal::Signal;
-
-use crate::errors::refused;
 
 #[test]
 fn kv_gets_sets_deletes_and_lists() {

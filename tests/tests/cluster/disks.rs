@@ -12,8 +12,6 @@ use bizurfs_tests::{Cluster, can_mount, full_size, skip, wait_until};
 use bytes::Bytes;
 use nix::sys::statvfs::statvfs;
 
-use crate::library::connect;
-
 /// An ext4 filesystem in a file, on which a node keeps its data directory.
 ///
 /// The file receives only what the filesystem has written to its device. So a copy of the file
@@ -127,7 +125,7 @@ impl Item {
 
 /// Kills all nodes while several writers are busy. Returns the numbers that were acknowledged.
 async fn write_until_killed(cluster: &Cluster, next_number: &mut u64, enough: usize) -> Vec<u64> {
-    let client = connect(cluster, 0).await;
+    let client = cluster.connect(0).await;
     let mut acknowledged = Vec::new();
     let mut writes = tokio::task::JoinSet::new();
     while acknowledged.len() < enough {
@@ -161,7 +159,7 @@ async fn survives_power_cuts(engine: &str, nodes: usize) {
         let absent = (nodes > 1).then_some(cut % nodes);
         (0..nodes).filter(|node| Some(*node) != absent).for_each(|node| cluster.start_node(node));
 
-        let client = connect(&cluster, 0).await;
+        let client = cluster.connect(0).await;
         for number in 0..next_number {
             let survived = Item::numbered(number).survived(&client).await;
             assert!(survived || !acknowledged.contains(&number), "cut {cut} lost write {number}");

@@ -3,19 +3,9 @@
 use std::fs;
 use std::os::unix::fs::PermissionsExt;
 
-use bizurfs_tests::{Cluster, Outcome, Sandbox, is_mounted, require_mounts, run};
+use bizurfs_tests::{Cluster, Sandbox, is_mounted, refused, require_mounts, run};
 
 use crate::tree::fingerprint;
-
-/// Requires an error of one or two lines that mentions all of `words`.
-#[track_caller]
-pub fn refused(outcome: Outcome, words: &[&str]) {
-    let error = outcome.failure();
-    assert!((1..=2).contains(&error.lines().count()), "{error}");
-    for word in words {
-        assert!(error.contains(word), "{word:?} is not in: {error}");
-    }
-}
 
 #[test]
 fn a_bad_command_line_is_named() {

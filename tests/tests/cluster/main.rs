@@ -7,7 +7,6 @@ mod end_to_end;
 mod errors;
 mod formats;
 mod harness;
-mod library;
 mod load;
 mod membership;
 mod mounting;

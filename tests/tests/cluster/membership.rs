@@ -4,10 +4,11 @@ use std::collections::BTreeSet;
 use std::fs;
 use std::thread;
 
-use bizurfs_tests::{Cluster, Sandbox, full_size, require_mounts, run, wait_for, wait_until};
+use bizurfs_tests::{
+    Cluster, Sandbox, full_size, refused, require_mounts, run, wait_for, wait_until,
+};
 use serde_json::Value;
 
-use crate::errors::refused;
 use crate::load::Load;
 use crate::tree::{assert_same, populate};
 

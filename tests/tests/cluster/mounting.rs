@@ -3,10 +3,8 @@
 use std::fs::{self, File};
 use std::io::Write;
 
-use bizurfs_tests::{Cluster, Sandbox, binary, is_mounted, require_mounts};
+use bizurfs_tests::{Cluster, Sandbox, binary, is_mounted, refused, require_mounts};
 use nix::sys::signal::Signal;
-
-use crate::errors::refused;
 
 #[test]
 fn a_local_mount_says_where_its_data_is_and_keeps_it() {

@@ -5,7 +5,7 @@ use std::io::{BufRead, BufReader, Write};
 use std::net::{TcpListener, TcpStream};
 use std::path::{Path, PathBuf};
 
-use bizurfs_tests::{Cluster, Process, has_program, require_mounts, run, skip, wait_until};
+use bizurfs_tests::{Cluster, Process, installed, random_bytes, require_mounts, run, wait_until};
 
 const KEY_ID: &str = "test-key";
 const SECRET: &str = "test-secret-4f9c2e";
@@ -22,8 +22,7 @@ struct Setup {
 
 impl Setup {
     fn start() -> Option<Self> {
-        if !has_program("s3s-fs") {
-            skip("needs s3s-fs");
+        if !installed(&["s3s-fs"]) {
             return None;
         }
         let metadata = TcpListener::bind("127.0.0.1:0").unwrap();
@@ -61,10 +60,6 @@ fn files_under(directory: &Path) -> Vec<PathBuf> {
     paths.flat_map(|path| if path.is_dir() { files_under(&path) } else { vec![path] }).collect()
 }
 
-fn random_bytes(len: usize) -> Vec<u8> {
-    std::iter::repeat_with(|| fastrand::u8(..)).take(len).collect()
-}
-
 #[test]
 fn contents_go_to_a_shared_bucket_and_leave_it_again() {
     require_mounts!();
@@ -73,7 +68,7 @@ fn contents_go_to_a_shared_bucket_and_leave_it_again() {
     let foreign = cluster.path("s3/shared/team files/1-0-1-0-4-0000000000000000");
     fs::write(&foreign, "ours").unwrap();
     let (a, b) = (cluster.mount("a"), cluster.mount("b"));
-    let data = random_bytes(3 * MIB);
+    let data = random_bytes(1, 3 * MIB);
 
     fs::write(a.join("before"), &data).unwrap();
     cluster.run(&["contents", STORE]).success();
@@ -110,12 +105,12 @@ fn an_outage_fails_fsync_and_leaves_the_file_as_it_was() {
     let Some(setup) = Setup::start() else { return };
     setup.cluster.run(&["contents", STORE]).success();
     let (a, b) = (setup.cluster.mount("a"), setup.cluster.mount("b"));
-    let data = random_bytes(MIB);
+    let data = random_bytes(1, MIB);
     fs::write(a.join("file"), &data).unwrap();
 
     setup.server.kill();
     let mut file = File::options().write(true).open(a.join("file")).unwrap();
-    file.write_all(&random_bytes(2 * MIB)).unwrap();
+    file.write_all(&random_bytes(2, 2 * MIB)).unwrap();
     assert_eq!(file.sync_all().unwrap_err().raw_os_error(), Some(libc::EIO));
     drop(file);
     fs::write(a.join("small"), "needs no store").unwrap();

@@ -5,7 +5,7 @@ use std::io::Write;
 use std::os::unix::fs::PermissionsExt;
 use std::os::unix::net::{UnixListener, UnixStream};
 
-use bizurfs_tests::require_mounts;
+use bizurfs_tests::{installed, random_bytes, require_mounts};
 use nix::unistd::{Uid, setfsuid};
 use rustix::fs::{
     AtFlags, StatxFlags, XattrFlags, getxattr, getxattr_query, listxattr, removexattr, setxattr,
@@ -13,7 +13,7 @@ use rustix::fs::{
 };
 use rustix::io::Errno;
 
-use crate::pair::{AS_NOBODY, Pair, installed, random_bytes};
+use crate::pair::{AS_NOBODY, Pair};
 
 #[test]
 fn the_time_that_was_set_is_the_time_that_stays() {

@@ -3,9 +3,11 @@
 use std::fs::{self, File, Permissions};
 use std::os::unix::fs::{MetadataExt, PermissionsExt};
 
-use bizurfs_tests::{Cluster, Mount, http_get, require_mounts, wait_until};
+use bizurfs_tests::{
+    Cluster, Mount, http_get, keep_descriptors_private, require_mounts, wait_until,
+};
 
-use crate::pair::{AS_NOBODY, Pair, keep_descriptors_private};
+use crate::pair::{AS_NOBODY, Pair};
 
 const CALLS: u64 = 200;
 

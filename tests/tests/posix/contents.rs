@@ -6,13 +6,13 @@ use std::num::NonZeroUsize;
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
 
-use bizurfs_tests::{require_mounts, wait_until};
+use bizurfs_tests::{random_bytes, require_mounts, wait_until};
 use nix::errno::Errno;
 use nix::fcntl::{AT_FDCWD, AtFlags, FallocateFlags, fallocate};
 use nix::sys::mman::{MapFlags, MsFlags, ProtFlags, mmap, msync, munmap};
 use nix::unistd::{Whence, linkat, lseek};
 
-use crate::pair::{Pair, open, random_bytes};
+use crate::pair::{Pair, open};
 
 const MIB: usize = 1 << 20;
 const PAGE: usize = 4096;

@@ -1,8 +1,8 @@
 //! The examples of `docs/semantics.md` print what that page says they do.
 
-use bizurfs_tests::require_mounts;
+use bizurfs_tests::{installed, require_mounts};
 
-use crate::pair::{Pair, installed};
+use crate::pair::Pair;
 
 const PAGE: &str = include_str!("../../../docs/semantics.md");
 

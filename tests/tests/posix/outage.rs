@@ -3,10 +3,10 @@
 use std::fs::{self, File};
 use std::io::Write;
 
-use bizurfs_tests::{is_mounted, require_mounts, wait_until};
+use bizurfs_tests::{installed, is_mounted, require_mounts, wait_until};
 use nix::sys::signal::Signal;
 
-use crate::pair::{Pair, errno, installed, open};
+use crate::pair::{Pair, errno, open};
 
 fn kill_nodes(pair: &Pair) {
     (0..3).for_each(|node| pair.cluster.node(node).kill());

@@ -5,8 +5,7 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Barrier;
 
-use bizurfs_tests::{Cluster, Mount, skip};
-use nix::sched::{CloneFlags, unshare};
+use bizurfs_tests::{Cluster, Mount, keep_descriptors_private};
 
 /// Runs the rest of a shell command as an ordinary user.
 pub const AS_NOBODY: &str = "setpriv --reuid=nobody --regid=nogroup --clear-groups";
@@ -63,18 +62,6 @@ impl Pair {
     }
 }
 
-/// Every test starts with this. A child of another test would otherwise inherit its files and close
-/// them, and a close commits writes, reports errors and decides when a lock ends.
-pub fn keep_descriptors_private() {
-    unshare(CloneFlags::CLONE_FILES).unwrap();
-}
-
-/// Whether all these programs are installed. If not, the test counts as skipped.
-pub fn installed(programs: &[&str]) -> bool {
-    let missing = programs.iter().find(|program| !bizurfs_tests::has_program(program));
-    missing.inspect(|program| skip(&format!("{program} is not installed"))).is_none()
-}
-
 /// For reading and writing, created if missing.
 pub fn open(path: &Path) -> File {
     File::options().read(true).write(true).create(true).truncate(false).open(path).unwrap()
@@ -82,10 +69,4 @@ pub fn open(path: &Path) -> File {
 
 pub fn errno<T>(outcome: io::Result<T>) -> Option<i32> {
     outcome.err().map(|error| error.raw_os_error().unwrap())
-}
-
-pub fn random_bytes(seed: u64, length: usize) -> Vec<u8> {
-    let mut bytes = vec![0; length];
-    fastrand::Rng::with_seed(seed).fill(&mut bytes);
-    bytes
 }

@@ -1,8 +1,8 @@
 //! Real programs, used from two mounts.
 
-use bizurfs_tests::{full_size, require_mounts};
+use bizurfs_tests::{full_size, installed, require_mounts};
 
-use crate::pair::{Pair, installed};
+use crate::pair::Pair;
 
 #[test]
 fn sqlite_loses_no_row_between_two_writers() {

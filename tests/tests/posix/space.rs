@@ -6,11 +6,14 @@ use std::os::unix::fs::{FileExt, MetadataExt, PermissionsExt};
 use std::path::PathBuf;
 use std::time::Duration;
 
-use bizurfs_tests::{Cluster, full_size, require_mounts, wait_for, wait_until};
+use bizurfs_tests::{
+    Cluster, full_size, keep_descriptors_private, random_bytes, require_mounts, wait_for,
+    wait_until,
+};
 use nix::mount::{MsFlags, mount};
 use nix::sys::statvfs::statvfs;
 
-use crate::pair::{Pair, keep_descriptors_private, open, random_bytes};
+use crate::pair::{Pair, open};
 
 const FILE_BYTES: usize = 4 << 20;
 

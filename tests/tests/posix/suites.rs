@@ -1,16 +1,11 @@
 //! Other people's test suites. After each, fsck must find the filesystem sound.
 
-use std::time::Duration;
-
-use bizurfs_tests::{Cluster, full_size, require_mounts};
-
-use crate::pair::{installed, keep_descriptors_private};
+use bizurfs_tests::{Cluster, full_size, installed, keep_descriptors_private, require_mounts};
 
 /// Runs a script in the root of a mount, and returns what it printed.
 fn run_suite(script: &str) -> String {
     keep_descriptors_private();
-    let limit = Duration::from_secs(if full_size() { 3600 } else { 600 });
-    let cluster = Cluster::builder(3).time_limit(limit).start();
+    let cluster = Cluster::start(3);
     let _mount = cluster.mount_args("a", &["-o", "allow_other,suid,dev"]);
     let output = cluster.shell(&format!("mkdir local; cd a; exec 2>&1; {script}")).success();
     cluster.fsck();

@@ -11,9 +11,7 @@ use std::time::Duration;
 
 use bizur::Key;
 use bizur::internals::{Node, NodeConfig, Store};
-use bizurfs_tests::{Cluster, can_mount, run, skip, wait_until};
-
-use crate::library::connect;
+use bizurfs_tests::{Cluster, require_mounts, run, wait_until};
 
 /// Transactions across two buckets, which were under way when the sample's node was killed.
 const PAIRS: usize = 200;
@@ -67,9 +65,7 @@ fn assert_holds_everything(data: &Path) {
 }
 
 async fn opens_whole(engine: &str) {
-    if !can_mount() {
-        return skip("this test needs FUSE");
-    }
+    require_mounts!();
     if std::env::var_os("BIZURFS_WRITE_SAMPLES").is_some() && !archive(engine).exists() {
         sample::write(engine).await;
     }
@@ -81,7 +77,7 @@ async fn opens_whole(engine: &str) {
     assert_holds_everything(&cluster.path("inspected"));
 
     cluster.start_node(0);
-    let client = connect(&cluster, 0).await;
+    let client = cluster.connect(0).await;
     let value = async |key| client.get(&key).await.unwrap().map(|record| record.value);
     assert_eq!(value(Key::hashed("only in the journal")).await.unwrap(), "value");
     let mut applied = 0;

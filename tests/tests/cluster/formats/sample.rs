@@ -8,7 +8,6 @@ use bizurfs_tests::{Cluster, run, wait_until};
 use tokio::task::JoinSet;
 
 use super::{PAIRS, archive, assert_holds_everything, in_directory, pair};
-use crate::library::connect;
 
 const FILES: &str = r#"
     mkdir -p directory/inner moved; mv moved directory/inner/
@@ -35,7 +34,7 @@ pub(super) async fn write(engine: &str) {
     wait_until("the mount to die", || !mount.process().is_running());
     // A fence comes only from a mount that dies at one instant of a write, so it is spelt out.
     let fence = Key::new(Bucket::new(1), &b"f\0\0\0\0\0\0\0\0"[..]);
-    connect(&cluster, fsmeta::KEYSPACE).await.set(fence, vec![1]).await.unwrap();
+    cluster.connect(fsmeta::KEYSPACE).await.set(fence, vec![1]).await.unwrap();
 
     kill_amid_transactions(&cluster).await;
     let data = cluster.data(0);
@@ -47,7 +46,7 @@ pub(super) async fn write(engine: &str) {
 }
 
 async fn kill_amid_transactions(cluster: &Cluster) {
-    let client = connect(cluster, 0).await;
+    let client = cluster.connect(0).await;
     client.set(Key::hashed("only in the journal"), "stale").await.unwrap();
     let mut commits = JoinSet::new();
     for [left, right] in (0..PAIRS).map(pair) {
