@@ -1,0 +1,81 @@
+//! Disks that fill up, by the node's doing or by another program's.
+
+use std::fs::{self, File};
+use std::io::{ErrorKind, Write};
+use std::path::Path;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::thread;
+use std::time::Duration;
+
+use bizurfs_tests::{Cluster, wait_until};
+
+use super::files::{FILE_BYTES, assert_files, write_file};
+use super::image::Disk;
+
+/// Returns how many files fitted.
+fn fill(directory: &Path) -> u64 {
+    let refusal = (0..100).find_map(|number| Some((number, write_file(directory, number).err()?)));
+    let (fitted, error) = refusal.expect("the disk is smaller than this");
+    assert_eq!(error.kind(), ErrorKind::StorageFull, "{error}");
+    fitted
+}
+
+#[test]
+fn a_full_disk_refuses_growth_but_not_deletes_and_the_node_carries_on() {
+    let cluster = Cluster::builder(3).prepare();
+    let Some(disk) = Disk::new(&cluster, 0, 300) else { return };
+    (0..3).for_each(|node| cluster.start_node(node));
+    cluster.wait_healthy();
+    let mount = cluster.mount("a");
+
+    let fitted = fill(mount.path());
+    assert!(fitted >= 8, "only {fitted} files fitted");
+    assert!(disk.free_bytes() > 0 && cluster.node(0).is_running());
+    assert_files(mount.path(), 0..fitted);
+
+    let free_when_full = disk.free_bytes();
+    (0..6).for_each(|number| fs::remove_file(mount.join(number.to_string())).unwrap());
+    wait_until("space to come back", || disk.free_bytes() > free_when_full + 5 * FILE_BYTES as u64);
+    wait_until("writes to work again", || write_file(mount.path(), 5).is_ok());
+    assert_files(mount.path(), 5..fitted);
+    assert!(cluster.node(0).is_running());
+}
+
+#[test]
+fn a_node_whose_disk_another_program_filled_starts_again_and_has_lost_nothing() {
+    let cluster = Cluster::builder(1).prepare();
+    let Some(disk) = Disk::new(&cluster, 0, 300) else { return };
+    cluster.start_node(0);
+    let mount = cluster.mount("a");
+    write_file(mount.path(), 0).unwrap();
+
+    // Keys are set until the last block is gone, and for as long after as the node lets them.
+    let (is_over, acknowledged) = (AtomicBool::new(false), AtomicU64::new(0));
+    let value = "v".repeat(10_000);
+    let set = |key: u64| cluster.run(&["kv", "set", &key.to_string(), &value, "--timeout", "2"]);
+    let filler = disk.mount_point.join("filler");
+    thread::scope(|scope| {
+        scope.spawn(|| {
+            while !is_over.load(Ordering::SeqCst) {
+                if set(acknowledged.load(Ordering::SeqCst)).code == Some(0) {
+                    acknowledged.fetch_add(1, Ordering::SeqCst);
+                }
+                thread::sleep(Duration::from_millis(5));
+            }
+        });
+        wait_until("a first key", || acknowledged.load(Ordering::SeqCst) > 0);
+        let mut file = File::create(&filler).unwrap();
+        while file.write_all(&[1; 1 << 16]).is_ok() {}
+        wait_until("a refusal", || set(u64::MAX).code != Some(0));
+        is_over.store(true, Ordering::SeqCst);
+    });
+
+    cluster.node(0).kill();
+    fs::remove_file(filler).unwrap();
+    cluster.start_node(0);
+    cluster.wait_healthy();
+    for key in 0..acknowledged.into_inner() {
+        assert!(cluster.run(&["kv", "get", &key.to_string()]).success().trim_end() == value);
+    }
+    assert_files(cluster.mount("b").path(), 0..1);
+}
