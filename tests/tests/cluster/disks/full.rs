@@ -3,7 +3,7 @@
 use std::fs::{self, File};
 use std::io::{ErrorKind, Write};
 use std::path::Path;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::thread;
 use std::time::Duration;
 
@@ -50,24 +50,23 @@ fn a_node_whose_disk_another_program_filled_starts_again_and_has_lost_nothing() 
     write_file(mount.path(), 0).unwrap();
 
     // Keys are set until the last block is gone, and for as long after as the node lets them.
-    let (is_over, acknowledged) = (AtomicBool::new(false), AtomicU64::new(0));
+    let acknowledged = AtomicU64::new(0);
     let value = "v".repeat(10_000);
     let set = |key: u64| cluster.run(&["kv", "set", &key.to_string(), &value, "--timeout", "2"]);
     let filler = disk.mount_point.join("filler");
     thread::scope(|scope| {
-        scope.spawn(|| {
-            while !is_over.load(Ordering::SeqCst) {
-                if set(acknowledged.load(Ordering::SeqCst)).code == Some(0) {
-                    acknowledged.fetch_add(1, Ordering::SeqCst);
-                }
-                thread::sleep(Duration::from_millis(5));
-            }
+        let filling = scope.spawn(|| {
+            wait_until("a first key", || acknowledged.load(Ordering::SeqCst) > 0);
+            let mut file = File::create(&filler).unwrap();
+            while file.write_all(&[1; 1 << 16]).is_ok() {}
+            wait_until("a refusal", || set(u64::MAX).code != Some(0));
         });
-        wait_until("a first key", || acknowledged.load(Ordering::SeqCst) > 0);
-        let mut file = File::create(&filler).unwrap();
-        while file.write_all(&[1; 1 << 16]).is_ok() {}
-        wait_until("a refusal", || set(u64::MAX).code != Some(0));
-        is_over.store(true, Ordering::SeqCst);
+        while !filling.is_finished() {
+            if set(acknowledged.load(Ordering::SeqCst)).code == Some(0) {
+                acknowledged.fetch_add(1, Ordering::SeqCst);
+            }
+            thread::sleep(Duration::from_millis(5));
+        }
     });
 
     cluster.node(0).kill();
