@@ -2,9 +2,11 @@
 //!
 //! A run is a series of episodes: load starts, one fault strikes and ends, load stops, and the
 //! histories are checked. `BIZURFS_CHAOS_SECONDS` sets the length, and `BIZURFS_CHAOS_SEED`
-//! repeats a run's choices, though not its timing.
+//! repeats a run's choices, though not its timing. A failed episode leaves its histories and the
+//! logs under `target/tmp`.
 
 mod callers;
+mod evidence;
 mod faults;
 mod ledger;
 mod names;

@@ -11,6 +11,7 @@ use fastrand::Rng;
 use tokio::runtime::Runtime;
 
 use crate::callers::{CALLS_PER_BEAT, Callers, Standing};
+use crate::evidence::Evidence;
 use crate::ledger::Ledger;
 use crate::names::Names;
 
@@ -27,6 +28,7 @@ const SPARE_TIME: Duration = Duration::from_secs(600);
 /// Fields are dropped in order, and the cluster must go last.
 pub struct Rig {
     pub random: Rng,
+    seed: u64,
     episodes: usize,
     calls: usize,
     began: Instant,
@@ -69,7 +71,18 @@ impl Rig {
         let mut random = Rng::with_seed(seed);
         let ledger = Ledger::create([&mounts[0], &mounts[1]], random.fork());
         let began = Instant::now();
-        Self { random, episodes: 0, calls: 0, began, ledger, clients, runtime, mounts, cluster }
+        Self {
+            random,
+            seed,
+            episodes: 0,
+            calls: 0,
+            began,
+            ledger,
+            clients,
+            runtime,
+            mounts,
+            cluster,
+        }
     }
 
     /// Runs `fault` under load. It must restart what it stops; the network is healed for it.
@@ -80,6 +93,9 @@ impl Rig {
         println!("{:4} s: {label}: {name}", self.began.elapsed().as_secs());
         let names = Names::create(&mounts[0], &label);
         let keys = Workload::new(&label, &[(); 3].map(|()| random.u16(..)), 3);
+        let folder = format!("chaos-{}-{label}", self.seed);
+        let evidence =
+            Evidence::new(&folder, cluster.path("logs"), names.history(), keys.history());
         let callers = Callers::new();
 
         thread::scope(|scope| {
@@ -118,8 +134,7 @@ impl Rig {
         }
         or_fail(runtime.block_on(keys.read_all(KEY_VALUE_CALLERS as u32, &clients[0])));
         or_fail(ledger.verify_all(&mounts[2]));
-        self.calls += or_fail(names.history().check(LEAST_ANSWERED)).answered;
-        self.calls += or_fail(keys.history().check(LEAST_ANSWERED)).answered;
+        self.calls += evidence.check(LEAST_ANSWERED);
     }
 
     pub fn finish(self) {
@@ -129,7 +144,7 @@ impl Rig {
     }
 }
 
-/// Like `unwrap`, but a violation reads better displayed than debugged.
+/// Like `unwrap`, but these errors read better displayed than debugged.
 #[track_caller]
 fn or_fail<T>(outcome: Result<T, impl Display>) -> T {
     match outcome {
