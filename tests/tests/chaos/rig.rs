@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use bizur::{Client, ClientOptions};
 use bizurfs_sim::check::kv::Workload;
-use bizurfs_tests::{Cluster, Mount};
+use bizurfs_tests::{Cluster, Mount, keep_descriptors_private};
 use fastrand::Rng;
 use tokio::runtime::Runtime;
 
@@ -57,6 +57,9 @@ impl Scene<'_> {
 
 impl Rig {
     pub fn start(seed: u64, length: Duration) -> Self {
+        // Each caller copies the table. A pipe of another test's command, caught in such a copy,
+        // would stall that test in mid-fault until the end of this one's episode.
+        keep_descriptors_private();
         let cluster = Cluster::builder(3).isolated().time_limit(length + SPARE_TIME).start();
         let mounts = MOUNTS.map(|name| cluster.mount(name));
         let runtime =
