@@ -2,8 +2,7 @@
 //!
 //! Where a majority stands, the fault is held until the callers have made progress under it.
 
-use std::thread;
-use std::time::Duration;
+use bizurfs_tests::wait_until;
 
 use crate::rig::{EXPOSED, Scene};
 use crate::shuttle;
@@ -29,8 +28,8 @@ pub const FAULTS: [(&str, Fault); 13] = [
 const NODES: usize = 3;
 /// Longer than a lease, so that some faults outlast one and some do not.
 const LINGER_MS: u64 = 800;
-/// The registry evicts a mount after ten seconds of silence.
-const PAST_EVICTION: Duration = Duration::from_secs(13);
+/// So that an evicted mount wakes sometimes during the sweep of what it left, and sometimes after.
+const LINGER_AFTER_EVICTION_MS: u64 = 4000;
 
 fn hold(scene: &mut Scene) {
     scene.callers.advance();
@@ -130,7 +129,12 @@ fn freeze_mount_and_kill_node(scene: &mut Scene) {
 fn freeze_mount_for_long(scene: &mut Scene) {
     scene.callers.excuse_errors();
     scene.exposed.process().pause();
-    thread::sleep(PAST_EVICTION);
+    wait_until("the frozen mount's eviction", || {
+        let (status, frozen) = (scene.cluster.status(), scene.exposed.path().to_str().unwrap());
+        let mounts = status["mounts"].as_array();
+        mounts.is_some_and(|mounts| mounts.iter().all(|mount| mount["mount_point"] != frozen))
+    });
+    scene.linger(LINGER_AFTER_EVICTION_MS);
     hold(scene);
     scene.exposed.process().resume();
 }
