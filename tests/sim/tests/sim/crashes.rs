@@ -117,3 +117,11 @@ operations! {
     append: |at| Op::Append { ino: at.file, data: vec![b'a'; 100] };
     truncate: |at| Op::Truncate { ino: at.file, size: 10 };
 }
+
+/// A survey shows no locks. What counts is that the survivor gets this one in the end.
+#[test]
+fn lock_and_close() {
+    let op = |at: &Inodes| Op::Lock { ino: at.file, owner: 7, exclusive: true };
+    let steps = (0..).map_while(|step| die(op, Lost::FromThisOn(step))).count();
+    assert!(steps >= 2, "taking and releasing a lock took {steps} requests");
+}
