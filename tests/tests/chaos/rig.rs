@@ -55,6 +55,15 @@ impl Scene<'_> {
     }
 }
 
+impl Drop for Scene<'_> {
+    /// After a panic in mid-fault, a frozen mount would hold its callers until the time limit.
+    fn drop(&mut self) {
+        if thread::panicking() {
+            self.exposed.process().resume();
+        }
+    }
+}
+
 impl Rig {
     pub fn start(seed: u64, length: Duration) -> Self {
         // Each caller copies the table. A pipe of another test's command, caught in such a copy,
