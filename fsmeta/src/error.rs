@@ -38,6 +38,8 @@ pub enum Error {
     AttributeTooLarge,
     #[error("the extended attribute's name is empty or too long")]
     AttributeName,
+    #[error("the file has too many extended attributes")]
+    TooManyAttributes,
     #[error("not supported")]
     Unsupported,
     #[error("nothing lies at or after that offset")]
@@ -86,7 +88,7 @@ impl Error {
             Self::WouldBlock => libc::EAGAIN,
             Self::Interrupted => libc::EINTR,
             Self::TooManyLocks => libc::ENOLCK,
-            Self::NoSpace => libc::ENOSPC,
+            Self::NoSpace | Self::TooManyAttributes => libc::ENOSPC,
             Self::LockLost
             | Self::Corrupt(_)
             | Self::Incompatible(_)

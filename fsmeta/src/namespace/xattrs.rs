@@ -92,7 +92,7 @@ impl Filesystem {
             let list_bytes =
                 (old.xattr_list_bytes as usize + listed(&value)).saturating_sub(listed(&old_value));
             if list_bytes > limits::XATTR_LIST_BYTES {
-                return Err(Error::NoSpace);
+                return Err(Error::TooManyAttributes);
             }
             let now = self.mount.timestamp();
             let new = Inode { xattr_list_bytes: list_bytes as u32, ..old.changed_at(now) };

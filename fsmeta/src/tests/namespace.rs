@@ -163,7 +163,9 @@ async fn extended_attributes_keep_their_flags_and_limits() {
     for index in 0..256 {
         set(format!("user.{index:0250}").as_bytes(), b"", XattrMode::Any).await.unwrap();
     }
-    assert_fails(set(b"user.more", b"", XattrMode::Any).await, libc::ENOSPC);
+    let one_more = set(b"user.more", b"", XattrMode::Any).await;
+    assert!(matches!(one_more, Err(Error::TooManyAttributes)), "the disks are not to blame");
+    assert_fails(one_more, libc::ENOSPC);
     assert_eq!(b.list_xattrs(ROOT).await.unwrap().len(), 256);
 }
 
