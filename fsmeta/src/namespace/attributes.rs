@@ -77,7 +77,8 @@ impl Mount {
         loop {
             let Described { inode: old, stat: Stat { attr: before, .. } } =
                 self.describe(ino).await?;
-            let mut new = old.value;
+            // A directory's change time may be that of its entries, by a clock that is ahead.
+            let mut new = Inode { ctime: before.ctime, ..old.value };
             new.set(change, self.timestamp());
             let mut after = Attr { nlink: before.nlink, ..new.attr(ino) };
             let mut transaction = Transaction::new().update(ino, &old, &new).even_when_full();

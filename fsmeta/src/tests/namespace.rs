@@ -1,8 +1,10 @@
 //! Names and attributes, seen from two mounts.
 
+use bizur::Transaction;
 use futures_util::join;
 
 use super::*;
+use crate::records::Steps;
 use RenameMode::{Exchange, NoReplace, Replace};
 
 #[tokio::test]
@@ -126,6 +128,18 @@ async fn a_set_time_stays_until_the_next_change() {
     assert_eq!([b.attr(file.ino).await.mtime, b.attr(directory).await.mtime], [old; 2]);
     a.unlink(directory, b"f").await.unwrap();
     assert!(b.attr(directory).await.mtime > old);
+}
+
+#[tokio::test]
+async fn setattr_moves_a_directorys_change_time_past_that_of_its_entries() {
+    let cluster = Cluster::start().await;
+    let fs = cluster.mount().await;
+    let ahead = Timestamp { seconds: 1 << 40, nanos: 0 };
+    cluster.admin.commit(Transaction::new().entries_changed(ROOT, 0, ahead)).await.unwrap();
+    let touch = SetAttr { mtime: Some(SetTime::Now), ..SetAttr::default() };
+    let touched = fs.setattr(ROOT, touch).await.unwrap();
+    assert!(touched.ctime > ahead);
+    assert_eq!(fs.attr(ROOT).await, touched);
 }
 
 #[tokio::test]
