@@ -100,6 +100,10 @@ impl OpenFiles {
         self.files.lock().get(&ino)?.upgrade()
     }
 
+    pub fn get_dirty(&self, ino: Ino) -> Option<Arc<OpenFile>> {
+        self.get(ino).filter(|file| file.state.lock().is_dirty())
+    }
+
     pub fn all(&self) -> Vec<Arc<OpenFile>> {
         self.files.lock().values().filter_map(Weak::upgrade).collect()
     }
@@ -175,6 +179,14 @@ impl FileState {
         }
     }
 
+    /// Fails if more than `known` buffers were lost.
+    pub fn require_no_failure_since(&self, known: u64) -> Result<()> {
+        match &self.failures {
+            (count, Some(error)) if *count > known => Err(error.clone()),
+            _ => Ok(()),
+        }
+    }
+
     /// If the locks were granted to `holder`, drops them and all that was written under them.
     pub fn lose_locks_of(&mut self, holder: MountId) {
         if self.lock_holder() == Some(holder) {
@@ -191,13 +203,7 @@ impl OpenHandle {
     pub fn take_failure(&self) -> Result<()> {
         let state = self.file.state.lock();
         state.require_no_lost_lock(Some(self.id))?;
-        match &state.failures {
-            (count, Some(error))
-                if self.failures_reported.swap(*count, Ordering::Relaxed) != *count =>
-            {
-                Err(error.clone())
-            }
-            _ => Ok(()),
-        }
+        let reported = self.failures_reported.swap(state.failures.0, Ordering::Relaxed);
+        state.require_no_failure_since(reported)
     }
 }

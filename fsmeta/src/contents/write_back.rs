@@ -150,12 +150,18 @@ impl Mount {
         });
     }
 
+    /// Fails unless all that is buffered now gets committed, whether by this call or another.
     pub async fn flush_file(self: &Arc<Self>, file: &OpenFile) -> Result<()> {
-        if file.state.lock().is_dirty() {
-            let _turn = file.turn.lock().await;
-            self.commit_buffers(file, None).await?;
-        }
-        Ok(())
+        let earlier_failures = {
+            let state = file.state.lock();
+            if !state.is_dirty() {
+                return Ok(());
+            }
+            state.failures.0
+        };
+        let _turn = file.turn.lock().await;
+        self.commit_buffers(file, None).await?;
+        file.state.lock().require_no_failure_since(earlier_failures)
     }
 
     pub async fn flush_handle(self: &Arc<Self>, handle: &OpenHandle) -> Result<()> {
@@ -170,9 +176,7 @@ impl Mount {
         ino: Ino,
         change: SetAttr,
     ) -> Result<Option<Inode>> {
-        let Some(file) = self.files.get(ino).filter(|file| file.state.lock().is_dirty()) else {
-            return Ok(None);
-        };
+        let Some(file) = self.files.get_dirty(ino) else { return Ok(None) };
         let _turn = file.turn.lock().await;
         self.commit_buffers(&file, Some(change)).await
     }

@@ -50,9 +50,7 @@ impl Mount {
     /// Programs publish a file by naming it, some before they close it. It must then be whole on
     /// every mount, even if this one dies. True if there was anything to commit.
     async fn flush_before_naming(self: &Arc<Self>, ino: Ino) -> Result<bool> {
-        let Some(file) = self.files.get(ino).filter(|file| file.state.lock().is_dirty()) else {
-            return Ok(false);
-        };
+        let Some(file) = self.files.get_dirty(ino) else { return Ok(false) };
         self.flush_file(&file).await.map(|()| true)
     }
 

@@ -107,6 +107,24 @@ async fn a_failed_write_is_reported_once_to_each_handle_and_changes_nothing() {
 }
 
 #[tokio::test]
+async fn a_file_gets_no_name_if_the_commit_under_way_fails() {
+    let cluster = Cluster::start().await;
+    let fs = cluster.mount().await;
+    cluster.use_store().await.unwrap();
+    let (file, handle) = fs.tmpfile(ROOT, OWNER).await.unwrap();
+    let stall = cluster.store.stall.lock().await;
+    fs.put(handle, 0, &pattern(CHUNK)).await;
+    eventually("the upload", async || cluster.objects() == 1).await;
+
+    let mut link = Box::pin(fs.link(file.ino, ROOT, b"f"));
+    assert!(futures_util::poll!(&mut link).is_pending());
+    cluster.store.failing.store(true, Ordering::Relaxed);
+    drop(stall);
+    assert_fails(link.await, libc::EIO);
+    assert_fails(fs.flush(handle).await, libc::EIO);
+}
+
+#[tokio::test]
 async fn a_writer_that_wakes_after_its_blob_was_reclaimed_writes_it_again() {
     let cluster = Cluster::start().await;
     let sleeper = cluster.mount_with(frozen()).await;
