@@ -88,20 +88,27 @@ impl Filesystem {
         Ok(Self { mount, running: Arc::new(Mutex::new(Some(running))) })
     }
 
-    /// Commits buffered writes, reclaims what it quickly can and leaves the registry. What remains,
-    /// locks included, passes to the other mounts, or to the next one.
-    ///
-    /// This waits for the cluster as long as any other call does.
-    pub async fn shutdown(&self) -> Result<()> {
+    /// Closes every handle and commits the buffered writes. If there are none, it needs no cluster.
+    pub async fn close_files(&self) -> Result<()> {
         let mount = &self.mount;
         let files = mount.files.close_all();
         let flushed = future::join_all(files.iter().map(|file| mount.flush_file(file))).await;
-        let held_locks = files.iter().any(|file| file.state.lock().lock_holder().is_some());
-        drop(files);
-        let tidy = mount.finish_reclaiming().await && !held_locks;
-        let left = mount.leave(tidy).await;
+        if files.iter().any(|file| file.state.lock().lock_holder().is_some()) {
+            mount.request_sweep();
+        }
+        flushed.into_iter().collect()
+    }
+
+    /// Closes the files, reclaims what it quickly can and leaves the registry. What remains, locks
+    /// included, passes to the other mounts, or to the next one.
+    ///
+    /// This waits for the cluster as long as any other call does.
+    pub async fn shutdown(&self) -> Result<()> {
+        let closed = self.close_files().await;
+        let tidy = self.mount.finish_reclaiming().await;
+        let left = self.mount.leave(tidy).await;
         self.running.lock().take();
-        flushed.into_iter().chain([left]).collect()
+        closed.and(left)
     }
 
     /// The client that this mount uses.

@@ -22,9 +22,10 @@ impl StopSignals {
         select_all(self.0.iter_mut().map(|signal| Box::pin(signal.recv()))).await;
     }
 
-    /// Runs `work`, unless a signal comes first.
+    /// Runs `work`, unless a signal comes while it waits.
     pub async fn interrupt<T>(&mut self, work: impl Future<Output = T>) -> Option<T> {
         tokio::select! {
+            biased;
             done = work => Some(done),
             () = self.received() => None,
         }

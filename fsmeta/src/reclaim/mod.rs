@@ -108,7 +108,7 @@ impl Mount {
         outcome
     }
 
-    fn request_sweep(&self) {
+    pub fn request_sweep(&self) {
         // Late enough for a commit that is still in flight to have landed.
         *self.backlog.sweep_at.lock() = Some(self.uptime() + self.tuning.eviction);
     }

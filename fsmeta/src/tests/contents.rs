@@ -1,6 +1,6 @@
 //! File contents against a plain model, and from two mounts at once.
 
-use futures_util::join;
+use futures_util::{FutureExt, join};
 
 use super::*;
 
@@ -87,6 +87,18 @@ async fn a_buffered_write_reaches_other_mounts_by_itself() {
     let written = a.attr(file.ino).await;
     eventually("the write", async || b.contents(file.ino).await == "soon").await;
     assert_eq!(b.attr(file.ino).await, written);
+}
+
+#[tokio::test]
+async fn closing_all_files_waits_for_the_cluster_only_if_writes_are_buffered() {
+    let cluster = Cluster::start().await;
+    let (clean, dirty) = (cluster.mount().await, cluster.mount_with(frozen()).await);
+    let ino = clean.make_file(ROOT, "f", b"saved").await;
+    clean.opened(ino).await;
+    dirty.put(dirty.opened(ino).await, 0, b"unsaved").await;
+    drop(cluster);
+    assert!(matches!(clean.close_files().now_or_never(), Some(Ok(()))));
+    assert!(dirty.close_files().now_or_never().is_none());
 }
 
 #[tokio::test]

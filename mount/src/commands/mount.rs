@@ -20,9 +20,11 @@ use crate::mounting::mount_point::{Claim, MountPoint};
 use crate::signals::StopSignals;
 use crate::{local, object_store, paths};
 
-/// How long a mount that is ending waits for the cluster.
+/// How long a mount that is ending waits for its buffered writes to be committed.
 pub const SHUTDOWN_PATIENCE: Duration = Duration::from_secs(10);
-/// How much of that `umount` waits too.
+/// How long it then tries to leave the registry, which only spares the others an eviction.
+const SIGN_OFF_PATIENCE: Duration = Duration::from_secs(3);
+/// How much of all that `umount` waits too.
 const UMOUNT_PATIENCE: Duration = Duration::from_secs(2);
 /// How long a mount waits for a node on this machine to create the secret.
 const SECRET_PATIENCE: Duration = Duration::from_secs(5);
@@ -179,13 +181,8 @@ impl Backend {
         }
     }
 
-    /// Saves what is buffered and leaves the registry. Another signal cuts the wait short.
+    /// Fails only if writes may be lost. Another signal cuts a wait short.
     async fn close(self, claim: Claim, signals: &mut StopSignals) -> Result<()> {
-        let leaving = async {
-            let left = self.filesystem.shutdown().await;
-            self.filesystem.client().close().await;
-            left
-        };
         // `umount` waits for the claim: for as long as local data is locked, but not for a cluster
         // that is away.
         let patience = if self.server.is_some() { Duration::MAX } else { UMOUNT_PATIENCE };
@@ -193,13 +190,30 @@ impl Backend {
             sleep(patience).await;
             drop(claim);
         });
-        let outcome = signals.interrupt(timeout(SHUTDOWN_PATIENCE, leaving)).await;
-        match outcome {
-            Some(Ok(left)) => left.context("unmounted, but could not sign off"),
-            _ => bail!(
+        let saving = timeout(SHUTDOWN_PATIENCE, self.filesystem.close_files());
+        let Some(Ok(saved)) = signals.interrupt(saving).await else {
+            bail!(
                 "unmounted without an answer from the cluster\n\
                  Closed files are safe. Recent writes to files that were still open may be lost."
-            ),
+            );
+        };
+        if let Err(error) = self.sign_off(signals).await {
+            tracing::warn!("could not sign off, so the other mounts will evict this one: {error}");
+        }
+        saved.context("unmounted, but could not save recent writes to files that were still open")
+    }
+
+    async fn sign_off(&self, signals: &mut StopSignals) -> Result<()> {
+        let leaving = async {
+            let left = self.filesystem.shutdown().await;
+            self.filesystem.client().close().await;
+            left
+        };
+        // A local node is slow at worst, never away.
+        let patience = if self.server.is_some() { SHUTDOWN_PATIENCE } else { SIGN_OFF_PATIENCE };
+        match signals.interrupt(timeout(patience, leaving)).await {
+            Some(Ok(left)) => Ok(left?),
+            _ => bail!("the cluster has not answered"),
         }
     }
 }
