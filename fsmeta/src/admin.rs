@@ -6,7 +6,6 @@ use std::sync::Arc;
 use bizur::{Client, Transaction};
 use bytes::Bytes;
 use futures_util::TryStreamExt;
-use serde::Serialize;
 
 use crate::blobs::Objects;
 use crate::filesystem::ensure_superblock;
@@ -14,7 +13,7 @@ use crate::layout::{Blob, Value, keys};
 use crate::{Error, Result, StoreProvider, Timestamp, Tuning, records};
 
 /// A registered mount.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct MountInfo {
     /// Its number in the registry.
     pub id: u64,

@@ -62,6 +62,20 @@ pub async fn read_inode(client: &Client, ino: Ino) -> Result<Seen<Inode>> {
     read(client, &keys::inode(ino)).await?.ok_or(Error::Stale)
 }
 
+/// Each inode, or why it cannot be decoded. Neighbours that share a bucket share a request.
+pub async fn read_inodes(
+    client: &Client,
+    inos: &[Ino],
+) -> Result<Vec<Result<Option<Seen<Inode>>>>> {
+    let mut inodes = Vec::with_capacity(inos.len());
+    for in_bucket in inos.chunk_by(|one, other| one.bucket() == other.bucket()) {
+        let wanted: Vec<_> = in_bucket.iter().map(|&ino| keys::inode(ino)).collect();
+        let records = read_together(client, wanted).await?.records;
+        inodes.extend(records.iter().map(|record| Seen::decode_optional(record.as_ref())));
+    }
+    Ok(inodes)
+}
+
 /// Every record under a prefix, a page at a time.
 pub fn scan_all(client: &Client, prefix: Key) -> impl Stream<Item = Result<Entry>> + Send + Unpin {
     let pages = stream::try_unfold(Some(Scan::prefix(prefix.clone())), move |scan| {

@@ -55,12 +55,13 @@ impl Mount {
     }
 
     /// Lists whatever a marked inode needs done.
-    pub(super) fn note_marked(&self, ino: Ino, inode: Option<&Seen<Inode>>) {
+    pub(super) fn note_marked(&self, ino: Ino, inode: Result<Option<Seen<Inode>>>) {
         match inode {
-            None => self.add_chore(Chore::Destroy(ino)),
-            Some(inode) if inode.links == 0 => self.note_orphan(ino, inode.version),
-            Some(inode) if inode.trimming => self.add_chore(Chore::Trim(ino)),
-            Some(_) => {}
+            Ok(None) => self.add_chore(Chore::Destroy(ino)),
+            Ok(Some(inode)) if inode.links == 0 => self.note_orphan(ino, inode.version),
+            Ok(Some(inode)) if inode.trimming => self.add_chore(Chore::Trim(ino)),
+            Ok(Some(_)) => {}
+            Err(error) => tracing::warn!(ino = ino.0, %error, "cannot reclaim"),
         }
     }
 
@@ -106,12 +107,12 @@ impl Mount {
 
     /// All of `batch` live in one bucket.
     async fn remove_orphans(&self, batch: &[(Ino, Orphan)]) -> Result<()> {
-        let wanted: Vec<_> = batch.iter().map(|&(ino, _)| keys::inode(ino)).collect();
-        let records = records::read_together(&self.client, wanted).await?.records;
+        let inos: Vec<_> = batch.iter().map(|&(ino, _)| ino).collect();
+        let inodes = records::read_inodes(&self.client, &inos).await?;
         let mut transaction = Transaction::new();
         let mut removed = Vec::new();
-        for (&(ino, orphan), record) in batch.iter().zip(&records) {
-            match Seen::<Inode>::decode_optional(record.as_ref()) {
+        for (&(ino, orphan), inode) in batch.iter().zip(inodes) {
+            match inode {
                 Ok(Some(inode)) if inode.version == orphan.version => {
                     let at_once = self.goes_at_once(&inode);
                     transaction = removal(transaction, ino, &inode, at_once);
@@ -119,10 +120,7 @@ impl Mount {
                 }
                 changed => {
                     self.forget_orphan(ino, orphan);
-                    match changed {
-                        Ok(inode) => self.note_marked(ino, inode.as_ref()),
-                        Err(error) => tracing::warn!(ino = ino.0, %error, "cannot reclaim"),
-                    }
+                    self.note_marked(ino, changed);
                 }
             }
         }

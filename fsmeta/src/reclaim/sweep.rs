@@ -9,9 +9,8 @@ use futures_util::{StreamExt, TryStreamExt};
 use super::Chore;
 use crate::blobs::Blobs;
 use crate::filesystem::Mount;
-use crate::layout::{Blob, Extents, Inode, MountId, MountRecord, Value, keys};
-use crate::records::{self, Seen};
-use crate::{Error, Ino, Result};
+use crate::layout::{Blob, Extents, MountId, MountRecord, Value, keys};
+use crate::{Error, Result, records};
 
 /// Routine sweeps, this many eviction times apart, find what a mount did between its eviction and
 /// its death.
@@ -50,7 +49,10 @@ impl Mount {
         let mut marks = self.client.entries(&[keys::MARK]).ready_chunks(MARKS_PER_READ);
         while let Some(entries) = marks.next().await {
             let inos = entries.into_iter().map(|entry| keys::ino_of(&entry?.key));
-            self.note_marks(&inos.collect::<Result<Vec<_>>>()?).await?;
+            let inos = inos.collect::<Result<Vec<_>>>()?;
+            for (&ino, inode) in inos.iter().zip(records::read_inodes(&self.client, &inos).await?) {
+                self.note_marked(ino, inode);
+            }
         }
         let mut garbage = self.client.entries(&[keys::GARBAGE]);
         while let Some(entry) = garbage.try_next().await? {
@@ -73,20 +75,6 @@ impl Mount {
         for id in gone.into_keys() {
             self.forget_mount(id).await?;
             self.registration.watch.lock().swept(id);
-        }
-        Ok(())
-    }
-
-    async fn note_marks(&self, inos: &[Ino]) -> Result<()> {
-        for in_bucket in inos.chunk_by(|one, other| one.bucket() == other.bucket()) {
-            let wanted: Vec<_> = in_bucket.iter().map(|&ino| keys::inode(ino)).collect();
-            let records = records::read_together(&self.client, wanted).await?.records;
-            for (&ino, record) in in_bucket.iter().zip(&records) {
-                match Seen::<Inode>::decode_optional(record.as_ref()) {
-                    Ok(inode) => self.note_marked(ino, inode.as_ref()),
-                    Err(error) => tracing::warn!(ino = ino.0, %error, "cannot reclaim"),
-                }
-            }
         }
         Ok(())
     }
