@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use bizur::Client;
 use bytes::Bytes;
-use futures_util::future::{BoxFuture, ready};
+use futures_util::future::BoxFuture;
 use futures_util::stream::{self, BoxStream};
 use futures_util::{StreamExt, TryStreamExt};
 use parking_lot::Mutex;
@@ -143,32 +143,32 @@ impl Blobs {
         deletes.buffer_unordered(PARALLEL_DELETES).try_collect().await
     }
 
-    /// The blobs that `wanted` picks, from the cluster and every object store ever used.
+    /// The blobs that `wanted` picks.
     pub async fn list(&self, wanted: impl Fn(&Blob) -> bool + Sync) -> Result<BTreeSet<Blob>> {
         let mut blobs = BTreeSet::new();
-        for store in Blob::CLUSTER..=self.superblock().await?.stores.len() as u16 {
-            blobs.extend(self.list_store(store, &wanted).await?);
-        }
+        self.for_each(|blob| blobs.extend(Some(blob).filter(&wanted))).await?;
         Ok(blobs)
     }
 
-    async fn list_store(
-        &self,
-        store: u16,
-        wanted: impl Fn(&Blob) -> bool + Sync,
-    ) -> Result<Vec<Blob>> {
-        let Some(objects) = self.objects(store).await? else {
-            let ids = self.client.blobs();
-            let blobs = ids.try_filter_map(|id| ready(Ok(Blob::from_id(&id).filter(&wanted))));
-            return Ok(blobs.try_collect().await?);
-        };
-        let prefix = objects.path("");
-        let mut paths = objects.store.list(objects.directory.clone());
-        let mut blobs = Vec::new();
-        while let Some(path) = paths.try_next().await? {
-            let name = path.strip_prefix(&prefix);
-            blobs.extend(name.and_then(|name| Blob::from_object_name(store, name)).filter(&wanted));
+    /// Visits the blobs in the cluster and in every object store ever used.
+    pub async fn for_each(&self, mut visit: impl FnMut(Blob)) -> Result<()> {
+        let stores = self.superblock().await?.stores.len() as u16;
+        for store in Blob::CLUSTER..=stores {
+            let Some(objects) = self.objects(store).await? else {
+                let mut ids = self.client.blobs();
+                while let Some(id) = ids.try_next().await? {
+                    Blob::from_id(&id).into_iter().for_each(&mut visit);
+                }
+                continue;
+            };
+            let prefix = objects.path("");
+            let mut paths = objects.store.list(objects.directory.clone());
+            while let Some(path) = paths.try_next().await? {
+                let name = path.strip_prefix(&prefix);
+                let blob = name.and_then(|name| Blob::from_object_name(store, name));
+                blob.into_iter().for_each(&mut visit);
+            }
         }
-        Ok(blobs)
+        Ok(())
     }
 }

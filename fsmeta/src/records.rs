@@ -100,6 +100,11 @@ pub async fn read_registry(client: &Client) -> Result<BTreeMap<MountId, Seen<Mou
     Ok(registry)
 }
 
+/// False is final: a registration never comes back to life.
+pub async fn is_live(client: &Client, id: MountId) -> Result<bool> {
+    Ok(read::<MountRecord>(client, &keys::mount(id)).await?.is_some_and(|record| record.live))
+}
+
 pub async fn read_superblock(client: &Client) -> Result<Option<Seen<Superblock>>> {
     read(client, &keys::superblock()).await
 }

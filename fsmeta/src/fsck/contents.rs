@@ -8,8 +8,8 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 
 use super::survey::Survey;
 use super::{Check, Problem, ProblemKind};
-use crate::layout::{Blob, Extents, Garbage, Inode, MountRecord, Value, keys};
-use crate::reclaim::{delete_unowned, fence_writers};
+use crate::layout::{Blob, Inode, keys};
+use crate::reclaim::ownership::{delete_leaked, is_accounted_for, is_owned};
 use crate::records::{self, Steps};
 use crate::{Error, Result};
 
@@ -43,7 +43,8 @@ impl Check<'_> {
         self.verify(survey, &held).await?;
         let mut suspects = BTreeSet::new();
         for blob in held.difference(&survey.blobs) {
-            if !survey.illegible.contains(&blob.ino) && !self.is_accounted_for(blob).await? {
+            if !survey.illegible.contains(&blob.ino) && !is_accounted_for(self.client, blob).await?
+            {
                 suspects.insert(*blob);
             }
         }
@@ -71,10 +72,7 @@ impl Check<'_> {
         let leaked = self.blobs.list(|blob| suspects.contains(blob)).await?;
         for blob in &leaked {
             if self.repair {
-                if records::version_of(self.client, &keys::mount(blob.writer)).await?.is_none() {
-                    fence_writers(self.client, &[*blob]).await?;
-                }
-                delete_unowned(self.client, &self.blobs, &[*blob]).await?;
+                delete_leaked(self.client, &self.blobs, *blob).await?;
             }
             let description = format!("no file owns blob {}", blob.object_name());
             self.report(ProblemKind::LeakedBlob, description, self.repair);
@@ -98,7 +96,7 @@ impl Check<'_> {
         };
         // A blob is deleted only after its file has let go of it, or is itself gone.
         let inode = records::version_of(self.client, &keys::inode(blob.ino)).await?;
-        if inode.is_none() || !self.is_owned(blob).await? {
+        if inode.is_none() || !is_owned(self.client, blob).await? {
             return Ok(None);
         }
         let place = format!("chunk {} of inode {}", blob.chunk, blob.ino);
@@ -114,30 +112,5 @@ impl Check<'_> {
         let nodes: Vec<String> = damaged.iter().map(ToString::to_string).collect();
         let description = format!("{place} has a missing or corrupt copy on {}", nodes.join(", "));
         Ok(Some(Problem { kind: ProblemKind::DamagedCopy, description, repaired }))
-    }
-
-    /// Follows a blob's life in order, so that one which moves on meanwhile is seen at a later stage:
-    /// with its writer, owned by a file, garbage. After that it should be deleted.
-    async fn is_accounted_for(&self, blob: &Blob) -> Result<bool> {
-        let writer = records::read::<MountRecord>(self.client, &keys::mount(blob.writer)).await?;
-        Ok(writer.is_some_and(|writer| blob.serial >= writer.blobs_settled)
-            || self.is_owned(blob).await?
-            || self.is_garbage(blob).await?)
-    }
-
-    async fn is_owned(&self, blob: &Blob) -> Result<bool> {
-        let key = keys::chunk(blob.ino, blob.chunk);
-        let chunk = records::read::<Extents>(self.client, &key).await?;
-        Ok(chunk.is_some_and(|chunk| chunk.owns(blob)))
-    }
-
-    async fn is_garbage(&self, blob: &Blob) -> Result<bool> {
-        let mut lists = records::scan_all(self.client, keys::garbage_of(blob.ino));
-        while let Some(list) = lists.try_next().await? {
-            if Garbage::decode(&list.record.value).is_ok_and(|list| list.0.contains(blob)) {
-                return Ok(true);
-            }
-        }
-        Ok(false)
     }
 }

@@ -112,7 +112,7 @@ pub enum ProblemKind {
     LostBlob,
     /// Some copies of a blob are missing or corrupt.
     DamagedCopy,
-    /// No file owns a blob, and nothing would ever delete it.
+    /// No file owns a blob, and only the daily search for leaks would delete it.
     LeakedBlob,
     /// Replicas of a bucket differ at the same version.
     ReplicasDiffer,

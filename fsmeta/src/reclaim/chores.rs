@@ -5,7 +5,8 @@ use std::sync::Arc;
 use bizur::{Key, Scan, Transaction};
 use futures_util::{StreamExt, stream};
 
-use super::{MAX_CHORES, delete_unowned};
+use super::MAX_CHORES;
+use super::ownership::delete_unowned;
 use crate::filesystem::Mount;
 use crate::layout::{Blob, Extents, Garbage, Value, keys};
 use crate::{Error, Ino, Result, records};

@@ -2,10 +2,13 @@
 //!
 //! The commit that frees something also stores that fact, as a mark or a garbage record. Its mount
 //! then does the work from lists in memory. Only when those cannot be trusted, as after a mount's
-//! death, does a sweep search the cluster for the stored facts.
+//! death, does a sweep search the cluster for the stored facts. The few blobs that no stored fact
+//! leads to are found by a daily search for leaks.
 
 mod chores;
+mod leaks;
 mod orphans;
+pub mod ownership;
 mod sweep;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -20,11 +23,16 @@ use crate::filesystem::{Mount, unless};
 use crate::retry::InDoubt;
 pub use chores::Chore;
 use orphans::Orphan;
-pub use sweep::{delete_unowned, fence_writers};
 
 /// What does not fit is left to a sweep.
 const MAX_ORPHANS: usize = 1 << 19;
 const MAX_CHORES: usize = 1 << 16;
+
+/// Routine sweeps, this many eviction times apart, find what a mount did between its eviction and
+/// its death.
+const EVICTIONS_PER_ROUTINE_SWEEP: u32 = 60;
+
+const INODES_PER_READ: usize = 512;
 
 /// How long a shutdown works on the backlog before it hands the rest over.
 const FINISHING_TIME: Duration = Duration::from_secs(2);
@@ -61,6 +69,7 @@ impl Mount {
             }
         });
         self.spawn(self.clone().keep_sweeping());
+        self.spawn(self.clone().keep_deleting_leaks());
     }
 
     /// Works off the backlog for a moment. True if nothing is left.

@@ -1,22 +1,15 @@
 //! Searching the whole cluster for work that no mount has in its lists.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use bizur::{Client, Transaction};
 use futures_util::{StreamExt, TryStreamExt};
 
-use super::Chore;
-use crate::blobs::Blobs;
+use super::ownership::{delete_unowned, fence_writers};
+use super::{Chore, EVICTIONS_PER_ROUTINE_SWEEP, INODES_PER_READ};
 use crate::filesystem::Mount;
-use crate::layout::{Blob, Extents, MountId, MountRecord, Value, keys};
+use crate::layout::{Blob, MountId, MountRecord, keys};
 use crate::{Error, Result, records};
-
-/// Routine sweeps, this many eviction times apart, find what a mount did between its eviction and
-/// its death.
-const EVICTIONS_PER_ROUTINE_SWEEP: u32 = 60;
-
-const MARKS_PER_READ: usize = 512;
 
 impl Mount {
     pub(super) async fn keep_sweeping(self: Arc<Self>) {
@@ -46,7 +39,7 @@ impl Mount {
     /// Takes over all stored work, and then forgets the `gone` mounts. Should this one die with that
     /// work in its lists, its own eviction brings the next sweep.
     async fn sweep(&self, gone: BTreeMap<MountId, u64>) -> Result<()> {
-        let mut marks = self.client.entries(&[keys::MARK]).ready_chunks(MARKS_PER_READ);
+        let mut marks = self.client.entries(&[keys::MARK]).ready_chunks(INODES_PER_READ);
         while let Some(entries) = marks.next().await {
             let inos = entries.into_iter().map(|entry| keys::ino_of(&entry?.key));
             let inos = inos.collect::<Result<Vec<_>>>()?;
@@ -78,27 +71,4 @@ impl Mount {
         }
         Ok(())
     }
-}
-
-/// Bars the writers of these blobs, which must be gone from the registry, from ever adding a blob
-/// to a file in the same bucket. One may be merely frozen, with a commit ready to send.
-pub async fn fence_writers(client: &Client, blobs: &[Blob]) -> Result<()> {
-    let fences: BTreeSet<_> =
-        blobs.iter().map(|blob| keys::fence(blob.ino.bucket(), blob.writer)).collect();
-    for fence in fences {
-        client.commit(Transaction::new().put(fence, ().encode()).even_when_full()).await?;
-    }
-    Ok(())
-}
-
-/// Deletes those of the blobs that no file owns. None must be able to gain an owner any more.
-pub async fn delete_unowned(client: &Client, store: &Blobs, blobs: &[Blob]) -> Result<()> {
-    let mut unowned = Vec::new();
-    for blob in blobs {
-        let chunk = records::read::<Extents>(client, &keys::chunk(blob.ino, blob.chunk)).await?;
-        if !chunk.is_some_and(|chunk| chunk.owns(blob)) {
-            unowned.push(*blob);
-        }
-    }
-    store.delete_all(unowned).await
 }

@@ -111,13 +111,12 @@ impl Mount {
         }
     }
 
-    /// False is final: a registration never comes back to life.
+    /// True may be a heartbeat out of date.
     pub async fn is_live(&self, id: MountId) -> Result<bool> {
         if self.registration.watch.lock().saw_live(id) {
             return Ok(true);
         }
-        let record = records::read::<MountRecord>(&self.client, &keys::mount(id)).await?;
-        Ok(record.is_some_and(|record| record.live))
+        records::is_live(&self.client, id).await
     }
 
     pub async fn keep_beating(self: Arc<Self>) {

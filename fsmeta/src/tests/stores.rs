@@ -9,6 +9,7 @@ use futures_util::{FutureExt, StreamExt, join};
 use parking_lot::Mutex;
 
 use super::*;
+use crate::layout::Blob;
 
 #[derive(Default)]
 pub struct MemoryStore {
@@ -144,4 +145,47 @@ async fn a_writer_that_wakes_after_its_blob_was_reclaimed_writes_it_again() {
     join!(sleeper.flush(handle), evict).0.unwrap();
     assert_eq!(sleeper.contents(file.ino).await, pattern(CHUNK));
     cluster.sound().await;
+}
+
+#[tokio::test]
+async fn uploads_that_land_after_their_cleanup_are_deleted_in_the_end() {
+    let cluster = Cluster::start().await;
+    let fs = cluster.mount_with(Tuning { eviction: Duration::from_millis(1), ..frozen() }).await;
+    cluster.use_store().await.unwrap();
+    let kept = fs.make_file(ROOT, "kept", &pattern(CHUNK)).await;
+    let owned = fs.mount.blobs.list(|_| true).await.unwrap().pop_first().unwrap();
+    let given_up = Blob { serial: fs.mount.registration.start_blob(), ..owned };
+    fs.mount.registration.settle_blobs([&given_up]);
+    let of_the_dead = Blob { writer: 999, ino: Ino(99 << 17), store: Blob::CLUSTER, ..owned };
+    for blob in [given_up, of_the_dead] {
+        fs.mount.blobs.put(&blob, pattern(CHUNK).into()).await.unwrap();
+    }
+    // This publishes the settled blobs, and shows the mount that the duty is its own.
+    fs.mount.heartbeat().await.unwrap();
+    eventually("the search", async || cluster.fsck(false).await.problems.is_empty()).await;
+    cluster.shrinks_to(CHUNK).await;
+    assert_eq!(fs.contents(kept).await, pattern(CHUNK));
+}
+
+#[tokio::test]
+async fn the_search_for_leaks_spares_or_fences_a_blob_that_awaits_its_commit() {
+    let cluster = Cluster::start().await;
+    let (writer, searcher) = (cluster.mount_with(frozen()).await, cluster.mount().await);
+    cluster.use_store().await.unwrap();
+    for (name, evicted) in [(b"a", false), (b"b", true)] {
+        let (file, handle) = writer.create(ROOT, name, OWNER).await.unwrap();
+        writer.put(handle, 0, &pattern(CHUNK)).await;
+        let (before, stall) = (cluster.objects(), cluster.store.stall.lock().await);
+        let search = async {
+            eventually("the upload", async || cluster.objects() > before).await;
+            if evicted {
+                searcher.mount.forget_mount(writer.mount.registration.id()).await.unwrap();
+            }
+            searcher.mount.delete_leaks().await.unwrap();
+            assert_eq!(cluster.objects(), before + usize::from(!evicted));
+            drop(stall);
+        };
+        join!(writer.flush(handle), search).0.unwrap();
+        assert_eq!(searcher.contents(file.ino).await, pattern(CHUNK));
+    }
 }

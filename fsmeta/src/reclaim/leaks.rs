@@ -1,0 +1,64 @@
+//! Searching for blobs that arrived after their cleanup: an upload that had been given up, or one
+//! by a mount that was already evicted and then died. Only a listing of all blobs shows them.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use super::ownership::{delete_leaked, is_accounted_for};
+use super::{EVICTIONS_PER_ROUTINE_SWEEP, INODES_PER_READ};
+use crate::filesystem::Mount;
+use crate::{Ino, Result, records};
+
+/// A day, by default: leaks are rare, and the search takes longer as the filesystem grows.
+const ROUTINE_SWEEPS_PER_SEARCH: u32 = 144;
+
+impl Mount {
+    /// The first search comes early, since a mount may not last a day.
+    pub(super) async fn keep_deleting_leaks(self: Arc<Self>) {
+        let routine = self.tuning.eviction * EVICTIONS_PER_ROUTINE_SWEEP;
+        loop {
+            self.sleep(routine).await;
+            if self.registration.watch.lock().sweep_duty().is_none() {
+                continue;
+            }
+            if let Err(error) = self.delete_leaks().await {
+                tracing::warn!(%error, "the daily search for leaked blobs failed");
+            }
+            self.sleep(routine * (ROUTINE_SWEEPS_PER_SEARCH - 1)).await;
+        }
+    }
+
+    pub async fn delete_leaks(&self) -> Result<()> {
+        let suspects = self.inodes_with_spare_blobs().await?;
+        if suspects.is_empty() {
+            return Ok(());
+        }
+        for blob in self.blobs.list(|blob| suspects.contains(&blob.ino)).await? {
+            if !is_accounted_for(&self.client, &blob).await? {
+                delete_leaked(&self.client, &self.blobs, blob).await?;
+            }
+        }
+        Ok(())
+    }
+
+    /// The inodes that more blobs are named after than they count. This proves nothing, but spares
+    /// reading the chunks of all other files.
+    async fn inodes_with_spare_blobs(&self) -> Result<BTreeSet<Ino>> {
+        let mut held = BTreeMap::<_, u64>::new();
+        let by_bucket = |ino: Ino| (ino.bucket(), ino);
+        self.blobs.for_each(|blob| *held.entry(by_bucket(blob.ino)).or_default() += 1).await?;
+
+        let inos: Vec<Ino> = held.keys().map(|&(_, ino)| ino).collect();
+        let mut suspects = BTreeSet::new();
+        for batch in inos.chunks(INODES_PER_READ) {
+            for (&ino, inode) in batch.iter().zip(records::read_inodes(&self.client, batch).await?)
+            {
+                let counted = inode.map(|inode| inode.map_or(0, |inode| inode.blobs));
+                if counted.is_ok_and(|counted| counted < held[&by_bucket(ino)]) {
+                    suspects.insert(ino);
+                }
+            }
+        }
+        Ok(suspects)
+    }
+}

@@ -1,0 +1,68 @@
+//! Whether a blob has an owner or could still get one, and deleting it if not.
+
+use std::collections::BTreeSet;
+
+use bizur::{Client, Transaction};
+use futures_util::TryStreamExt;
+
+use crate::blobs::Blobs;
+use crate::layout::{Blob, Extents, Garbage, MountRecord, Value, keys};
+use crate::{Error, Result, records};
+
+/// Follows a blob's life in order, so that one which moves on meanwhile is seen at a later stage:
+/// with its writer, owned by a file, garbage. After that it should be deleted.
+pub async fn is_accounted_for(client: &Client, blob: &Blob) -> Result<bool> {
+    let writer = records::read::<MountRecord>(client, &keys::mount(blob.writer)).await?;
+    Ok(writer.is_some_and(|writer| blob.serial >= writer.blobs_settled)
+        || is_owned(client, blob).await?
+        || is_garbage(client, blob).await?)
+}
+
+/// A chunk record that cannot be decoded counts as an owner.
+pub async fn is_owned(client: &Client, blob: &Blob) -> Result<bool> {
+    match records::read::<Extents>(client, &keys::chunk(blob.ino, blob.chunk)).await {
+        Err(Error::Corrupt(_)) => Ok(true),
+        chunk => Ok(chunk?.is_some_and(|chunk| chunk.owns(blob))),
+    }
+}
+
+async fn is_garbage(client: &Client, blob: &Blob) -> Result<bool> {
+    let mut lists = records::scan_all(client, keys::garbage_of(blob.ino));
+    while let Some(list) = lists.try_next().await? {
+        if Garbage::decode(&list.record.value).is_ok_and(|list| list.0.contains(blob)) {
+            return Ok(true);
+        }
+    }
+    Ok(false)
+}
+
+/// Deletes a blob that was not [accounted for](is_accounted_for). A live writer has settled it, and
+/// so will never commit it. Any other writer's word no longer counts, so it is fenced.
+pub async fn delete_leaked(client: &Client, store: &Blobs, blob: Blob) -> Result<()> {
+    if !records::is_live(client, blob.writer).await? {
+        fence_writers(client, &[blob]).await?;
+    }
+    delete_unowned(client, store, &[blob]).await
+}
+
+/// Bars the writers of these blobs, which must not be live, from ever adding a blob to a file in
+/// the same bucket. One may be merely frozen, with a commit ready to send.
+pub async fn fence_writers(client: &Client, blobs: &[Blob]) -> Result<()> {
+    let fences: BTreeSet<_> =
+        blobs.iter().map(|blob| keys::fence(blob.ino.bucket(), blob.writer)).collect();
+    for fence in fences {
+        client.commit(Transaction::new().put(fence, ().encode()).even_when_full()).await?;
+    }
+    Ok(())
+}
+
+/// Deletes those of the blobs that no file owns. None must be able to gain an owner any more.
+pub async fn delete_unowned(client: &Client, store: &Blobs, blobs: &[Blob]) -> Result<()> {
+    let mut unowned = Vec::new();
+    for blob in blobs {
+        if !is_owned(client, blob).await? {
+            unowned.push(*blob);
+        }
+    }
+    store.delete_all(unowned).await
+}
