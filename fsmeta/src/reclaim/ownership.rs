@@ -7,7 +7,7 @@ use futures_util::TryStreamExt;
 
 use crate::blobs::Blobs;
 use crate::layout::{Blob, Extents, Garbage, MountRecord, Value, keys};
-use crate::{Error, Result, records};
+use crate::{Error, Result, records, registry};
 
 /// Follows a blob's life in order, so that one which moves on meanwhile is seen at a later stage:
 /// with its writer, owned by a file, garbage. After that it should be deleted.
@@ -39,7 +39,11 @@ async fn is_garbage(client: &Client, blob: &Blob) -> Result<bool> {
 /// Deletes a blob that was not [accounted for](is_accounted_for). A live writer has settled it, and
 /// so will never commit it. Any other writer's word no longer counts, so it is fenced.
 pub async fn delete_leaked(client: &Client, store: &Blobs, blob: Blob) -> Result<()> {
-    if !records::is_live(client, blob.writer).await? {
+    // An object store may know of later mounts than nodes that were restored from a copy. Their ids
+    // will be given out again, and a fence would bar a live mount for good.
+    if registry::is_reserved(client, blob.writer).await?
+        && !records::is_live(client, blob.writer).await?
+    {
         fence_writers(client, &[blob]).await?;
     }
     delete_unowned(client, store, &[blob]).await

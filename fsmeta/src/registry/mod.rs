@@ -12,7 +12,7 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 
 use crate::filesystem::Mount;
-use crate::layout::{Blob, MountId, MountRecord, OpenSet, Value, keys};
+use crate::layout::{Blob, MountId, MountRecord, OpenSet, Value, decode_counter, keys};
 use crate::records::{self, Seen};
 use crate::{Error, Result};
 pub use watch::Watch;
@@ -94,6 +94,12 @@ pub async fn reserve(client: &bizur::Client) -> Result<u64> {
     // Inode numbers have 47 bits for the serial.
     let number = committed.sum(&key).filter(|number| (1..1 << 31).contains(number));
     number.map(i64::unsigned_abs).ok_or(Error::Corrupt("inode numbers have run out".into()))
+}
+
+pub async fn is_reserved(client: &bizur::Client, number: u64) -> Result<bool> {
+    let counter = client.get(&keys::reservations()).await?;
+    let last = counter.map_or(Ok(0), |counter| decode_counter(&counter.value))?;
+    Ok(number <= last.unsigned_abs())
 }
 
 pub fn inode_serials(reservation: u64) -> Range<u64> {

@@ -156,8 +156,10 @@ async fn uploads_that_land_after_their_cleanup_are_deleted_in_the_end() {
     let owned = fs.mount.blobs.list(|_| true).await.unwrap().pop_first().unwrap();
     let given_up = Blob { serial: fs.mount.registration.start_blob(), ..owned };
     fs.mount.registration.settle_blobs([&given_up]);
-    let of_the_dead = Blob { writer: 999, ino: Ino(99 << 17), store: Blob::CLUSTER, ..owned };
-    for blob in [given_up, of_the_dead] {
+    let dead = registry::reserve(&cluster.admin).await.unwrap();
+    let of_the_dead = Blob { writer: dead, ino: Ino(99 << 17), store: Blob::CLUSTER, ..owned };
+    let of_the_next = Blob { writer: dead + 1, ..owned };
+    for blob in [given_up, of_the_dead, of_the_next] {
         fs.mount.blobs.put(&blob, pattern(CHUNK).into()).await.unwrap();
     }
     // This publishes the settled blobs, and shows the mount that the duty is its own.
@@ -165,6 +167,8 @@ async fn uploads_that_land_after_their_cleanup_are_deleted_in_the_end() {
     eventually("the search", async || cluster.fsck(false).await.problems.is_empty()).await;
     cluster.shrinks_to(CHUNK).await;
     assert_eq!(fs.contents(kept).await, pattern(CHUNK));
+    let fence = layout::keys::fence(kept.bucket(), of_the_next.writer);
+    assert!(cluster.admin.get(&fence).await.unwrap().is_none());
 }
 
 #[tokio::test]
