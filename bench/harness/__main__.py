@@ -64,7 +64,8 @@ def parse_options() -> argparse.Namespace:
     parser = argparse.ArgumentParser(
         prog="scripts/bench",
         description=__doc__,
-        epilog=f"sections:\n{listing}\nBIZURFS_BINARY names a binary that is built already.",
+        epilog=f"sections:\n{listing}\nBIZURFS_BINARY names a binary that is built already."
+        " For growth, examples/fill must lie beside it.",
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     parser.add_argument("sections", nargs="*", metavar="SECTION", help="default: all")

@@ -114,8 +114,11 @@ class Bizur(Cluster):
     name = "bizurfs"
     first_port = 7411
 
+    def secret_file(self) -> Path:
+        return self.directory / "secret"
+
     def command(self, *arguments: object) -> Command:
-        secret = f"BIZURFS_SECRET_FILE={self.directory / 'secret'}"
+        secret = f"BIZURFS_SECRET_FILE={self.secret_file()}"
         return ["env", secret, bizurfs_binary(), *arguments]
 
     def client(self, *arguments: object) -> Command:

@@ -6,7 +6,7 @@ from argparse import Namespace
 from pathlib import Path
 
 from . import mounts, tools
-from .clusters import Bizur
+from .clusters import Bizur, bizurfs_binary
 from .filesystem import survive
 from .mounts import Mount, files, files_command
 from .processes import run, seconds_taken, started
@@ -24,6 +24,14 @@ def peak_memory(cluster: Bizur, *mounted: Mount) -> Sample:
     }
 
 
+def fill(cluster: Bizur, directory: Path, first: int, count: int) -> None:
+    """Creates the same files as `files` would, but past the kernel and many at a time."""
+    program = Path(bizurfs_binary()).parent / "examples/fill"
+    secret = ["--secret-file", cluster.secret_file()]
+    which = [directory.stat().st_ino, first, count]
+    run([program, *which, "--peers", cluster.addresses(), *secret])
+
+
 def growth(directory: Path, options: Namespace, results: Results) -> None:
     """Measures at two sizes: the one large directory grows 100-fold, and all files 10-fold."""
     total, calls = options.growth_files, options.files * 2
@@ -39,7 +47,7 @@ def growth(directory: Path, options: Namespace, results: Results) -> None:
             ("small", total // 200, total // 10),
             ("large", total // 2, total),
         ):
-            files("create", large, first=in_large, count=entries - in_large)
+            fill(cluster, large[0], in_large, entries - in_large)
             files("create", spread, first=in_spread, count=everything - entries - in_spread)
             in_large, in_spread = entries, everything - entries
             far = [uncached.view_of(large[0])]

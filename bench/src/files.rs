@@ -1,7 +1,7 @@
 //! Namespace calls from several threads, each call timed.
 
 use std::fs::{self, File};
-use std::io::{self, Write};
+use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
@@ -43,24 +43,19 @@ pub struct Args {
     /// Number of the first name
     #[arg(long, default_value_t = 0)]
     first: u64,
-    /// Bytes to write to each new file
-    #[arg(long, default_value_t = 0)]
-    size: usize,
 }
 
 struct Run<'a> {
     args: &'a Args,
     recorder: Recorder,
     deadline: Instant,
-    contents: Vec<u8>,
     stop: AtomicBool,
 }
 
 pub fn run(args: &Args) -> Result<Report> {
-    let contents = (0..args.size).map(|_| fastrand::u8(..)).collect();
     let start = Instant::now();
     let (recorder, deadline) = (Recorder::starting_at(start), start + LONGEST_RUN);
-    let run = &Run { args, recorder, deadline, contents, stop: AtomicBool::new(false) };
+    let run = &Run { args, recorder, deadline, stop: AtomicBool::new(false) };
     std::thread::scope(|scope| -> Result<()> {
         let threads: Vec<_> = (0..)
             .zip(&args.directories)
@@ -76,9 +71,8 @@ pub fn run(args: &Args) -> Result<Report> {
     Ok(run.recorder.report(Instant::now()))
 }
 
-/// Successive numbers give names that are far apart, as an ordered store likes least.
 fn name(directory: &Path, number: u64) -> PathBuf {
-    directory.join(format!("{:016x}", number.wrapping_mul(0x9e37_79b9_7f4a_7c15)))
+    directory.join(crate::names::numbered(number))
 }
 
 impl Run<'_> {
@@ -93,7 +87,7 @@ impl Run<'_> {
             })
         };
         match operation {
-            Operation::Create => each(&|_, path| self.create(path)),
+            Operation::Create => each(&|_, path| File::create_new(path).map(drop)),
             Operation::Stat => each(&|_, path| fs::metadata(path).map(drop)),
             Operation::Lookup => {
                 ensure!(first > 0, "a lookup needs --first, the number of names to draw from");
@@ -118,13 +112,6 @@ impl Run<'_> {
         outcome
     }
 
-    fn create(&self, path: &Path) -> io::Result<()> {
-        let mut file = File::create_new(path)?;
-        file.write_all(&self.contents)?;
-        // Dropping the file would swallow an error from writing its contents out.
-        if self.contents.is_empty() { Ok(()) } else { file.sync_all() }
-    }
-
     fn list(&self, directory: &Path) -> Result<()> {
         let mut entries = fs::read_dir(directory)?;
         for listed in 0..self.args.count {
@@ -142,7 +129,7 @@ impl Run<'_> {
             }
             let path = name(directory, number);
             let outcome = self
-                .timed(|| self.create(&path))
+                .timed(|| File::create_new(&path).map(drop))
                 .and_then(|()| self.timed(|| fs::metadata(&path)))
                 .and_then(|_| self.timed(|| fs::remove_file(&path)));
             if outcome.is_err() {

@@ -4,6 +4,8 @@
 mod files;
 #[path = "../../mount/src/bench/load.rs"]
 mod load;
+#[path = "../../mount/examples/fill/names.rs"]
+mod names;
 mod peers;
 #[path = "../../mount/src/bench/report.rs"]
 mod report;
