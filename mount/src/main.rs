@@ -39,7 +39,7 @@ fn main() -> ExitCode {
             if cause != Some(io::ErrorKind::BrokenPipe) {
                 complain(&connection::explain(&error));
             }
-            ExitCode::FAILURE
+            if error.is::<commands::node::NoRole>() { ExitCode::from(2) } else { ExitCode::FAILURE }
         }
     }
 }

@@ -43,6 +43,14 @@ enum EngineName {
     Sled,
 }
 
+/// A mistake on the command line that its parser cannot see, since `--peers` is a global option.
+#[derive(Debug, thiserror::Error)]
+#[error(
+    "a node needs either --peers or --join\n\
+     --peers lists all founders of a new cluster; --join lists nodes of a running one."
+)]
+pub struct NoRole;
+
 pub async fn run(connection: &Connection, args: Args) -> Result<()> {
     let mut signals = StopSignals::catch()?;
     let metrics = Endpoint::bind(args.metrics.as_deref()).await?;
@@ -68,10 +76,7 @@ fn options(connection: &Connection, args: Args) -> Result<ServerOptions> {
         (None, Some(members)) => {
             ServerOptions::new(args.listen, connection.secret()?).join(members.addresses)
         }
-        _ => bail!(
-            "a node needs either --peers or --join\n\
-             --peers lists all founders of a new cluster; --join lists nodes of a running one."
-        ),
+        _ => bail!(NoRole),
     };
     if let Some(data) = args.data {
         let engine = args.engine.map(|name| match name {
