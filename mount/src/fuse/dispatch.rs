@@ -70,9 +70,11 @@ impl<R: Reply> Call<R> {
         // The caller cannot die until we answer. The work runs on, so that it never stops halfway.
         mount.attributes.recall_all(Instant::now());
         self.reply.fail(Errno::EINTR);
-        if let Ok(value) = work.await {
-            R::undo(value, &mount).await;
+        match work.await {
+            Ok(value) => R::undo(value, &mount).await,
+            Err(error) => note_failure(&mount, self.operation, &error),
         }
+        mount.metrics.observe(self.operation, self.started);
     }
 
     fn finish(self, mount: &Mount, outcome: Result<R::Value>) {
@@ -89,7 +91,7 @@ impl<R: Reply> Call<R> {
 
 /// Most errors are answers, such as "no such file". An operator needs to hear of the others.
 fn note_failure(mount: &Mount, operation: &'static str, error: &Error) {
-    if matches!(error.errno(), libc::EIO | libc::ENOSPC) {
+    if error.errno() == libc::EIO || matches!(error, Error::NoSpace) {
         mount.attributes.recall_all(Instant::now());
         mount.metrics.count_failure(operation);
         if mount.failure_log.admit(Instant::now()) {
