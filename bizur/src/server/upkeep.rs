@@ -7,7 +7,7 @@ use std::time::Duration;
 use super::driver::Driver;
 use crate::storage::reserve_bytes;
 
-const SPACE_INTERVAL: Duration = Duration::from_millis(100);
+const SPACE_INTERVAL: Duration = Duration::from_millis(250);
 const RECLAIM_INTERVAL: Duration = Duration::from_secs(2);
 /// A node that commits less often than this per interval is quiet enough to reclaim.
 const QUIET_COMMITS: u64 = 100;

@@ -84,7 +84,9 @@ async fn change(
         }
         None => (transaction, "already exists"),
     };
-    match client.commit(transaction).await {
+    let outcome = client.commit(transaction).await;
+    client.close().await;
+    match outcome {
         Err(Error::Refused { .. }) => {
             bail!("the key \"{}\" {obstacle}, so nothing was changed", escape(key.bytes()))
         }

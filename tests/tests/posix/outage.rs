@@ -91,7 +91,7 @@ fn unmounting_needs_no_cluster() {
     kill_nodes(&pair);
     pair.b.process().signal(Signal::SIGTERM);
     pair.cluster.run(&["umount", "a"]).success();
-    pair.a.process().wait();
-    pair.b.process().wait();
+    assert!(pair.a.process().wait().success());
+    assert!(pair.b.process().wait().success());
     assert!(!is_mounted(pair.a.path()) && !is_mounted(pair.b.path()));
 }
