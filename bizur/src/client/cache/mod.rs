@@ -20,10 +20,13 @@ const UNUSED: Duration = Duration::from_secs(30);
 const DECLINED: Duration = Duration::from_millis(200);
 /// One bucket's prefetching stops at this fraction of the cache.
 const PREFETCH_SHARE: usize = 8;
+/// For this long after an eviction only first pages are prefetched. More would push out others.
+const CROWDED: Duration = Duration::from_secs(10);
 
 pub struct Cache {
     limit_bytes: usize,
     bytes: usize,
+    crowded_until: Duration,
     shards: BTreeMap<ShardId, ShardLease>,
     /// An entry outlives its contents, as reads in flight are judged by it. There are 65,536 at most.
     buckets: FxHashMap<BucketId, CachedBucket>,
@@ -73,6 +76,7 @@ impl Cache {
         Self {
             limit_bytes,
             bytes: 0,
+            crowded_until: Duration::ZERO,
             shards: BTreeMap::new(),
             buckets: FxHashMap::default(),
             stats: ClientStats::default(),
@@ -111,8 +115,10 @@ impl Cache {
         else {
             return Some(first);
         };
-        (contents.bytes < self.limit_bytes / PREFETCH_SHARE)
-            .then(|| contents.complete_until(&first).unwrap_or(&first).clone())
+        let next = contents.complete_until(&first);
+        let has_room = contents.bytes < self.limit_bytes / PREFETCH_SHARE
+            && (next.is_none() || now >= self.crowded_until);
+        has_room.then(|| next.unwrap_or(&first).clone())
     }
 
     pub fn ticket(&mut self, now: Duration, bucket: BucketId) -> Option<Ticket> {
@@ -191,6 +197,9 @@ impl Cache {
         let held = self.buckets.iter().filter(|(_, cached)| cached.contents.is_some());
         let mut by_age: Vec<_> = held.map(|(bucket, cached)| (cached.used_at, *bucket)).collect();
         by_age.sort_unstable();
+        if let Some((last_used_at, _)) = by_age.last() {
+            self.crowded_until = *last_used_at + CROWDED;
+        }
         for (_, bucket) in by_age {
             if self.bytes <= self.limit_bytes / 4 * 3 {
                 break;
@@ -304,5 +313,35 @@ impl Cache {
         self.evict();
         self.shards.clear();
         self.buckets.keys().filter_map(|bucket| bucket.public(shards)).collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::Link;
+    use crate::ids::Slot;
+    use crate::wire::Row;
+
+    #[test]
+    fn a_crowded_cache_prefetches_only_first_pages() {
+        let mut cache = Cache::new(10_000);
+        let bucket = |index| BucketId { shard: 0, slot: Slot::Records(index) };
+        let read_first_page = |cache: &mut Cache, now, index| {
+            let read = Read::range("a".into(), "z".into(), 1, Link::default());
+            let record = Some(Record { version: crate::Version(1), value: Bytes::new() });
+            let row = Row { key: "a".into(), record, linked: Vec::new() };
+            let rows = Rows { rows: vec![row], next: Some("b".into()) };
+            let session = Session { ballot: Ballot::default(), number: 1 };
+            let ticket = cache.ticket(now, bucket(index)).unwrap();
+            cache.fill(ticket, &read, &rows, 1, Some(session));
+            cache.prefetch_from(now, bucket(index), "a".into())
+        };
+        let start = Duration::from_secs(1);
+        assert_eq!(read_first_page(&mut cache, start, 0), Some("b".into()));
+        (1..30).for_each(|index| _ = read_first_page(&mut cache, start, index));
+        assert_eq!(cache.prefetch_from(start, bucket(0), "a".into()), Some("a".into()));
+        assert_eq!(read_first_page(&mut cache, start, 0), None);
+        assert_eq!(read_first_page(&mut cache, start + CROWDED, 0), Some("b".into()));
     }
 }
