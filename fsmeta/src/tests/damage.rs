@@ -128,6 +128,20 @@ async fn a_missing_inode_is_rebuilt_from_what_it_held() {
 }
 
 #[tokio::test]
+async fn a_check_counts_its_way_through_inodes_and_blobs() {
+    let tree = Tree::grow().await;
+    let steps = parking_lot::Mutex::new(Vec::new());
+    let note = |step| steps.lock().push(step);
+    fsck(&tree.cluster.admin, FsckOptions::default(), &note).await.unwrap();
+    let steps = steps.into_inner();
+    for phase in ["tree", "blobs"] {
+        let counts = Vec::from_iter(steps.iter().filter(|step| step.phase == phase));
+        let total = counts[0].total.unwrap();
+        assert!(total > 1 && counts.iter().map(|step| step.done).eq(0..=total), "{counts:?}");
+    }
+}
+
+#[tokio::test]
 async fn a_malformed_record_is_reported_and_nothing_near_it_is_discarded() {
     let tree = Tree::grow().await;
     for key in [keys::inode(tree.file), keys::inode(tree.inner), keys::chunk(tree.file, 0)] {

@@ -1,6 +1,9 @@
 //! Bugs that the product once had, each as small as it can be made.
 
-use bizur::internals::{Message, Operation, ShardMessage};
+use std::cell::Cell;
+use std::rc::Rc;
+
+use bizur::internals::{BucketMessage, Message, Operation, ShardMessage};
 use bizur::{BlobId, Error};
 use bizurfs_sim::world::{Fate, Shape};
 
@@ -84,5 +87,28 @@ fn a_check_waits_for_a_dead_node_once_and_not_for_each_blob() {
             }
         });
         assert!(stage.now() - began < millis(2_000));
+    });
+}
+
+#[test]
+fn clients_that_have_closed_do_not_lengthen_later_writes() {
+    play(Shape::default(), |stage| {
+        let header_bytes = Rc::new(Cell::new(0));
+        let latest = header_bytes.clone();
+        stage.doom(Fate::Deliver, move |_, _, message| {
+            if let Some(BucketMessage::ReplicaWrite { write, .. }) = bucket_message(message)
+                && !write.changes.is_empty()
+            {
+                latest.set(write.header.len());
+            }
+            false
+        });
+        let sizes = Vec::from_iter((0..10).map(|value| {
+            let client = stage.client();
+            stage.put(&client, X, value);
+            stage.call(&client, |client| async move { client.close().await });
+            header_bytes.get()
+        }));
+        assert!(sizes[0] > 0 && sizes.iter().all(|size| *size == sizes[0]), "{sizes:?}");
     });
 }
