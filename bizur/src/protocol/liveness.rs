@@ -62,10 +62,14 @@ impl Context {
 
     /// Whether the node would make a good leader.
     pub fn is_fit(&self, node: NodeId) -> bool {
+        self.is_alive(node) && !self.has_stalled_disk(node)
+    }
+
+    pub fn has_stalled_disk(&self, node: NodeId) -> bool {
         if node == self.id {
-            return !self.is_disk_stalled();
+            return self.is_disk_stalled();
         }
-        self.is_alive(node) && self.contact_is(node, |contact| !contact.disk_stalled)
+        self.contact_is(node, |contact| contact.disk_stalled)
     }
 
     pub fn has_been_back_for(&self, node: NodeId, time: Duration) -> bool {

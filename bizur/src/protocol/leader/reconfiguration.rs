@@ -68,8 +68,10 @@ impl Leader {
                 && (node == cx.id
                     || (cx.has_been_back_for(node, PROBATION) && self.is_caught_up(cx, node)))
         };
-        let heir = cx.map.succession(self.shard).find(suits).filter(|&heir| heir != cx.id);
-        if let Some(heir) = heir
+        // A leader whose disk has stalled may be the very reason why nobody catches up.
+        let any_fit = || cx.map.succession(self.shard).find(|&node| cx.is_fit(node));
+        let heir = cx.map.succession(self.shard).find(suits).or_else(any_fit);
+        if let Some(heir) = heir.filter(|&heir| heir != cx.id)
             && cx.since(self.handed_over_at) >= HANDOVER_RESEND
             && spend(&mut budget.handovers)
         {

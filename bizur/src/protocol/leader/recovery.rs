@@ -70,20 +70,23 @@ impl Leader {
         let version_on = |follower: &Follower| {
             Some(follower.surveyed.as_ref()?.get(&slot).copied().unwrap_or_default())
         };
-        let reachable = self
-            .followers
-            .iter()
-            .filter(|follower| !cx.is_gone(follower.id) && follower.id != cx.id);
-        let newest =
-            reachable.filter_map(|follower| Some((version_on(follower)?, follower.id))).max();
-        if let Some((_, source)) = newest.filter(|(version, _)| *version > ours) {
-            cx.pull(bucket, source.into(), self.ballot, Urgency::Awaited);
-            return false;
-        }
         let not_ahead =
             |follower: &Follower| version_on(follower).is_some_and(|version| version <= ours);
-        self.surveyed_at.is_some()
-            && cx.map.config(self.shard).can_recover(|node| self.follower_is(node, not_ahead))
+        let is_enough = self.surveyed_at.is_some()
+            && cx.map.config(self.shard).can_recover(|node| self.follower_is(node, not_ahead));
+        let others = self.followers.iter().filter(|it| !cx.is_gone(it.id) && it.id != cx.id);
+        let sources = others.filter_map(|follower| {
+            let newer = version_on(follower).filter(|version| *version > ours)?;
+            Some((!cx.has_stalled_disk(follower.id), newer, follower.id))
+        });
+        // A stalled disk may never answer, so it is waited for only if nothing else will do.
+        match sources.max().filter(|(is_well, ..)| *is_well || !is_enough) {
+            Some((.., source)) => {
+                cx.pull(bucket, source.into(), self.ballot, Urgency::Awaited);
+                false
+            }
+            None => is_enough,
+        }
     }
 
     /// A source that crashed may have lost the unsynced version that it reported.

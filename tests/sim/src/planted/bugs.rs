@@ -195,6 +195,17 @@ pub const BUGS: &[Bug] = &[
         caught_by: &["leases::a_new_leader_waits_out_the_leases_of_the_old_one",],
     },
     Bug {
+        name: "hung-leader-keeps-its-shard",
+        edits: &[Edit {
+            file: "bizur/src/protocol/leader/reconfiguration.rs",
+            find: ".or_else(any_fit)",
+            replace: ".or_else(|| any_fit().filter(|_| !(PLANTED)))",
+        }],
+        caught_by: &[
+            "regressions::a_leader_on_a_hung_disk_hands_over_to_members_that_cannot_catch_up_with_it",
+        ],
+    },
+    Bug {
         name: "no-loop-check",
         edits: &[Edit {
             file: "fsmeta/src/namespace/rename.rs",

@@ -112,3 +112,20 @@ fn clients_that_have_closed_do_not_lengthen_later_writes() {
         assert!(sizes[0] > 0 && sizes.iter().all(|size| *size == sizes[0]), "{sizes:?}");
     });
 }
+
+#[test]
+fn a_leader_on_a_hung_disk_hands_over_to_members_that_cannot_catch_up_with_it() {
+    play(Shape::default(), |stage| {
+        let ([leader, _, _], client) = (stage.roles(), stage.client());
+        stage.put(&client, X, 1);
+        stage.hang_disk(leader, millis(3_600_000));
+        // The others can fetch the blob only once the leader has synced it.
+        stage.doom_first(2, Fate::Drop, |_, _, message| is_replica_write(message));
+        let began = stage.now();
+        stage.call(&client, |client| async move {
+            client.put_blob(&BlobId::of(b"name", b"contents"), "contents".into()).await.unwrap();
+        });
+        assert!(stage.now() - began < millis(3_000));
+        stage.hang_disk(leader, millis(0));
+    });
+}
