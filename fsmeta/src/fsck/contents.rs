@@ -2,17 +2,21 @@
 
 use std::collections::BTreeSet;
 use std::future::ready;
+use std::time::Duration;
 
 use bizur::Transaction;
 use futures_util::{StreamExt, TryStreamExt, stream};
 
 use super::survey::Survey;
-use super::{Check, Problem, ProblemKind};
+use super::{Check, Problem, ProblemKind, Progress};
 use crate::layout::{Blob, Inode, keys};
 use crate::reclaim::ownership::{delete_leaked, is_accounted_for, is_owned};
 use crate::records::{self, Steps};
 use crate::{Error, Result};
 
+/// A mount that has yet to hear of its eviction writes blobs under an id that the registry has
+/// forgotten. It commits or deletes them within this time.
+const STRAY_PATIENCE: Duration = Duration::from_secs(5);
 const PARALLEL_CHECKS: usize = 16;
 
 impl Check<'_> {
@@ -41,14 +45,9 @@ impl Check<'_> {
     pub async fn blobs(&mut self, survey: &Survey) -> Result<u64> {
         let held = self.blobs.list(|_| true).await?;
         self.verify(survey, &held).await?;
-        let mut suspects = BTreeSet::new();
-        for blob in held.difference(&survey.blobs) {
-            if !survey.illegible.contains(&blob.ino) && !is_accounted_for(self.client, blob).await?
-            {
-                suspects.insert(*blob);
-            }
-        }
-        let deleted = self.leaks(&suspects).await?;
+        let legible = |blob: &&Blob| !survey.illegible.contains(&blob.ino);
+        let suspects = held.difference(&survey.blobs).filter(legible).copied().collect();
+        let deleted = self.leaks(suspects).await?;
         Ok(held.difference(&deleted).map(|blob| u64::from(blob.size)).sum())
     }
 
@@ -63,13 +62,15 @@ impl Check<'_> {
         Ok(())
     }
 
-    /// Reports the suspects that still exist, and returns those that are gone.
-    async fn leaks(&mut self, suspects: &BTreeSet<Blob>) -> Result<BTreeSet<Blob>> {
-        if suspects.is_empty() {
-            return Ok(BTreeSet::new());
+    /// Reports the suspects that have leaked, and returns those that are gone.
+    async fn leaks(&mut self, suspects: BTreeSet<Blob>) -> Result<BTreeSet<Blob>> {
+        let mut gone = BTreeSet::new();
+        let mut leaked = self.unaccounted(suspects, &mut gone).await?;
+        if !leaked.is_empty() {
+            (self.progress)(Progress { phase: "leaks", done: 0, total: None });
+            self.client.runtime().sleep(STRAY_PATIENCE).await;
+            leaked = self.unaccounted(leaked, &mut gone).await?;
         }
-        // By a listing, since a replica that is behind would still serve a deleted blob.
-        let leaked = self.blobs.list(|blob| suspects.contains(blob)).await?;
         for blob in &leaked {
             if self.repair {
                 delete_leaked(self.client, &self.blobs, *blob).await?;
@@ -77,7 +78,30 @@ impl Check<'_> {
             let description = format!("no file owns blob {}", blob.object_name());
             self.report(ProblemKind::LeakedBlob, description, self.repair);
         }
-        Ok(if self.repair { suspects.clone() } else { suspects - &leaked })
+        gone.extend(leaked.into_iter().filter(|_| self.repair));
+        Ok(gone)
+    }
+
+    /// Those of `blobs` that nothing accounts for and that still exist. Adds to `gone` those that
+    /// turn out to be deleted.
+    async fn unaccounted(
+        &self,
+        blobs: BTreeSet<Blob>,
+        gone: &mut BTreeSet<Blob>,
+    ) -> Result<BTreeSet<Blob>> {
+        let mut suspects = BTreeSet::new();
+        for blob in blobs {
+            if !is_accounted_for(self.client, &blob).await? {
+                suspects.insert(blob);
+            }
+        }
+        if suspects.is_empty() {
+            return Ok(suspects);
+        }
+        // By a listing, since a replica that is behind would still serve a deleted blob.
+        let existing = self.blobs.list(|blob| suspects.contains(blob)).await?;
+        gone.extend(&suspects - &existing);
+        Ok(existing)
     }
 
     async fn owned_blob(&self, blob: &Blob, listed: bool) -> Result<Option<Problem>> {

@@ -156,6 +156,22 @@ async fn a_malformed_record_is_reported_and_nothing_near_it_is_discarded() {
 }
 
 #[tokio::test]
+async fn a_stray_that_its_evicted_writer_is_about_to_delete_is_no_leak() {
+    let tree = Tree::grow().await;
+    let (owned, admin) = (tree.first_blob(tree.file).await, &tree.cluster.admin);
+    let stray = Blob { writer: 999, size: 1, checksum: BlobId::of(b"", b"x").checksum(), ..owned };
+    admin.put_blob(&stray.id(), "x".into()).await.unwrap();
+    let delete_once_suspected = |step: crate::Progress| {
+        if step.phase == "leaks" {
+            let admin = admin.clone();
+            tokio::spawn(async move { admin.delete_blob(&stray.id()).await.unwrap() });
+        }
+    };
+    let report = fsck(admin, FsckOptions::default(), &delete_once_suspected).await.unwrap();
+    assert_eq!((report.problems, report.stored_bytes), (Vec::new(), data().len() as u64));
+}
+
+#[tokio::test]
 async fn leaked_blobs_are_deleted_and_lost_ones_reported() {
     let tree = Tree::grow().await;
     let (owned, admin) = (tree.first_blob(tree.file).await, &tree.cluster.admin);
