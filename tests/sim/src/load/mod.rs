@@ -20,7 +20,7 @@ use crate::check::Verdict;
 use crate::world::{Caller, World};
 
 /// A run with fewer answered calls than this has shown nothing.
-const LEAST_ANSWERED: usize = 25;
+pub(crate) const LEAST_ANSWERED: usize = 25;
 
 pub(crate) trait Load {
     /// Puts a new client to work.

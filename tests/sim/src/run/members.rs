@@ -20,7 +20,8 @@ pub(super) struct Members {
     /// Whether the cluster has been seen whole since it was founded or a disk was lost.
     pub(super) whole: bool,
     /// Each change has an operator of its own, so that several can be under way at once.
-    changes: Vec<Pending<()>>,
+    /// `true` marks an add.
+    changes: Vec<(bool, Pending<()>)>,
     retired: BTreeSet<usize>,
 }
 
@@ -43,7 +44,7 @@ impl Members {
     }
 
     pub(super) fn changes_decided(&self) -> bool {
-        self.changes.iter().all(Pending::is_done)
+        self.changes.iter().all(|(_, change)| change.is_done())
     }
 
     /// Switches off the machines that have been removed.
@@ -82,7 +83,10 @@ impl Run {
     }
 
     pub(super) fn remove_node(&mut self, node: usize) {
-        let may_shrink = self.members.staying.len() > self.plan.shape.replicas;
+        // A removal may overtake an add, and must not leave too few nodes to spare one.
+        let undecided_adds = self.members.changes.iter().filter(|(add, it)| *add && !it.is_done());
+        let may_shrink =
+            self.members.staying.len() > self.plan.shape.replicas + undecided_adds.count();
         let is_member = node < self.plan.shape.founders || self.members.changes_decided();
         if may_shrink && is_member && self.members.staying.remove(&node) {
             self.members.leaving.insert(node);
@@ -94,7 +98,7 @@ impl Run {
         self.world.note(format!("node {node} is to be {}", if add { "added" } else { "removed" }));
         let operator = self.operator();
         let (client, address) = (operator.client.clone(), World::address(node));
-        self.members.changes.push(operator.spawn(async move {
+        let change = operator.spawn(async move {
             loop {
                 let result = match add {
                     true => client.add_node(&address).await,
@@ -113,7 +117,8 @@ impl Run {
                     Err(error) => panic!("changing node {node}: {error}"),
                 }
             }
-        }));
+        });
+        self.members.changes.push((add, change));
     }
 
     pub(super) fn operator(&mut self) -> Caller {

@@ -16,7 +16,7 @@ use members::Members;
 pub use plan::{Plan, pick};
 
 use crate::check::Verdict;
-use crate::load::{Crew, Files, Load, Records};
+use crate::load::{Crew, Files, LEAST_ANSWERED, Load, Records};
 use crate::world::{Caller, Peer, Weather, World};
 
 /// How a run went.
@@ -102,6 +102,10 @@ impl Run {
         self.crew.await_progress(&mut self.world);
         self.members.retire(&mut self.world);
         self.crew.await_progress(&mut self.world);
+        // A storm may have let hardly a call through, and so short a history shows nothing.
+        for _ in self.load.lines().len()..2 * LEAST_ANSWERED {
+            self.crew.await_progress(&mut self.world);
+        }
         self.crew.stop(&mut self.world);
 
         let verdict = self.load.audit(&mut self.world, &nodes);
