@@ -4,11 +4,12 @@ import json
 import time
 from argparse import Namespace
 from dataclasses import dataclass, replace
+from itertools import product
 from pathlib import Path
 
 from .clusters import Bizur, Cluster, Etcd, ZooKeeper
 from .processes import Command, packet_loss, run, started
-from .results import RATE, Results, Sample, interleaved
+from .results import RATE, Results, Sample, interleaved, rotated
 
 CONNECTION_CHOICES = (1, 8, 64)
 # The paper's first three experiments. The fourth is the failure of a leader.
@@ -94,8 +95,9 @@ def compare(directory: Path, options: Namespace, results: Results, slow_sync: bo
         contenders = [Contender(cluster, options) for cluster in (bizur, etcd, zookeeper)]
 
         def measure(loads: dict[str, Load], seconds: float) -> None:
-            for name, load in loads.items():
-                for contender in interleaved(contenders, options.rounds):
+            # Loads take turns too, since one is held against another and the machine drifts.
+            for turn in range(options.rounds):
+                for (name, load), contender in product(loads.items(), rotated(contenders, turn)):
                     results.add(name, contender.cluster.name, contender.measure(load, seconds))
 
         if slow_sync:
@@ -103,7 +105,7 @@ def compare(directory: Path, options: Namespace, results: Results, slow_sync: bo
             measure({f"slow sync: {name}": load for name, load in writes.items()}, options.seconds)
             return
         if "kv" in options.sections:
-            measure(LOADS | LOSSY, options.seconds)
+            measure(LOSSY | LOADS, options.seconds)
         if "curves" in options.sections:
             for axis, points in CURVES.items():
                 loads = {f"curve: {axis} {at}": replace(SET, **{axis: at}) for at in points}

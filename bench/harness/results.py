@@ -47,8 +47,12 @@ class Results:
         }
 
 
+def rotated(systems: Sequence[System], turn: int) -> list[System]:
+    split = turn % len(systems)
+    return [*systems[split:], *systems[:split]]
+
+
 def interleaved(systems: Sequence[System], rounds: int) -> Iterator[System]:
     """Each system once a round, and a different one first, so that drift favours nobody."""
     for turn in range(rounds):
-        split = turn % len(systems)
-        yield from [*systems[split:], *systems[:split]]
+        yield from rotated(systems, turn)
