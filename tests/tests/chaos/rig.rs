@@ -66,6 +66,8 @@ impl Drop for Scene<'_> {
 
 impl Rig {
     pub fn start(seed: u64, length: Duration) -> Self {
+        // The first runtime opens a socket that all later ones use, so every table must have it.
+        drop(tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap());
         // Each caller copies the table. A pipe of another test's command, caught in such a copy,
         // would stall that test in mid-fault until the end of this one's episode.
         keep_descriptors_private();
