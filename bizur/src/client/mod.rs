@@ -1,12 +1,13 @@
 //! The client. It reaches the world only through a [`Network`] and a [`Runtime`].
 
-mod admin;
 mod blobs;
 mod cache;
 mod calls;
+mod census;
 mod clearing;
 mod commit;
 mod inbox;
+mod membership;
 mod questions;
 mod reads;
 mod routing;

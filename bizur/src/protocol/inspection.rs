@@ -107,7 +107,7 @@ impl Node {
                 (digest, next) = (digest.rotate_left(1) ^ span, after);
             }
             let (index, header) = match slot {
-                Slot::Records(index) => (index.into(), Header::load(&self.cx, bucket)),
+                Slot::Records(index) => (index.into(), self.cx.replica.decode_header(bucket)),
                 Slot::Blobs(index) => (0x1_0000 + u32::from(index), Header::default()),
                 Slot::Control => (0x2_0000, Header::default()),
             };

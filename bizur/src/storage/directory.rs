@@ -6,9 +6,10 @@ use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use super::files::{sync_directory, unless_missing};
 use super::fjall::FjallStorage;
 use super::journaled::{JOURNALS, Journaled};
-use super::payloads::{PayloadFiles, sync_directory, unless_missing};
+use super::payloads::PayloadFiles;
 use super::sled::SledStorage;
 use super::{Engine, Storage};
 use crate::ServerError;

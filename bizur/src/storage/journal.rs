@@ -14,7 +14,7 @@ use nix::fcntl::OFlag;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::blocks::{BLOCK_BYTES, Blocks};
-use super::payloads::unless_missing;
+use super::files::unless_missing;
 
 /// What a journal holds before the other takes over. A single larger commit still fits.
 const CAPACITY_BYTES: usize = 8 << 20;

@@ -4,6 +4,7 @@ mod blocks;
 #[cfg(test)]
 mod contract;
 mod directory;
+mod files;
 mod fjall;
 mod journal;
 mod journaled;

@@ -7,13 +7,14 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::fs::{self, File};
 use std::io::{self, Read};
 use std::os::unix::fs::FileExt;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use bytes::Bytes;
 use nix::fcntl::{FcntlArg, OFlag, PosixFadviseAdvice, fcntl, posix_fadvise};
 use parking_lot::{Mutex, RwLock};
 
 use super::blocks::{BLOCK_BYTES, Blocks};
+use super::files::{sync_directory, unless_missing};
 use crate::BlobId;
 
 /// How many written files wait, open, for their sync.
@@ -192,19 +193,10 @@ fn parse_file_name(text: &str) -> Option<BlobId> {
     (file_name(&id) == text).then_some(id)
 }
 
-pub(super) fn unless_missing<T>(result: io::Result<T>) -> io::Result<Option<T>> {
-    match result {
-        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
-        other => other.map(Some),
-    }
-}
-
-pub(super) fn sync_directory(path: &Path) -> io::Result<()> {
-    File::open(path)?.sync_all()
-}
-
 #[cfg(test)]
 mod tests {
+    use std::path::Path;
+
     use super::*;
 
     fn blob(name: &[u8], contents: &[u8]) -> (BlobId, Bytes) {

@@ -4,9 +4,9 @@ use std::collections::BTreeSet;
 
 use serde::{Deserialize, Serialize};
 
+use super::Leader;
 use super::queue::{Job, Response, Work};
 use super::replication::Proposal;
-use super::{Leader, header};
 use crate::codec::encode_record;
 use crate::ids::{ClientId, Slot};
 use crate::map::{Config, PLAN_SHARD, Plan, PlanChange};
@@ -75,7 +75,7 @@ impl Leader {
 
     /// Call when a write of the control bucket has committed.
     pub(super) fn act_on_control(&mut self, cx: &mut Context) {
-        let committed: Control = header::load(cx, self.bucket(Slot::Control));
+        let committed: Control = cx.replica.decode_header(self.bucket(Slot::Control));
         if self.control.is_none() {
             self.control = Some(ControlState {
                 wanted: committed.clone(),

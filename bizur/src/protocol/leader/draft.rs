@@ -64,7 +64,7 @@ impl Leader {
     ) -> Option<Proposal> {
         let bucket = self.bucket(slot);
         let write_back = self.needs_write_back(cx, slot);
-        let header = Header::load(cx, bucket);
+        let header: Header = cx.replica.decode_header(bucket);
         if write_back {
             self.janitor.inherit(cx, bucket, &header);
         }

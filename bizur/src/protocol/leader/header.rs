@@ -1,14 +1,10 @@
 //! A bucket's header: the bookkeeping that travels, and commits, with each of its writes.
 
 use bytes::Bytes;
-use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use crate::Version;
-use crate::codec::decode_record;
 use crate::ids::{BucketId, ClientId, TransactionId};
-use crate::protocol::Fault;
-use crate::protocol::context::Context;
 use crate::wire::{Applied, Request};
 
 /// Past this many, a client is forgotten once it is [`LONG_GONE_MICROS`] behind the newest.
@@ -66,23 +62,7 @@ pub enum Precedent {
     Forgotten,
 }
 
-/// A bucket that was never written has no header yet.
-pub fn load<T: DeserializeOwned + Default>(cx: &Context, bucket: BucketId) -> T {
-    let bytes = cx.replica.header(bucket);
-    if bytes.is_empty() {
-        return T::default();
-    }
-    decode_record(&bytes).unwrap_or_else(|error| {
-        cx.replica.store.fail(Fault::Corrupt(format!("header of {bucket:?}: {error}")));
-        T::default()
-    })
-}
-
 impl Header {
-    pub fn load(cx: &Context, bucket: BucketId) -> Self {
-        load(cx, bucket)
-    }
-
     pub fn precedent(&self, request: &Request) -> Precedent {
         let receipts = self.receipts.iter().find(|receipts| receipts.client == request.client);
         let mut applied = receipts.iter().flat_map(|receipts| &receipts.applied);

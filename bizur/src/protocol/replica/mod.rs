@@ -10,6 +10,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use bytes::Bytes;
 use rustc_hash::FxHashMap;
+use serde::de::DeserializeOwned;
 
 use self::layout::Head;
 pub use self::layout::{Generation, Vote};
@@ -17,7 +18,7 @@ use self::recent::{Recent, WriteNumber};
 use self::store::Store;
 pub use self::store::{Batch, Lane};
 use super::Fault;
-use crate::codec::{RECORD_FORMAT, encode_record};
+use crate::codec::{RECORD_FORMAT, decode_record, encode_record};
 use crate::ids::{BucketId, BucketVersion, ShardId, Slot};
 use crate::key::prefix_end;
 use crate::wire::{Change, Write};
@@ -46,6 +47,18 @@ impl Replica {
 
     pub fn header(&self, bucket: BucketId) -> Bytes {
         self.head(bucket).map(|head| head.header.clone()).unwrap_or_default()
+    }
+
+    /// A bucket that was never written has no header yet.
+    pub fn decode_header<T: DeserializeOwned + Default>(&self, bucket: BucketId) -> T {
+        let bytes = self.header(bucket);
+        if bytes.is_empty() {
+            return T::default();
+        }
+        decode_record(&bytes).unwrap_or_else(|error| {
+            self.store.fail(Fault::Corrupt(format!("header of {bucket:?}: {error}")));
+            T::default()
+        })
     }
 
     pub fn versions(&self, shard: ShardId) -> impl Iterator<Item = (Slot, BucketVersion)> {

@@ -47,7 +47,7 @@ pub const BUGS: &[Bug] = &[
                     if PLANTED
                         && let Operation::Read { read, lease: false } = &*request.operation
                         && !self.needs_write_back(cx, request.bucket.slot)
-                        && let header = super::header::Header::load(cx, request.bucket)
+                        && let header = cx.replica.decode_header::<super::header::Header>(request.bucket)
                         && let Some(rows) = self.rows(cx, request.bucket.slot, &header.intents, read)
                     {
                         let reply = request.reply(Outcome::Read { rows, as_of: 0, lease: None });

@@ -1,4 +1,4 @@
-//! The cluster's state, and changes to its nodes.
+//! The cluster's state, as its nodes report it.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -6,17 +6,16 @@ use std::time::Duration;
 use futures_util::future::join_all;
 
 use super::Client;
-use super::calls::failure;
-use crate::ids::{BucketId, NodeId, Slot};
-use crate::map::{ClusterMap, PLAN_SHARD, PlanChange, is_majority};
-use crate::wire::{Answer, NodeReport, Operation, Outcome, Question};
+use crate::ids::NodeId;
+use crate::map::ClusterMap;
+use crate::wire::{Answer, NodeReport, Question};
 use crate::{Address, ClusterStatus, Error, NodeState, NodeStatus, Result, Space};
 
-const RETRY: Duration = Duration::from_millis(50);
+pub(super) const RETRY: Duration = Duration::from_millis(50);
 
 /// What every node said, and the map that they have between them.
-struct Census {
-    map: ClusterMap,
+pub(super) struct Census {
+    pub(super) map: ClusterMap,
     nodes: BTreeMap<NodeId, Address>,
     reports: BTreeMap<Address, Option<Box<NodeReport>>>,
 }
@@ -37,92 +36,6 @@ impl Client {
         self.reported_space().ok_or(Error::Unavailable)
     }
 
-    /// Gives the node at `address`, started to join this cluster, its share of the shards.
-    ///
-    /// Returns once that is decided. The shards then move by themselves: see [`Client::status`].
-    pub async fn add_node(&self, address: &Address) -> Result<()> {
-        let census = self.census().await?;
-        let began_at = self.0.runtime.now();
-        let report = loop {
-            match self.report_of(address).await {
-                Some(report) if report.map.is_founded() => break report,
-                _ if self.0.runtime.now() - began_at < self.0.options.timeout => {
-                    self.0.runtime.sleep(RETRY).await
-                }
-                Some(_) => {
-                    return reject(format!(
-                        "{address} has not reached the cluster; check its --join"
-                    ));
-                }
-                None => {
-                    return reject(format!(
-                        "nothing answers at {address}; start a node there with --join and this cluster's secret"
-                    ));
-                }
-            }
-        };
-        if !report.map.is_same_cluster(&census.map) {
-            return reject(format!(
-                "{address} belongs to another cluster; start it on an empty data directory with --join"
-            ));
-        }
-        if census.map.plan.active().any(|node| node == report.node) {
-            return Ok(());
-        }
-        census.require_majorities()?;
-        self.change_plan(PlanChange::Add { id: report.node, address: address.clone() }).await
-    }
-
-    /// Takes all shards away from the node at `address`, alive or dead, unless that would cost a
-    /// shard its majority. Returns once that is decided; the node must stay until they have moved.
-    pub async fn remove_node(&self, address: &Address) -> Result<()> {
-        let census = self.census().await?;
-        let plan = &census.map.plan;
-        let mut id = plan.active_at(address).or(plan
-            .nodes
-            .iter()
-            .find(|node| node.address == *address)
-            .map(|node| node.id));
-        if id.is_none() {
-            // It may be known by another of its names.
-            id = self.report_of(address).await.map(|report| report.node);
-        }
-        let Some(node) = id.and_then(|id| plan.node(id)) else {
-            return reject(format!(
-                "{address} is not a node of this cluster; give its address as the status lists it"
-            ));
-        };
-        if node.leaving {
-            return Ok(());
-        }
-        let change = PlanChange::Remove { id: node.id };
-        let next = plan.changed(&change).map_err(Error::Rejected)?;
-        census.require_majorities()?;
-        let down =
-            next.active().find(|&other| !census.is_up(other)).and_then(|other| plan.node(other));
-        let safe = next.placement.iter().all(|nodes| is_majority(nodes, |node| census.is_up(node)));
-        if let Some(down) = down.filter(|_| census.is_up(node.id) || !safe) {
-            return reject(format!(
-                "{} is down, so shards would be left short of a majority or of copies; restart or remove it first",
-                down.address
-            ));
-        }
-        self.change_plan(change).await
-    }
-
-    async fn change_plan(&self, change: PlanChange) -> Result<()> {
-        match self
-            .call(
-                BucketId { shard: PLAN_SHARD, slot: Slot::Control },
-                Operation::ChangePlan(change),
-            )
-            .await?
-        {
-            Outcome::Done => Ok(()),
-            other => Err(failure(other)),
-        }
-    }
-
     fn reported_space(&self) -> Option<Space> {
         let routing = &mut self.0.lock().routing;
         let addresses: Vec<_> =
@@ -139,7 +52,7 @@ impl Client {
         })
     }
 
-    async fn report_of(&self, address: &Address) -> Option<Box<NodeReport>> {
+    pub(super) async fn report_of(&self, address: &Address) -> Option<Box<NodeReport>> {
         let Answer::Status(report) = self.ask(address, Question::Status).await? else {
             return None;
         };
@@ -149,7 +62,7 @@ impl Client {
         Some(report)
     }
 
-    async fn census(&self) -> Result<Census> {
+    pub(super) async fn census(&self) -> Result<Census> {
         self.ready().await?;
         let began_at = self.0.runtime.now();
         let mut reports = BTreeMap::new();
@@ -179,10 +92,6 @@ impl Client {
     }
 }
 
-fn reject(reason: String) -> Result<()> {
-    Err(Error::Rejected(reason))
-}
-
 impl Census {
     fn answer_at(&self, address: &Address) -> Option<&NodeReport> {
         self.reports.get(address)?.as_deref()
@@ -193,25 +102,16 @@ impl Census {
         (answer.node == node && answer.map.is_same_cluster(&self.map)).then_some(answer)
     }
 
-    fn is_up(&self, node: NodeId) -> bool {
+    pub(super) fn is_up(&self, node: NodeId) -> bool {
         self.report(node).is_some()
     }
 
-    fn shards_without_majority(&self) -> usize {
+    pub(super) fn shards_without_majority(&self) -> usize {
         self.map
             .configs
             .iter()
             .filter(|config| !config.can_recover(|node| self.is_up(node)))
             .count()
-    }
-
-    fn require_majorities(&self) -> Result<()> {
-        match self.shards_without_majority() {
-            0 => Ok(()),
-            shards => reject(format!(
-                "{shards} shards have no majority, and moving them could lose data; bring their nodes back first"
-            )),
-        }
     }
 
     fn status(&self) -> ClusterStatus {
