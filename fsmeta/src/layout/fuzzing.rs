@@ -19,7 +19,9 @@ pub fn fuzz_values(bytes: &[u8]) {
     check::<OpenSet>(bytes);
     check::<Superblock>(bytes);
     check::<Timestamp>(bytes);
-    if let Ok(target) = Target::decode(bytes) {
-        assert_eq!(target.encode(), bytes);
+    // Not the same bytes: bincode also reads a number that is written longer than it need be.
+    if let Ok(Target { ino, kind }) = Target::decode(bytes) {
+        let again = Target::decode(&Target { ino, kind }.encode());
+        assert_eq!(again.ok().map(|again| (again.ino, again.kind)), Some((ino, kind)));
     }
 }
