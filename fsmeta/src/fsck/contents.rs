@@ -8,7 +8,7 @@ use bizur::Transaction;
 use futures_util::{StreamExt, TryStreamExt, stream};
 
 use super::survey::Survey;
-use super::{Check, Problem, ProblemKind, Progress};
+use super::{Check, Problem, ProblemKind};
 use crate::layout::{Blob, Inode, keys};
 use crate::reclaim::ownership::{delete_leaked, is_accounted_for, is_owned};
 use crate::records::{self, Steps};
@@ -67,7 +67,7 @@ impl Check<'_> {
         let mut gone = BTreeSet::new();
         let mut leaked = self.unaccounted(suspects, &mut gone).await?;
         if !leaked.is_empty() {
-            (self.progress)(Progress { phase: "leaks", done: 0, total: None });
+            _ = self.begin("leaks", None);
             self.client.runtime().sleep(STRAY_PATIENCE).await;
             leaked = self.unaccounted(leaked, &mut gone).await?;
         }

@@ -177,7 +177,7 @@ impl<'a> Check<'a> {
     }
 
     async fn replicas(&mut self) -> Result<()> {
-        (self.progress)(Progress { phase: "replicas", done: 0, total: None });
+        _ = self.begin("replicas", None);
         let differing = self.client.differing_replicas(self.repair).await?;
         let mut remaining = differing.clone();
         // The nodes copy in the background.

@@ -43,7 +43,7 @@ pub struct Budget {
 
 impl Budget {
     const MOVES_AT_ONCE: usize = 8;
-    /// Visiting every leader on every tick would be most of an idle node's work.
+    /// Visiting every leader on every tick would add to an idle node's work for nothing.
     const TICKS_AT_REST: u16 = 8;
 
     pub fn for_tick(tick: u16, moving: usize) -> Self {
