@@ -3,7 +3,8 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
 use std::ops::Deref;
-use std::path::PathBuf;
+use std::os::unix::fs::symlink;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Duration;
@@ -182,6 +183,14 @@ impl Cluster {
         self.nodes().processes.insert(index, process);
     }
 
+    /// Makes a node (`node0`, ...) or a mount run `program` from its next start on. The first call
+    /// for a host must come before its first start.
+    pub fn install(&self, host: &str, program: &Path) {
+        let link = self.directory(format!("programs/{host}")).join("bizurfs");
+        let _ = fs::remove_file(&link);
+        symlink(program, link).unwrap();
+    }
+
     /// Kills a node and deletes its data.
     pub fn wipe(&self, index: usize) {
         self.node(index).kill();
@@ -283,12 +292,14 @@ impl Cluster {
     }
 
     fn command_on(&self, host: &str) -> Command {
+        let installed = self.path(format!("programs/{host}/bizurfs"));
+        let program = if installed.exists() { &installed } else { binary() };
         let mut command = match &self.network {
             Some(network) => {
                 network.add_host(host);
-                network.command(host, binary())
+                network.command(host, program)
             }
-            None => self.sandbox.command(binary()),
+            None => self.sandbox.command(program),
         };
         command.envs(self.settings.environment.iter().cloned());
         command
