@@ -65,6 +65,17 @@ impl Mount {
     }
 }
 
+/// Requests overtake each other only with several FUSE threads, and small hosts default to one.
+/// Another build, which may not know the option, is left alone, as is a test's own choice.
+pub(crate) fn with_four_threads(mut command: Command) -> Command {
+    let words: Vec<_> = [command.get_program()].into_iter().chain(command.get_args()).collect();
+    let is_ours = words.windows(2).any(|pair| pair[0] == binary() && pair[1] == "mount");
+    if is_ours && !words.iter().any(|word| word.to_string_lossy().contains("threads=")) {
+        command.args(["-o", "threads=4"]);
+    }
+    command
+}
+
 /// Whether something is mounted on `path`, dead or alive. It never touches the mount.
 pub fn is_mounted(path: &Path) -> bool {
     let escaped = path.to_str().unwrap().replace(' ', "\\040");

@@ -15,7 +15,7 @@ use nix::sched::{CloneFlags, unshare};
 
 use crate::environment::{binary, full_size};
 use crate::janitor::Janitor;
-use crate::mount::Mount;
+use crate::mount::{Mount, with_four_threads};
 use crate::outcome::{Outcome, run};
 use crate::process::Process;
 use crate::wait::wait_for;
@@ -132,7 +132,7 @@ impl Sandbox {
     /// Like [`mount`](Self::mount), with a command made from the mount point.
     pub fn mount_with(&self, name: &str, command: impl FnOnce(&Path) -> Command) -> Mount {
         let path = self.directory(name);
-        let process = self.spawn(&format!("mount-{name}"), command(&path));
+        let process = self.spawn(&format!("mount-{name}"), with_four_threads(command(&path)));
         Mount::wait_for(path, process)
     }
 

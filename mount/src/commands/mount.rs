@@ -41,8 +41,8 @@ pub struct Args {
     #[arg(long, value_name = "DIR")]
     data: Option<PathBuf>,
     /// Mount options: allow_other, allow_root, auto_unmount, ro|rw, [no]suid, [no]dev, [no]exec,
-    /// [a]sync, fsname=NAME, cache=lease|none, entry_timeout=SECONDS and attr_timeout=SECONDS.
-    /// Those for access times and fstab are accepted, without effect
+    /// [a]sync, fsname=NAME, cache=lease|none, entry_timeout=SECONDS, attr_timeout=SECONDS and
+    /// threads=N. Those for access times and fstab are accepted, without effect
     #[arg(short, long, value_name = "OPTION,...")]
     options: Vec<String>,
     /// Return once the mount works, and serve it from a process that logs to syslog

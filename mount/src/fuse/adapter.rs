@@ -28,7 +28,7 @@ use super::reply::BufferReply;
 #[rustfmt::skip]
 impl fuser::Filesystem for Dispatcher {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
-        kernel::negotiate(config)
+        kernel::negotiate(config, self.local_locks)
     }
 
     fn lookup(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {

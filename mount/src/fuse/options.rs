@@ -1,5 +1,6 @@
 //! The `-o` list, as `mount` and fstab write it.
 
+use std::path::{Path, PathBuf};
 use std::str::FromStr;
 use std::time::Duration;
 
@@ -7,6 +8,9 @@ use fuser::{MountOption, SessionACL};
 
 const TYPE: &str = "bizurfs";
 const LONGEST_TIMEOUT: Duration = Duration::from_secs(24 * 60 * 60);
+
+/// Each has a buffer for the largest request.
+const MOST_THREADS: usize = 64;
 
 type Switch = fn(&mut MountOptions);
 
@@ -34,7 +38,8 @@ const WITHOUT_EFFECT: &str = "defaults default_permissions dirsync \
     lazytime nolazytime iversion noiversion nomand silent loud \
     _netdev auto noauto nofail user users nouser owner group";
 
-const WITH_VALUE: [&str; 5] = ["cache", "entry_timeout", "attr_timeout", "fsname", "subtype"];
+const WITH_VALUE: [&str; 7] =
+    ["cache", "entry_timeout", "attr_timeout", "fsname", "subtype", "threads", "env_file"];
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct MountOptions {
@@ -48,6 +53,9 @@ pub struct MountOptions {
     source: Option<String>,
     no_leases: bool,
     timeouts: Timeouts,
+    threads: Option<usize>,
+    env_file: Option<PathBuf>,
+    local_locks: bool,
 }
 
 /// How stale the user allows the kernel's caches to be.
@@ -85,12 +93,29 @@ impl MountOptions {
         !self.no_leases
     }
 
+    /// The file that holds the variables for object stores.
+    #[allow(dead_code)]
+    pub fn env_file(&self) -> Option<&Path> {
+        self.env_file.as_deref()
+    }
+
+    /// Leaves locks to the kernel, for a filesystem that cannot store them.
+    #[allow(dead_code)]
+    pub fn with_local_locks(self) -> Self {
+        Self { local_locks: true, ..self }
+    }
+
+    pub(super) fn has_local_locks(&self) -> bool {
+        self.local_locks
+    }
+
     pub(super) fn timeouts(&self) -> Timeouts {
         self.timeouts
     }
 
     pub(super) fn kernel_config(&self, source: &str) -> fuser::Config {
         let mut config = fuser::Config::default();
+        config.n_threads = Some(self.threads.unwrap_or_else(default_threads));
         config.mount_options = vec![
             MountOption::FSName(self.source.as_deref().unwrap_or(source).to_owned()),
             // `MountOption::Subtype` reaches the kernel only by way of fusermount3.
@@ -136,6 +161,17 @@ impl MountOptions {
             ("attr_timeout", value) => self.timeouts.attributes = timeout(value)?,
             ("fsname", "") => return Err(bad("give a name, as in fsname=projects")),
             ("fsname", name) => self.source = Some(name.to_owned()),
+            ("threads", value) => {
+                let count = value.parse().ok().filter(|count| (1..=MOST_THREADS).contains(count));
+                self.threads = Some(count.ok_or_else(|| bad("give 1 to 64, as in threads=4"))?);
+            }
+            ("env_file", value) => {
+                let unquoted = value.strip_prefix('"').and_then(|rest| rest.strip_suffix('"'));
+                match unquoted.unwrap_or(value) {
+                    "" => return Err(bad("give a path, as in env_file=/etc/bizurfs/keys")),
+                    path => self.env_file = Some(path.into()),
+                }
+            }
             ("subtype", TYPE) => {}
             ("subtype", _) => return Err(bad("the subtype is always bizurfs")),
             (name, _) if known_names().any(|known| known == name) => {
@@ -147,6 +183,12 @@ impl MountOptions {
         }
         Ok(())
     }
+}
+
+/// FUSE threads never wait, so they need only be enough to answer cache hits. Each request also
+/// occupies its caller's core, and the kernel wakes the thread that has been idle longest.
+fn default_threads() -> usize {
+    std::thread::available_parallelism().map_or(1, |cores| (cores.get() / 2).clamp(1, 4))
 }
 
 fn seconds(text: &str) -> Option<Duration> {
@@ -206,6 +248,13 @@ mod tests {
     }
 
     #[test]
+    fn threads_and_a_file_of_variables_can_be_chosen() {
+        let options = parse(r#"threads=3,env_file="/my keys""#).unwrap();
+        assert_eq!(options.kernel_config("local").n_threads, Some(3));
+        assert_eq!(options.env_file(), Some(Path::new("/my keys")));
+    }
+
+    #[test]
     fn a_mistake_is_named() {
         for (list, message) in [
             ("ro,alow_other", r#"option "alow_other"; did you mean "allow_other"?"#),
@@ -214,6 +263,9 @@ mod tests {
             ("uid=1000", r#"option "uid"; `bizurfs mount --help` lists them"#),
             ("a\nb", r#"option "a\nb"; `bizurfs mount --help` lists them"#),
             ("cache=off", r#""cache=off": use cache=lease or cache=none"#),
+            ("threads=0", r#""threads=0": give 1 to 64, as in threads=4"#),
+            ("threads=65", r#""threads=65": give 1 to 64, as in threads=4"#),
+            ("env_file=", "give a path, as in env_file=/etc/bizurfs/keys"),
             ("ro=1", r#""ro=1": this option takes no value"#),
         ] {
             let error = parse(list).unwrap_err().to_string();

@@ -108,9 +108,12 @@ pub fn mount(
         locks: Default::default(),
     });
 
-    let mut config = options.kernel_config(source);
-    config.n_threads = Some(thread_count());
-    let dispatcher = Dispatcher { mount, runtime: tokio::runtime::Handle::current() };
+    let config = options.kernel_config(source);
+    let dispatcher = Dispatcher {
+        mount,
+        runtime: tokio::runtime::Handle::current(),
+        local_locks: options.has_local_locks(),
+    };
     let mut session = fuser::Session::new(dispatcher, mount_point, &config).map_err(explain)?;
     kernel.connect(session.notifier());
 
@@ -120,12 +123,6 @@ pub fn mount(
     std::thread::Builder::new().name("fuse".into()).spawn(serve).map_err(explain)?;
     let sweeper = tokio::spawn(async move { attributes.sweep_forever().await });
     Ok(Session { unmounter, ended: Some(ended), sweeper })
-}
-
-/// FUSE threads never wait, so they need only be enough to answer cache hits. Each request also
-/// occupies its caller's core, and the kernel wakes the thread that has been idle longest.
-fn thread_count() -> usize {
-    std::thread::available_parallelism().map_or(1, |cores| (cores.get() / 2).clamp(1, 4))
 }
 
 /// A mounted filesystem. Dropping this detaches it.

@@ -1,6 +1,8 @@
 //! Other people's test suites. After each, fsck must find the filesystem sound.
 
-use bizurfs_tests::{Cluster, full_size, installed, keep_descriptors_private, require_mounts};
+use bizurfs_tests::{
+    Cluster, full_size, installed, keep_descriptors_private, require_mounts, wait_until,
+};
 
 /// Runs a script in the root of a mount, and returns what it printed.
 fn run_suite(script: &str) -> String {
@@ -82,4 +84,13 @@ fn dbench() {
     println!("{}", output.lines().last().unwrap());
     assert!(output.contains("Throughput"), "{output}");
     assert!(!output.contains("ERROR") && !output.contains(" failed"), "{output}");
+}
+
+#[test]
+fn the_suites_run_with_four_fuse_threads() {
+    require_mounts!();
+    let cluster = Cluster::start(1);
+    let mount = cluster.mount("a");
+    let count = format!("cat /proc/{}/task/*/comm | grep -c '^fuser-'", mount.process().pid());
+    wait_until("four threads", || cluster.shell(&count).stdout == "4\n");
 }
