@@ -3,6 +3,8 @@
 use std::io;
 use std::path::{Path, PathBuf};
 
+use nix::errno::Errno;
+
 use crate::{Address, Engine};
 
 /// Why a node did not start, or stopped by itself. Each message names the remedy.
@@ -46,6 +48,15 @@ pub enum ServerError {
         "the data directory {0:?} belongs to one node of a larger cluster; serve it with its peers"
     )]
     NotAlone(PathBuf),
+    /// The data directory has lost or changed something that was stored, or has gone back to an
+    /// earlier state. It was left as it is.
+    #[error("the data directory {path:?} is damaged: {reason}")]
+    Damaged {
+        /// The data directory.
+        path: PathBuf,
+        /// What is damaged.
+        reason: String,
+    },
     /// Reading or writing failed. A failed write is never tried again: the node stops.
     #[error("cannot use the data directory {path:?}: {reason}")]
     Disk {
@@ -63,6 +74,13 @@ pub enum ServerError {
 impl ServerError {
     pub(crate) fn disk(path: &Path, cause: &io::Error) -> Self {
         use io::ErrorKind::*;
+        // ext4 and XFS report their own damage with the last two.
+        let errno = cause.raw_os_error().map(Errno::from_raw);
+        if cause.kind() == InvalidData
+            || matches!(errno, Some(Errno::EIO | Errno::EUCLEAN | Errno::EBADMSG))
+        {
+            return Self::Damaged { path: path.into(), reason: cause.to_string() };
+        }
         let remedy = match cause.kind() {
             StorageFull | QuotaExceeded => "free some space and start the node again",
             PermissionDenied | ReadOnlyFilesystem | NotADirectory | NotFound => {

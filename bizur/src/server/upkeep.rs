@@ -23,6 +23,7 @@ pub(super) fn report_space(driver: &Driver) -> io::Result<()> {
 pub(super) fn watch_space(driver: &Driver) -> io::Result<()> {
     while pause(driver, SPACE_INTERVAL) {
         report_space(driver)?;
+        driver.store.sync_progress()?;
     }
     Ok(())
 }
@@ -40,8 +41,9 @@ pub(super) fn tidy(driver: &Driver) -> io::Result<()> {
     let mut commits = 0;
     while pause(driver, RECLAIM_INTERVAL) {
         let before = std::mem::replace(&mut commits, driver.timings.commits());
-        if commits - before < QUIET_COMMITS {
-            driver.store.records.reclaim(driver.store.space()?.free_bytes)?;
+        let space = driver.store.space()?;
+        if commits - before < QUIET_COMMITS || space.free_bytes < 2 * reserve_bytes(&space) {
+            driver.store.reclaim()?;
         }
     }
     Ok(())

@@ -1,27 +1,30 @@
-//! The data directory: who may open it, and with which engine.
+//! The data directory: who may open it, with which engine, and whether it is whole.
 
-use std::fs::{self, DirBuilder, File, TryLockError};
-use std::io::{self, Read, Write};
-use std::os::unix::fs::DirBuilderExt;
+use std::fs::{self, File, TryLockError};
+use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use super::files::{sync_directory, unless_missing};
-use super::fjall::FjallStorage;
-use super::journaled::{JOURNALS, Journaled};
-use super::payloads::PayloadFiles;
-use super::sled::SledStorage;
-use super::{Engine, Storage};
+use super::backlog::Backlog;
+use super::device::{Devices, JOURNALS, PROGRESS};
+use super::files::{create_durably, damage, must_exist, read_text, unless_missing, write_durably};
+use super::fjall::{self, FjallStorage};
+use super::journaled::{Journaled, on_a_thread};
+use super::layer::Layer;
+use super::marker::{self, FORMAT, MARKER, Marker};
+use super::sled::{self, SledStorage};
+use super::{Engine, Storage, aside, format1, progress};
 use crate::ServerError;
 
-const FORMAT: u32 = 1;
-const HEADING: &str = "bizur data directory";
-const MARKER: &str = "FORMAT";
+pub(super) const RECORDS: &str = "records";
+pub(super) const BLOBS: &str = "blobs";
+/// Holds the reason why no node may start here.
+pub(super) const VERDICT: &str = "DAMAGED";
 /// The marker's name until the directory is complete. No node has run on it yet.
 const DRAFT_MARKER: &str = "FORMAT.new";
-const MARKER_BYTES: u64 = 4096;
-const RECORDS: &str = "records";
-const BLOBS: &str = "blobs";
+/// The name of a marker that is about to replace an older format's.
+const NEXT_MARKER: &str = "FORMAT.next";
+const PARTS: [&str; 5] = [RECORDS, BLOBS, JOURNALS[0], JOURNALS[1], PROGRESS];
 
 /// A data directory, locked against other nodes for as long as this lives.
 pub(super) struct Directory {
@@ -31,42 +34,32 @@ pub(super) struct Directory {
 }
 
 impl Directory {
+    /// Makes the directory if it is missing.
     pub(super) fn lock(path: &Path) -> Result<Self, ServerError> {
+        let created = std::path::absolute(path).and_then(|path| create_durably(&path, 0o700));
+        created.map_err(|cause| ServerError::disk(path, &cause))?;
+        Self::lock_with(path, File::try_lock)
+    }
+
+    pub(super) fn lock_for_reading(path: &Path) -> Result<Self, ServerError> {
+        Self::lock_with(path, File::try_lock_shared)
+    }
+
+    fn lock_with(
+        path: &Path,
+        try_lock: fn(&File) -> Result<(), TryLockError>,
+    ) -> Result<Self, ServerError> {
         let failed = |cause| ServerError::disk(path, &cause);
         let path = std::path::absolute(path).map_err(failed)?;
-        if path.exists() && !path.is_dir() {
+        if !path.metadata().map_err(failed)?.is_dir() {
             return Err(ServerError::NotADataDirectory(path));
         }
-        create_durably(&path, 0o700).map_err(failed)?;
         let handle = File::open(&path).map_err(failed)?;
-        match handle.try_lock() {
+        match try_lock(&handle) {
             Ok(()) => Ok(Self { path, handle }),
             Err(TryLockError::WouldBlock) => Err(ServerError::InUse(path)),
             Err(TryLockError::Error(cause)) => Err(failed(cause)),
         }
-    }
-
-    /// Opens what is stored here, or sets an empty directory up.
-    pub(super) fn open(
-        &self,
-        wanted: Option<Engine>,
-    ) -> Result<(Arc<dyn Storage>, PayloadFiles), ServerError> {
-        let failed = |cause| ServerError::disk(&self.path, &cause);
-        let Some(marker) = self.read_marker().map_err(failed)? else {
-            if !self.is_unused().map_err(failed)? {
-                return Err(ServerError::NotADataDirectory(self.path.clone()));
-            }
-            return self.set_up(wanted.unwrap_or_default()).map_err(failed);
-        };
-        let found = self.engine_in(&marker)?;
-        if wanted.is_some_and(|wanted| wanted != found) {
-            return Err(ServerError::WrongEngine { path: self.path.clone(), found });
-        }
-        let mut parts = [RECORDS].iter().chain(&JOURNALS);
-        if let Some(part) = parts.find(|part| !self.path.join(part).exists()) {
-            return Err(failed(io::Error::other(format!("its `{part}` is gone"))));
-        }
-        self.open_parts(found).map_err(failed)
     }
 
     pub(super) fn path(&self) -> &Path {
@@ -77,66 +70,169 @@ impl Directory {
         &self.handle
     }
 
-    fn read_marker(&self) -> io::Result<Option<String>> {
-        let Some(file) = unless_missing(File::open(self.path.join(MARKER)))? else {
-            return Ok(None);
-        };
-        let mut marker = Vec::new();
-        file.take(MARKER_BYTES).read_to_end(&mut marker)?;
-        Ok(Some(String::from_utf8_lossy(&marker).into_owned()))
+    pub(super) fn failure(&self, cause: &io::Error) -> ServerError {
+        ServerError::disk(&self.path, cause)
     }
 
-    fn engine_in(&self, marker: &str) -> Result<Engine, ServerError> {
-        let foreign = || ServerError::NotADataDirectory(self.path.clone());
-        let mut lines = marker.lines();
-        lines.next().filter(|line| *line == HEADING).ok_or_else(foreign)?;
-        let mut field = |name| lines.next().and_then(|line| line.strip_prefix(name));
-        let format: u32 = field("format ").and_then(|n| n.parse().ok()).ok_or_else(foreign)?;
-        if format > FORMAT {
-            return Err(ServerError::NewerFormat { path: self.path.clone(), format });
+    /// Opens the records that are stored here, or sets an empty directory up.
+    pub(super) fn open(&self, wanted: Option<Engine>) -> Result<Journaled, ServerError> {
+        let failed = |cause| self.failure(&cause);
+        if aside::is_unfinished(&self.path) {
+            aside::move_contents(&self.path).map_err(failed)?;
         }
-        let name = field("engine ").filter(|_| format == FORMAT);
-        let mut engines = [Engine::Fjall, Engine::Sled].into_iter();
-        engines.find(|engine| Some(engine.name()) == name).ok_or_else(foreign)
+        if self.is_unused().map_err(failed)? {
+            let earlier = || engine_in(aside::list(&self.path).ok()?.last()?);
+            return self.set_up(wanted.or_else(earlier).unwrap_or_default()).map_err(failed);
+        }
+        let marker = self.marker()?;
+        if let (Marker::Known { engine: found, .. }, Some(wanted)) = (marker, wanted)
+            && found != wanted
+        {
+            return Err(ServerError::WrongEngine { path: self.path.clone(), found });
+        }
+        match self.check(marker).map_err(failed)? {
+            (FORMAT, engine) => self.resume(engine),
+            (_, engine) => self.migrate(engine),
+        }
+        .map_err(failed)
     }
 
-    /// Whether there is nothing here but a new filesystem's own, and an unfinished set-up.
+    /// Refuses a directory that is not ours to judge.
+    pub(super) fn marker(&self) -> Result<Marker, ServerError> {
+        let has_journal = JOURNALS.iter().any(|name| self.path.join(name).exists());
+        match Marker::read(&self.path) {
+            Ok(Marker::Newer { format }) => {
+                Err(ServerError::NewerFormat { path: self.path.clone(), format })
+            }
+            Ok(Marker::Missing | Marker::Garbled) if !has_journal => {
+                Err(ServerError::NotADataDirectory(self.path.clone()))
+            }
+            Ok(marker) => Ok(marker),
+            Err(cause) => match self.failure(&cause) {
+                ServerError::Damaged { .. } if has_journal => Ok(Marker::Garbled),
+                other => Err(other),
+            },
+        }
+    }
+
+    /// Checks all that needs no look inside the parts. Returns the format and the engine.
+    pub(super) fn check(&self, marker: Marker) -> io::Result<(u32, Engine)> {
+        if let Some(reason) = read_text(&self.path.join(VERDICT))? {
+            let reason = Some(reason.trim()).filter(|reason| !reason.is_empty());
+            return Err(damage(reason.unwrap_or("a node that ran on it found it so")));
+        }
+        let Marker::Known { format, engine } = marker else {
+            return Err(damage(format!("its `{MARKER}` is gone or garbled")));
+        };
+        for part in PARTS.iter().filter(|part| format > 1 || **part != PROGRESS) {
+            let path = self.path.join(part);
+            if must_exist(&path, path.metadata())?.is_dir() != [RECORDS, BLOBS].contains(part) {
+                return Err(damage(format!("its `{part}` is the wrong kind of file")));
+            }
+        }
+        Ok((format, engine))
+    }
+
+    pub(super) fn set_aside(&self) -> Result<(), ServerError> {
+        let failed = |cause| self.failure(&cause);
+        if !aside::is_unfinished(&self.path) {
+            if self.is_unused().map_err(failed)? {
+                return Ok(());
+            }
+            self.marker()?;
+        }
+        aside::move_contents(&self.path).map_err(failed)
+    }
+
+    /// Whether there is nothing here but what outlasts the contents, and an unfinished set-up.
     fn is_unused(&self) -> io::Result<bool> {
         let unfinished = self.path.join(DRAFT_MARKER).exists();
         for entry in fs::read_dir(&self.path)? {
             let name = entry?.file_name();
-            let mut parts = [DRAFT_MARKER, RECORDS, BLOBS].iter().chain(&JOURNALS);
-            let ours = unfinished && parts.any(|part| name == *part);
-            if !ours && name != "lost+found" {
+            let is_among = |names: &[&str]| names.iter().any(|known| name == *known);
+            let is_draft = unfinished && (is_among(&PARTS) || name == DRAFT_MARKER);
+            if !is_draft && !is_among(&aside::LASTING) {
                 return Ok(false);
             }
         }
         Ok(true)
     }
 
-    fn set_up(&self, engine: Engine) -> io::Result<(Arc<dyn Storage>, PayloadFiles)> {
-        let draft = self.path.join(DRAFT_MARKER);
-        let mut marker = File::create(&draft)?;
-        marker.write_all(format!("{HEADING}\nformat {FORMAT}\nengine {engine}\n").as_bytes())?;
-        marker.sync_all()?;
-        self.handle.sync_all()?;
-        unless_missing(fs::remove_dir_all(self.path.join(RECORDS)))?;
-        let parts = self.open_parts(engine)?;
-        fs::rename(draft, self.path.join(MARKER))?;
-        self.handle.sync_all()?;
-        Ok(parts)
+    fn set_up(&self, engine: Engine) -> io::Result<Journaled> {
+        let records = self.path.join(RECORDS);
+        write_durably(&self.path.join(DRAFT_MARKER), marker::text(FORMAT, engine).as_bytes())?;
+        unless_missing(fs::remove_dir_all(&records))?;
+        create_durably(&self.path.join(BLOBS), 0o755)?;
+        JOURNALS.iter().try_for_each(|name| write_durably(&self.path.join(name), &[]))?;
+        let engine: Arc<dyn Storage> = match engine {
+            Engine::Fjall => Arc::new(FjallStorage::create(&records)?),
+            Engine::Sled => Arc::new(SledStorage::create(&records)?),
+        };
+        self.begin(engine, Layer::default(), DRAFT_MARKER)
     }
 
-    fn open_parts(&self, engine: Engine) -> io::Result<(Arc<dyn Storage>, PayloadFiles)> {
-        let path = self.path.join(RECORDS);
-        let engine: Arc<dyn Storage> = match engine {
-            Engine::Fjall => Arc::new(FjallStorage::open(&path)?),
-            Engine::Sled => Arc::new(SledStorage::open(&path)?),
+    /// Until the marker is replaced, this only stores again what the old journals still hold.
+    fn migrate(&self, engine: Engine) -> io::Result<Journaled> {
+        let (records, mut changes) = (self.path.join(RECORDS), Layer::default());
+        if engine == Engine::Fjall {
+            fjall::read_own_journals(&records, &mut changes)?;
+        }
+        format1::read_journals(&self.path, &mut changes, &mut Err)?;
+        let storage: Arc<dyn Storage> = match engine {
+            Engine::Fjall => Arc::new(FjallStorage::open(&records, |_| Ok(()))?.0),
+            Engine::Sled => Arc::new(SledStorage::adopt(&records)?),
         };
-        let records = Arc::new(Journaled::open(&self.path, engine)?);
-        let payloads = PayloadFiles::open(self.path.join(BLOBS))?;
+        write_durably(&self.path.join(NEXT_MARKER), marker::text(FORMAT, engine).as_bytes())?;
+        let journaled = self.begin(storage, changes, NEXT_MARKER)?;
+        if engine == Engine::Fjall {
+            fjall::remove_own_journals(&records)?;
+        }
+        tracing::info!(path = ?self.path, "moved the data directory to format {FORMAT}");
+        Ok(journaled)
+    }
+
+    /// Seals the engine for the first time, and then makes `draft` the marker.
+    fn begin(
+        &self,
+        engine: Arc<dyn Storage>,
+        changes: Layer,
+        draft: &str,
+    ) -> io::Result<Journaled> {
+        write_durably(&self.path.join(PROGRESS), &[0; progress::FILE_BYTES])?;
+        let (devices, backlog) = (Devices::open(&self.path)?, Backlog::first(changes));
+        let journaled = Journaled::open(devices, engine, backlog, on_a_thread())?;
+        fs::rename(self.path.join(draft), self.path.join(MARKER))?;
         self.handle.sync_all()?;
-        Ok((records, payloads))
+        Ok(journaled)
+    }
+
+    fn resume(&self, engine: Engine) -> io::Result<Journaled> {
+        let (records, devices) = (self.path.join(RECORDS), Devices::open(&self.path)?);
+        let admit = |seal| Backlog::read(&devices, seal);
+        let (engine, backlog): (Arc<dyn Storage>, _) = match engine {
+            Engine::Fjall => {
+                let (storage, backlog) = FjallStorage::open(&records, admit)?;
+                // A migration may have been interrupted at its very end.
+                self.handle.sync_all()?;
+                fjall::remove_own_journals(&records)?;
+                (Arc::new(storage), backlog)
+            }
+            Engine::Sled => {
+                let (storage, backlog) = SledStorage::open(&records, admit)?;
+                (Arc::new(storage), backlog)
+            }
+        };
+        Journaled::open(devices, engine, backlog, on_a_thread())
+    }
+}
+
+/// The engine of a directory that may be damaged.
+pub(super) fn engine_in(directory: &Path) -> Option<Engine> {
+    let records = directory.join(RECORDS);
+    match Marker::read(directory) {
+        Ok(Marker::Known { engine, .. }) => Some(engine),
+        _ if fjall::has_files_in(&records) => Some(Engine::Fjall),
+        _ => sled::has_files_in(&records).then_some(Engine::Sled),
     }
 }
 
@@ -144,79 +240,5 @@ impl Drop for Directory {
     fn drop(&mut self) {
         // Closing is not enough while a child process, between fork and exec, shares the handle.
         let _ = self.handle.unlock();
-    }
-}
-
-/// Makes a directory and its missing parents such that a power cut cannot lose them.
-fn create_durably(path: &Path, mode: u32) -> io::Result<()> {
-    let Some(parent) = path.parent().filter(|_| !path.exists()) else { return Ok(()) };
-    create_durably(parent, 0o755)?;
-    DirBuilder::new().recursive(true).mode(mode).create(path)?;
-    sync_directory(parent)
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    fn open(path: &Path, engine: Option<Engine>) -> Result<(), ServerError> {
-        Directory::lock(path)?.open(engine).map(drop)
-    }
-
-    /// Opens a directory that holds `files`, expects a refusal, and checks that nothing changed.
-    fn refusal(files: &[(&str, &str)], engine: Option<Engine>) -> ServerError {
-        let root = tempfile::tempdir().unwrap();
-        for (name, contents) in files {
-            fs::write(root.path().join(name), contents).unwrap();
-        }
-        let error = open(root.path(), engine).unwrap_err();
-        assert_eq!(fs::read_dir(root.path()).unwrap().count(), files.len());
-        for (name, contents) in files {
-            assert_eq!(fs::read_to_string(root.path().join(name)).unwrap(), *contents);
-        }
-        error
-    }
-
-    #[test]
-    fn the_marker_is_pinned_and_names_the_engine_for_later_starts() {
-        let root = tempfile::tempdir().unwrap();
-        let path = root.path().join("new, nested/data/");
-        open(&path, Some(Engine::Sled)).unwrap();
-        let marker = fs::read_to_string(path.join(MARKER)).unwrap();
-        assert_eq!(marker, "bizur data directory\nformat 1\nengine sled\n");
-        assert_eq!(Directory::lock(&path).unwrap().engine_in(&marker).unwrap(), Engine::Sled);
-    }
-
-    #[test]
-    fn a_directory_in_use_is_refused_until_it_is_released() {
-        let root = tempfile::tempdir().unwrap();
-        let first = Directory::lock(root.path()).unwrap();
-        assert!(matches!(open(root.path(), None), Err(ServerError::InUse(_))));
-        drop(first);
-        open(root.path(), None).unwrap();
-    }
-
-    #[test]
-    fn newer_foreign_and_damaged_directories_are_refused_untouched() {
-        let newer = [(MARKER, "bizur data directory\nformat 2\nanything")];
-        assert!(matches!(refusal(&newer, None), ServerError::NewerFormat { format: 2, .. }));
-        for foreign in [("thesis.tex", "draft"), (MARKER, "A4"), (RECORDS, "")] {
-            assert!(matches!(refusal(&[foreign], None), ServerError::NotADataDirectory(_)));
-        }
-        let sled = [(MARKER, "bizur data directory\nformat 1\nengine sled\n")];
-        let error = refusal(&sled, Some(Engine::Fjall));
-        assert!(matches!(error, ServerError::WrongEngine { found: Engine::Sled, .. }));
-        assert!(refusal(&sled, None).to_string().contains("`records` is gone"));
-    }
-
-    #[test]
-    fn an_interrupted_set_up_starts_over() {
-        let root = tempfile::tempdir().unwrap();
-        fs::create_dir(root.path().join("lost+found")).unwrap();
-        fs::create_dir(root.path().join(RECORDS)).unwrap();
-        fs::write(root.path().join(RECORDS).join("0.jnl"), "torn").unwrap();
-        fs::write(root.path().join(DRAFT_MARKER), "biz").unwrap();
-        open(root.path(), None).unwrap();
-        assert!(fs::read_to_string(root.path().join(MARKER)).unwrap().ends_with("fjall\n"));
     }
 }

@@ -6,27 +6,43 @@
 //! third of the processor time of giving it every commit, and none of it while a client waits.
 
 use std::io;
-use std::path::Path;
-use std::sync::Arc;
-use std::thread::{self, JoinHandle};
+use std::sync::{Arc, LazyLock};
+use std::thread;
 
 use bytes::Bytes;
 use parking_lot::{Mutex, RwLock};
 
-use super::journal::{Change, Entry, Filling, Journal};
+use super::backlog::{Backlog, check_length};
+use super::device::Devices;
+use super::journal::{Change, Entry, Filling, Journal, checksum};
 use super::layer::Layer;
-use super::{Storage, scan_overlaid};
-use crate::secret::random_bytes;
+use super::progress::{Position, Progress};
+use super::{Pace, SEAL, Storage, scan_overlaid};
 
-pub(super) const JOURNALS: [&str; 2] = ["journal-a", "journal-b"];
 /// A quiet node checkpoints early if that lets the engine know of this many deletes.
-const DELETES_WORTH_A_CHECKPOINT: usize = 256;
+const DELETES_WORTH_A_CHECKPOINT: usize = 64;
+
+/// Done by whoever needs it first. Others wait for the outcome.
+pub(super) type Checkpoint = LazyLock<io::Result<()>, Box<dyn FnOnce() -> io::Result<()> + Send>>;
+
+/// Sets a checkpoint going.
+pub(super) type Scheduler = Box<dyn Fn(Arc<Checkpoint>) + Send + Sync>;
+
+pub(super) fn on_a_thread() -> Scheduler {
+    Box::new(|checkpoint| {
+        let thread = thread::Builder::new().name("bizur-checkpoint".into());
+        // Without a thread, the next change of journals does it.
+        let _ = thread.spawn(move || outcome(&checkpoint));
+    })
+}
 
 pub(super) struct Journaled {
     engine: Arc<dyn Storage>,
+    devices: Devices,
+    progress: Arc<Progress>,
     layers: Arc<RwLock<Layers>>,
-    /// `None` after a failure: what reached the disk is then unknown, so nothing may follow.
-    writer: Mutex<Option<Writer>>,
+    scheduler: Scheduler,
+    writer: Mutex<Writer>,
 }
 
 /// What the journals hold and the engine may not.
@@ -38,77 +54,123 @@ struct Layers {
 
 struct Writer {
     journal: Journal,
-    /// Of the journal's filling. The next one's is one higher.
-    number: u64,
+    previous_bytes: usize,
     deletes: usize,
-    /// Yields the other journal, empty.
-    checkpoint: JoinHandle<io::Result<Journal>>,
+    /// Of the previous filling.
+    checkpoint: Option<Arc<Checkpoint>>,
+    /// After a failure what reached the disk is unknown, so nothing may follow.
+    health: io::Result<()>,
+}
+
+impl Writer {
+    fn position(&self) -> Position {
+        let (filling, bytes) = (self.journal.number, self.journal.filled_bytes);
+        Position { filling, bytes, previous_bytes: self.previous_bytes }
+    }
+
+    fn is_checkpointing(&self) -> bool {
+        self.checkpoint.as_deref().is_some_and(|checkpoint| LazyLock::get(checkpoint).is_none())
+    }
+
+    fn finish_checkpoint(&self) -> io::Result<()> {
+        self.checkpoint.as_deref().map_or(Ok(()), outcome)
+    }
 }
 
 impl Journaled {
-    /// Moves what the journals in `directory` hold into the engine, and starts them afresh.
-    pub(super) fn open(directory: &Path, engine: Arc<dyn Storage>) -> io::Result<Self> {
-        let read = |name| {
-            let path = directory.join(name);
-            Filling::read(&path).map(|filling| (filling, path))
-        };
-        let mut found = [read(JOURNALS[0])?, read(JOURNALS[1])?];
-        // The older is also emptied first: alone, it would undo what the newer did.
-        found.sort_by_key(|(filling, _)| filling.number);
-        let [older, newer] = found.map(|(filling, path)| {
-            let mut layer = Layer::default();
-            layer.extend(filling.entries.iter().flat_map(Entry::changes));
-            (layer, path)
-        });
-        store(&older.0, &*engine)?;
-        let other = Journal::open_empty(&older.1)?;
-        store(&newer.0, &*engine)?;
-        let writer = Writer {
-            journal: Journal::open_empty(&newer.1)?,
-            // Random, to differ from all that the files have held. Never zero, and far from the top.
-            number: 1 + (u64::from_ne_bytes(random_bytes()) >> 1),
-            deletes: 0,
-            checkpoint: in_background(|| Ok(other))?,
-        };
-        Ok(Self { engine, layers: Arc::default(), writer: Mutex::new(Some(writer)) })
+    /// Moves the backlog into the engine, and begins a filling with a number that was never used.
+    pub(super) fn open(
+        devices: Devices,
+        engine: Arc<dyn Storage>,
+        backlog: Backlog,
+        scheduler: Scheduler,
+    ) -> io::Result<Self> {
+        let progress = Arc::new(Progress::new(devices.progress.clone()));
+        progress.note(backlog.end)?;
+        store(&backlog.changes, backlog.end.filling, &*engine, &progress)?;
+        let journal = Journal::begin(&devices, backlog.end.filling + 1)?;
+        let writer =
+            Writer { journal, previous_bytes: 0, deletes: 0, checkpoint: None, health: Ok(()) };
+        progress.note(writer.position())?;
+        let (layers, writer) = (Arc::default(), Mutex::new(writer));
+        Ok(Self { engine, devices, progress, layers, scheduler, writer })
+    }
+
+    /// From now on, not even a power cut lets damage to the commits so far pass for a torn write.
+    pub(super) fn sync_progress(&self) -> io::Result<()> {
+        self.progress.sync_if_moved()
     }
 
     /// Changes to the other journal, after waiting for its checkpoint, and checkpoints this one.
-    fn switch(&self, writer: Writer) -> io::Result<Writer> {
-        let Writer { journal: mut full, number, checkpoint, .. } = writer;
-        let journal = checkpoint.join().map_err(|_| io::Error::other("a checkpoint failed"))??;
+    fn switch(&self, writer: &mut Writer) -> io::Result<()> {
+        writer.finish_checkpoint()?;
+        let full = writer.position();
+        writer.journal = Journal::begin(&self.devices, full.filling + 1)?;
+        (writer.previous_bytes, writer.deletes) = (full.bytes, 0);
+        self.progress.note(writer.position())?;
         let changes = {
             let mut layers = self.layers.write();
             layers.checkpointing = Arc::new(std::mem::take(&mut layers.newest));
             layers.checkpointing.clone()
         };
-        let (engine, layers) = (self.engine.clone(), self.layers.clone());
-        let checkpoint = in_background(move || {
-            store(&changes, &*engine)?;
+        let (engine, progress) = (self.engine.clone(), self.progress.clone());
+        let layers = self.layers.clone();
+        let checkpoint = Arc::new(Checkpoint::new(Box::new(move || {
+            store(&changes, full.filling, &*engine, &progress)?;
             layers.write().checkpointing = Arc::default();
-            full.empty().map(|()| full)
-        })?;
-        Ok(Writer { journal, number: number + 1, deletes: 0, checkpoint })
-    }
-
-    fn write(&self, step: impl FnOnce(Writer) -> io::Result<Writer>) -> io::Result<()> {
-        let mut slot = self.writer.lock();
-        let writer = slot.take().ok_or_else(|| io::Error::other("an earlier write failed"))?;
-        *slot = Some(step(writer)?);
+            Ok(())
+        })));
+        (self.scheduler)(writer.checkpoint.insert(checkpoint).clone());
         Ok(())
     }
+
+    fn write(&self, step: impl FnOnce(&mut Writer) -> io::Result<()>) -> io::Result<()> {
+        let mut writer = self.writer.lock();
+        if writer.health.is_ok() {
+            writer.health = step(&mut writer);
+        }
+        copy_of(&writer.health)
+    }
+
+    /// Checks a filling that the next start may need.
+    fn verify_filling(&self, number: u64, known: Position) -> io::Result<u64> {
+        let file = self.devices.journal(number).read_all()?;
+        // What lies beyond is being written.
+        let written_bytes = known.bytes_of(number);
+        let written = file.slice(..file.len().min(written_bytes));
+        let verdict =
+            check_length(&Filling::find(&written, number, checksum), number, written_bytes);
+        let writer = self.writer.lock();
+        let first_needed = writer.journal.number - u64::from(writer.is_checkpointing());
+        if number >= first_needed {
+            verdict?;
+        }
+        Ok(file.len() as u64)
+    }
 }
 
-fn in_background(
-    job: impl FnOnce() -> io::Result<Journal> + Send + 'static,
-) -> io::Result<JoinHandle<io::Result<Journal>>> {
-    thread::Builder::new().name("bizur-checkpoint".into()).spawn(job)
+fn outcome(checkpoint: &Checkpoint) -> io::Result<()> {
+    copy_of(LazyLock::force(checkpoint))
 }
 
-/// Need not be atomic: the journal is kept until it is done.
-fn store(changes: &Layer, engine: &dyn Storage) -> io::Result<()> {
-    let copy = Bytes::copy_from_slice;
-    let mut changes = changes.all().map(|(key, value)| (copy(key), value.map(copy))).peekable();
+fn copy_of(result: &io::Result<()>) -> io::Result<()> {
+    let Err(error) = result else { return Ok(()) };
+    let in_words = || io::Error::new(error.kind(), error.to_string());
+    Err(error.raw_os_error().map_or_else(in_words, io::Error::from_raw_os_error))
+}
+
+/// Need not be atomic: the seal comes last, and the journal is kept until then.
+fn store(
+    changes: &Layer,
+    filling: u64,
+    engine: &dyn Storage,
+    progress: &Progress,
+) -> io::Result<()> {
+    // Thus no power cut leaves the progress behind the seal.
+    progress.sync()?;
+    let (copy, seal) = (Bytes::copy_from_slice, filling.to_be_bytes());
+    let changes = changes.all().filter(|(key, _)| *key != SEAL).chain([(SEAL, Some(&seal[..]))]);
+    let mut changes = changes.map(|(key, value)| (copy(key), value.map(copy))).peekable();
     while changes.peek().is_some() {
         engine.commit(&Vec::from_iter(changes.by_ref().take(engine.batch_limit())))?;
     }
@@ -133,21 +195,26 @@ impl Storage for Journaled {
     ) -> io::Result<()> {
         let layers = self.layers.read_recursive();
         scan_overlaid(layers.newest.range(from, to), visit, |visit| {
-            let checkpointing = layers.checkpointing.range(from, to);
-            scan_overlaid(checkpointing, visit, |visit| self.engine.scan(from, to, visit))
+            scan_overlaid(layers.checkpointing.range(from, to), visit, |visit| {
+                self.engine.scan(from, to, &mut |key, value| key == SEAL || visit(key, value))
+            })
         })
     }
 
     fn commit(&self, changes: &[Change]) -> io::Result<()> {
-        let entry = Entry::new(changes);
-        self.write(|mut writer| {
+        let mut entry = Entry::new(changes);
+        self.write(|writer| {
             if !writer.journal.has_room_for(&entry) {
-                writer = self.switch(writer)?;
+                self.switch(writer)?;
             }
-            writer.journal.append(writer.number, &entry)?;
+            if writer.journal.filled_bytes == 0 {
+                entry = entry.after_filling_of(writer.previous_bytes);
+            }
+            writer.journal.append(&entry)?;
+            self.progress.note(writer.position())?;
             writer.deletes += changes.iter().filter(|(_, value)| value.is_none()).count();
             self.layers.write().newest.extend(entry.changes());
-            Ok(writer)
+            Ok(())
         })
     }
 
@@ -156,91 +223,34 @@ impl Storage for Journaled {
     }
 
     fn reclaim(&self, free_bytes: u64) -> io::Result<()> {
-        let mut is_checkpointing = false;
-        self.write(|mut writer| {
-            if writer.deletes >= DELETES_WORTH_A_CHECKPOINT && writer.checkpoint.is_finished() {
-                writer = self.switch(writer)?;
+        self.write(|writer| {
+            if writer.is_checkpointing() {
+                Ok(())
+            } else if writer.deletes >= DELETES_WORTH_A_CHECKPOINT {
+                self.switch(writer)
+            } else {
+                writer.finish_checkpoint()
             }
-            is_checkpointing = !writer.checkpoint.is_finished();
-            Ok(writer)
         })?;
-        if is_checkpointing { Ok(()) } else { self.engine.reclaim(free_bytes) }
+        self.engine.reclaim(free_bytes)
+    }
+
+    fn verify(&self, pace: Pace) -> io::Result<()> {
+        self.progress.verify()?;
+        let known = self.progress.position();
+        for number in [known.filling - 1, known.filling] {
+            if !pace(self.verify_filling(number, known)?) {
+                return Ok(());
+            }
+        }
+        self.engine.verify(pace)
     }
 }
 
 impl Drop for Journaled {
     /// Waits for the checkpoint, which holds the engine open. Had it failed, its journal is whole.
     fn drop(&mut self) {
-        if let Some(writer) = self.writer.get_mut().take() {
-            let _ = writer.checkpoint.join();
-        }
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use std::sync::atomic::{AtomicUsize, Ordering};
-
-    use super::*;
-    use crate::storage::MemoryStorage;
-
-    /// Takes one change per commit, and fails from some commit on, as if the process had died.
-    #[derive(Default)]
-    struct Mortal {
-        stored: MemoryStorage,
-        commits_left: AtomicUsize,
-    }
-
-    impl Storage for Mortal {
-        fn get(&self, key: &[u8]) -> io::Result<Option<Bytes>> {
-            self.stored.get(key)
-        }
-
-        fn scan(
-            &self,
-            _: &[u8],
-            _: &[u8],
-            _: &mut dyn FnMut(Bytes, Bytes) -> bool,
-        ) -> io::Result<()> {
-            unreachable!("these tests do not scan")
-        }
-
-        fn commit(&self, changes: &[Change]) -> io::Result<()> {
-            let one_less = |left: usize| left.checked_sub(1);
-            let left = self.commits_left.fetch_update(Ordering::SeqCst, Ordering::SeqCst, one_less);
-            left.map_err(|_| io::Error::other("dead"))?;
-            self.stored.commit(changes)
-        }
-
-        fn batch_limit(&self) -> usize {
-            1
-        }
-    }
-
-    #[test]
-    fn a_crash_at_any_step_of_a_checkpoint_or_of_the_next_start_loses_nothing() {
-        // Two commits fill a journal.
-        let value = |round: u8| Bytes::from(vec![round; 3 << 19]);
-        let commit = |round| ["a", "b"].map(|key| (Bytes::from(key), Some(value(round))));
-        for (before_crash, at_next_start) in (0..5).flat_map(|n| [(n, 1), (n, 2), (n, 3)]) {
-            let (directory, engine) = (tempfile::tempdir().unwrap(), Arc::new(Mortal::default()));
-            let open = |commits_left| {
-                engine.commits_left.store(commits_left, Ordering::SeqCst);
-                Journaled::open(directory.path(), engine.clone())
-            };
-            let assert_at = |storage: &Journaled, round| {
-                for (key, value) in commit(round) {
-                    assert!(storage.get(&key).unwrap() == value, "{before_crash} {at_next_start}");
-                }
-            };
-
-            let storage = open(before_crash).unwrap();
-            let failed = (0..9).find(|round| storage.commit(&commit(*round)).is_err()).unwrap();
-            assert!(storage.commit(&[]).is_err());
-            assert_at(&storage, failed - 1);
-            drop(storage);
-            assert!(open(at_next_start).is_err());
-            assert_at(&open(usize::MAX).unwrap(), failed - 1);
-        }
+        let _ = self.writer.get_mut().finish_checkpoint();
+        let _ = self.sync_progress();
     }
 }

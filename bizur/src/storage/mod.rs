@@ -1,19 +1,27 @@
 //! Where a node keeps its state: an ordered map with atomic, durable commits.
 
+mod aside;
+mod backlog;
 mod blocks;
-#[cfg(test)]
-mod contract;
+mod device;
 mod directory;
 mod files;
 mod fjall;
+mod format1;
 mod journal;
 mod journaled;
 mod layer;
+mod marker;
 mod memory;
 mod overlay;
 mod payloads;
+mod progress;
+mod salvage;
 mod sled;
+mod space;
 mod store;
+#[cfg(test)]
+mod tests;
 
 use std::{fmt, io};
 
@@ -21,8 +29,15 @@ use bytes::Bytes;
 
 pub use memory::MemoryStorage;
 pub(crate) use overlay::scan_overlaid;
+pub(crate) use space::reserve_bytes;
 pub use store::Store;
-pub(crate) use store::reserve_bytes;
+
+/// The key under which an engine holds the number of the last filling of a journal that it was
+/// given. No other key sorts after it.
+const SEAL: &[u8] = &[0xff; 16];
+
+/// Is told how many more bytes were read, and returns false to stop the reading.
+type Pace<'a> = &'a mut dyn FnMut(u64) -> bool;
 
 /// The library that keeps a node's records on disk. A data directory keeps its first one.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -51,6 +66,7 @@ impl fmt::Display for Engine {
 }
 
 /// An ordered map of bytes. Reads may run beside a commit, and may then see any part of it.
+/// Damage is an error of the kind `InvalidData`.
 pub trait Storage: Send + Sync + 'static {
     /// The value of `key`.
     fn get(&self, key: &[u8]) -> io::Result<Option<Bytes>>;
@@ -71,9 +87,14 @@ pub trait Storage: Send + Sync + 'static {
     /// How many changes per commit suit the engine. More are allowed.
     fn batch_limit(&self) -> usize;
 
-    /// Gives the space of deleted records back, if the engine needs telling and `free_bytes` is
-    /// room enough to do it. May take long; called when commits have paused.
+    /// Gives some space of deleted records back, if the engine needs telling, and uses less than
+    /// `free_bytes` to do it. May take seconds; called again and again.
     fn reclaim(&self, _free_bytes: u64) -> io::Result<()> {
+        Ok(())
+    }
+
+    /// Reads all files from the disk again, and checks them.
+    fn verify(&self, _pace: Pace) -> io::Result<()> {
         Ok(())
     }
 }

@@ -4,16 +4,15 @@ use std::io;
 use std::path::Path;
 use std::sync::Arc;
 
-use super::directory::Directory;
-use super::payloads::{MemoryPayloads, Payloads};
-use super::{Engine, MemoryStorage, Storage};
+use super::directory::{Directory, VERDICT};
+use super::files::write_durably;
+use super::journaled::Journaled;
+use super::marker::Marker;
+use super::payloads::{MemoryPayloads, PayloadFiles, Payloads};
+use super::space::Room;
+use super::{Engine, MemoryStorage, Storage, aside, salvage};
 use crate::protocol::Batch;
 use crate::{ServerError, Space};
-
-/// Room for the engine's journal, a flush and the blobs in flight.
-const LEAST_RESERVE_BYTES: u64 = 128 << 20;
-/// Room for the largest compaction too.
-const MOST_RESERVE_BYTES: u64 = 2 << 30;
 
 /// A node's records and the payloads of its blobs.
 pub struct Store {
@@ -21,20 +20,72 @@ pub struct Store {
     pub records: Arc<dyn Storage>,
     pub(crate) payloads: Box<dyn Payloads>,
     /// Last, so that the lock outlives the engine.
-    directory: Option<Directory>,
+    home: Home,
+}
+
+/// Where changes go.
+enum Home {
+    Memory,
+    Disk(Arc<Journaled>, Directory),
+    /// To memory, while the directory is only read.
+    Salvage(Directory),
 }
 
 impl Store {
     pub(crate) fn in_memory() -> Self {
         let payloads = Box::new(MemoryPayloads::default());
-        Self { records: Arc::new(MemoryStorage::default()), payloads, directory: None }
+        Self { records: Arc::new(MemoryStorage::default()), payloads, home: Home::Memory }
     }
 
-    /// Locks a data directory, and sets it up if it is empty.
+    /// Locks a data directory, and sets it up if it is empty. One that is damaged is left as it is.
     pub fn open(path: &Path, engine: Option<Engine>) -> Result<Self, ServerError> {
         let directory = Directory::lock(path)?;
-        let (records, payloads) = directory.open(engine)?;
-        Ok(Self { records, payloads: Box::new(payloads), directory: Some(directory) })
+        let records = Arc::new(directory.open(engine)?);
+        let payloads = PayloadFiles::open(directory.path());
+        let payloads = Box::new(payloads.map_err(|cause| directory.failure(&cause))?);
+        Ok(Self { records: records.clone(), payloads, home: Home::Disk(records, directory) })
+    }
+
+    /// Opens what a stopped node's directory still holds, and says what may be missing. Changes to
+    /// the store stay in memory.
+    pub fn open_for_salvage(path: &Path) -> Result<(Self, Vec<String>), ServerError> {
+        let directory = Directory::lock_for_reading(path)?;
+        let (records, losses) = salvage::records(&directory)?;
+        let payloads = Box::new(salvage::payloads(&directory));
+        Ok((Self { records, payloads, home: Home::Salvage(directory) }, losses))
+    }
+
+    /// Moves the contents of a data directory that is not open into `damaged/N` within it. The next
+    /// [`Store::open`] starts afresh, even if a crash interrupts this.
+    pub fn set_aside(path: &Path) -> Result<(), ServerError> {
+        Directory::lock(path)?.set_aside()
+    }
+
+    /// Whether earlier, damaged contents are still kept.
+    pub fn has_set_aside(&self) -> bool {
+        let kept = self.directory().map(|directory| aside::list(directory.path()));
+        kept.is_some_and(|kept| !kept.is_ok_and(|kept| kept.is_empty()))
+    }
+
+    /// Deletes all that was set aside.
+    pub fn discard_set_aside(&self) -> io::Result<()> {
+        self.directory().map_or(Ok(()), |directory| aside::discard(directory.path()))
+    }
+
+    /// Makes every later [`Store::open`] of these contents fail, with this reason.
+    pub fn mark_damaged(&self, reason: &str) -> io::Result<()> {
+        let Some(directory) = self.directory() else { return Ok(()) };
+        let path = directory.path().join(VERDICT);
+        // A full disk may take the name and not the reason, which is enough.
+        write_durably(&path, reason.as_bytes()).or_else(|_| write_durably(&path, &[]))
+    }
+
+    /// Reads the journals and the engine's files from the disk again, and checks them. `pace` is
+    /// told how many more bytes were read, and returns false to stop.
+    pub fn verify(&self, pace: &mut dyn FnMut(u64) -> bool) -> io::Result<()> {
+        let Some(directory) = self.directory() else { return Ok(()) };
+        directory.check(Marker::read(directory.path())?)?;
+        self.records.verify(pace)
     }
 
     /// Applies a batch in the order that leaves no record without its payload after a crash.
@@ -46,36 +97,44 @@ impl Store {
         batch.dropped_payloads.iter().try_for_each(|id| self.payloads.remove(id))
     }
 
-    /// The size of the filesystem, or of the machine's memory, and how much of it is free.
+    /// To be called every moment or so; see [`Journaled::sync_progress`].
+    pub(crate) fn sync_progress(&self) -> io::Result<()> {
+        match &self.home {
+            Home::Disk(journaled, _) => journaled.sync_progress(),
+            Home::Memory | Home::Salvage(_) => Ok(()),
+        }
+    }
+
+    /// Gives back some of the room that deleted things took. May take seconds.
+    pub(crate) fn reclaim(&self) -> io::Result<()> {
+        let room = self.room()?;
+        if room.is_short_of_inodes {
+            self.payloads.remove_empty_groups();
+        }
+        self.records.reclaim(room.bytes.free_bytes)
+    }
+
+    /// The size of the filesystem, or of the machine's memory, and how much of it can be used.
     pub(crate) fn space(&self) -> io::Result<Space> {
-        let Some(directory) = &self.directory else { return memory_space() };
-        let filesystem = nix::sys::statvfs::fstatvfs(directory.handle())?;
-        Ok(Space {
-            total_bytes: filesystem.blocks() * filesystem.fragment_size(),
-            free_bytes: filesystem.blocks_available() * filesystem.fragment_size(),
-        })
+        Ok(self.room()?.usable())
     }
 
     pub(crate) fn failure(&self, cause: &io::Error) -> ServerError {
-        ServerError::disk(
-            self.directory.as_ref().map_or(Path::new("memory"), Directory::path),
-            cause,
-        )
+        match &self.home {
+            Home::Disk(_, directory) | Home::Salvage(directory) => directory.failure(cause),
+            Home::Memory => ServerError::disk(Path::new("memory"), cause),
+        }
     }
-}
 
-/// The free space that only deleting and the node's own upkeep may use.
-pub(crate) fn reserve_bytes(space: &Space) -> u64 {
-    let share = (space.total_bytes / 20).clamp(LEAST_RESERVE_BYTES, MOST_RESERVE_BYTES);
-    share.min(space.total_bytes / 2)
-}
+    fn room(&self) -> io::Result<Room> {
+        self.directory().map_or_else(Room::in_memory, |directory| Room::around(directory.handle()))
+    }
 
-fn memory_space() -> io::Result<Space> {
-    let report = std::fs::read_to_string("/proc/meminfo")?;
-    let bytes_of = |name: &str| {
-        let figure = report.lines().find_map(|line| line.strip_prefix(name)?.strip_suffix("kB"));
-        let kibibytes = figure.and_then(|figure| figure.trim().parse::<u64>().ok());
-        kibibytes.map(|n| n << 10).ok_or_else(|| io::Error::other("/proc/meminfo is incomplete"))
-    };
-    Ok(Space { total_bytes: bytes_of("MemTotal:")?, free_bytes: bytes_of("MemAvailable:")? })
+    /// The directory that may be changed.
+    fn directory(&self) -> Option<&Directory> {
+        match &self.home {
+            Home::Disk(_, directory) => Some(directory),
+            Home::Memory | Home::Salvage(_) => None,
+        }
+    }
 }

@@ -22,9 +22,9 @@ fn fill(directory: &Path) -> u64 {
 
 #[test]
 fn a_full_disk_refuses_growth_but_not_deletes_and_the_node_carries_on() {
-    let cluster = Cluster::builder(3).prepare();
+    let cluster = Cluster::builder(1).prepare();
     let Some(disk) = Disk::new(&cluster, 0, 300) else { return };
-    (0..3).for_each(|node| cluster.start_node(node));
+    cluster.start_node(0);
     cluster.wait_healthy();
     let mount = cluster.mount("a");
 

@@ -19,6 +19,16 @@ pub struct Disk<'a> {
 impl<'a> Disk<'a> {
     /// `None`, with the test skipped, where loop devices are not to be had.
     pub fn new(cluster: &'a Cluster, node: usize, mebibytes: u64) -> Option<Self> {
+        Self::formatted(cluster, node, mebibytes, "")
+    }
+
+    /// With more options for `mkfs.ext4`.
+    pub fn formatted(
+        cluster: &'a Cluster,
+        node: usize,
+        mebibytes: u64,
+        options: &str,
+    ) -> Option<Self> {
         if !can_mount() || !Path::new("/dev/loop-control").exists() {
             skip("this test needs root and loop devices");
             return None;
@@ -27,7 +37,7 @@ impl<'a> Disk<'a> {
         let disk = Self { cluster, image: mount_point.with_extension("img"), mount_point };
         disk.shell(&format!(
             r#"truncate -s {mebibytes}M "$image"; mkdir "$directory"
-            mkfs.ext4 -q -m 0 -b 4096 -E lazy_itable_init=0,lazy_journal_init=0 "$image""#
+            mkfs.ext4 {options} -q -m 0 -b 4096 -E lazy_itable_init=0,lazy_journal_init=0 "$image""#
         ));
         disk.mount();
         Some(disk)

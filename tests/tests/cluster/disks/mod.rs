@@ -4,4 +4,6 @@ mod corrupt;
 mod files;
 mod full;
 mod image;
+mod many_files;
 mod power_cuts;
+mod starting;

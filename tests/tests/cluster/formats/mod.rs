@@ -1,4 +1,4 @@
-//! Data directories that format 1 wrote must open whole, in every later release.
+//! Data directories that an earlier release wrote must open whole, in every later release.
 //!
 //! The archives beside this file are never to be replaced. A later format adds its own: with
 //! `BIZURFS_WRITE_SAMPLES=1` these tests first write those that are missing.
@@ -16,6 +16,8 @@ use bizurfs_tests::{Cluster, require_mounts, run, wait_until};
 /// Transactions across two buckets, which were under way when the sample's node was killed.
 const PAIRS: usize = 200;
 
+const KINDS: [&str; 2] = ["cghiprv", "MRScefgilmnopstx"];
+
 const CHECKS: &str = r#"
     same() { [ "$1" = "$2" ] || { echo "$1 is not $2" >&2; exit 1; }; }
     same "$(LC_ALL=C ls -b | tr '\n' ' ')" 'directory doomed large name\n\377 pipe small sparse '
@@ -28,8 +30,9 @@ const CHECKS: &str = r#"
     cmp large <(seq 60000 | head -c 100; echo patch; seq 60000 | tail -c +107)
     rmdir directory/inner/moved; echo new > new"#;
 
-fn archive(engine: &str) -> PathBuf {
-    Path::new(env!("CARGO_MANIFEST_DIR")).join(format!("tests/cluster/formats/1-{engine}.tar.gz"))
+fn archive(format: u32, engine: &str) -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR"))
+        .join(format!("tests/cluster/formats/{format}-{engine}.tar.gz"))
 }
 
 fn in_directory(cluster: &Cluster, directory: &Path, script: &str) {
@@ -41,8 +44,7 @@ fn pair(number: usize) -> [Key; 2] {
 }
 
 /// The kinds of record in a data directory: the store's own, and the filesystem's.
-fn kinds_of_record(data: &Path) -> [String; 2] {
-    let store = Store::open(data, None).unwrap();
+fn kinds_of_record(store: &Store) -> [String; 2] {
     let mut kinds = [BTreeSet::new(), BTreeSet::new()];
     let mut note = |key: bytes::Bytes, _| {
         kinds[0].insert(char::from(key[0]));
@@ -56,7 +58,7 @@ fn kinds_of_record(data: &Path) -> [String; 2] {
 }
 
 fn assert_holds_everything(data: &Path) {
-    assert_eq!(kinds_of_record(data), ["cghiprv", "MRScefgilmnopstx"]);
+    assert_eq!(kinds_of_record(&Store::open(data, None).unwrap()), KINDS);
     let store = Store::open(data, None).unwrap();
     let config = NodeConfig { peers: vec![], founder: false, replicas: 1, shards: 256, seed: 0 };
     let buckets = Node::open(config, store.records.clone(), Duration::ZERO).unwrap().inspect();
@@ -64,16 +66,26 @@ fn assert_holds_everything(data: &Path) {
     assert!(buckets.iter().any(|bucket| bucket.decisions > 0), "no decision");
 }
 
-async fn opens_whole(engine: &str) {
+async fn opens_whole(format: u32, engine: &str) {
     require_mounts!();
-    if std::env::var_os("BIZURFS_WRITE_SAMPLES").is_some() && !archive(engine).exists() {
-        sample::write(engine).await;
+    if std::env::var_os("BIZURFS_WRITE_SAMPLES").is_some() && !archive(format, engine).exists() {
+        sample::write(format, engine).await;
     }
     let cluster = Cluster::builder(1).engine(engine).prepare();
     for directory in ["inspected", "data0"].map(|name| cluster.directory(name)) {
-        run(cluster.command("tar").arg("-xf").arg(archive(engine)).arg("-C").arg(directory))
-            .success();
+        run(cluster
+            .command("tar")
+            .arg("-xf")
+            .arg(archive(format, engine))
+            .arg("-C")
+            .arg(directory))
+        .success();
     }
+    let marker = std::fs::read_to_string(cluster.path("inspected/FORMAT")).unwrap();
+    assert!(marker.contains(&format!("format {format}\nengine {engine}\n")), "{marker}");
+    let (salvaged, losses) = Store::open_for_salvage(&cluster.path("inspected")).unwrap();
+    assert_eq!((kinds_of_record(&salvaged), losses), (KINDS.map(String::from), vec![]));
+    drop(salvaged);
     assert_holds_everything(&cluster.path("inspected"));
 
     cluster.start_node(0);
@@ -97,10 +109,10 @@ async fn opens_whole(engine: &str) {
 
 #[tokio::test]
 async fn a_fjall_directory_of_format_1_opens_whole() {
-    opens_whole("fjall").await;
+    opens_whole(1, "fjall").await;
 }
 
 #[tokio::test]
 async fn a_sled_directory_of_format_1_opens_whole() {
-    opens_whole("sled").await;
+    opens_whole(1, "sled").await;
 }

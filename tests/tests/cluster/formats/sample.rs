@@ -23,7 +23,7 @@ const LAST_ACTS: &str = r#"
     exec 3< small 4< orphan; flock 3; rm orphan; sleep 5
     truncate -s 0 doomed; kill -KILL "$MOUNT_PROCESS""#;
 
-pub(super) async fn write(engine: &str) {
+pub(super) async fn write(format: u32, engine: &str) {
     let cluster = Cluster::builder(1).engine(engine).start();
     // A move leaves seals and a changed plan in the control buckets.
     cluster.remove_node(cluster.add_node());
@@ -40,7 +40,7 @@ pub(super) async fn write(engine: &str) {
     let data = cluster.data(0);
     add_unfinished_copy(&Store::open(&data, None).unwrap());
     let mut pack = Command::new("tar");
-    pack.args(["--sparse", "--owner=0", "--group=0", "-czf"]).arg(archive(engine));
+    pack.args(["--sparse", "--owner=0", "--group=0", "-czf"]).arg(archive(format, engine));
     run(pack.arg("-C").arg(&data).arg(".")).success();
     assert_holds_everything(&data);
 }

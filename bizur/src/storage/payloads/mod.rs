@@ -7,14 +7,16 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::fs::{self, File};
 use std::io::{self, Read};
 use std::os::unix::fs::FileExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use bytes::Bytes;
 use nix::fcntl::{FcntlArg, OFlag, PosixFadviseAdvice, fcntl, posix_fadvise};
 use parking_lot::{Mutex, RwLock};
 
+use super::aside;
 use super::blocks::{BLOCK_BYTES, Blocks};
-use super::files::{sync_directory, unless_missing};
+use super::directory::BLOBS;
+use super::files::{is_exhaustion, must_exist, sync_directory, unless_missing};
 use crate::BlobId;
 
 /// How many written files wait, open, for their sync.
@@ -28,7 +30,7 @@ pub(crate) trait Payloads: Send + Sync {
     /// Stores all of `payloads` durably, replacing damaged copies.
     fn write(&self, payloads: &[(BlobId, Bytes)]) -> io::Result<()>;
 
-    /// The contents, unless they are missing or do not match the id.
+    /// The contents, unless they are missing, cannot be read or do not match the id.
     fn read(&self, id: &BlobId) -> io::Result<Option<Bytes>>;
 
     /// Removes a payload, if present. A crash may bring it back.
@@ -36,6 +38,9 @@ pub(crate) trait Payloads: Send + Sync {
 
     /// The stored payloads in one of 256 groups, whole or not.
     fn list(&self, group: u8) -> io::Result<Vec<BlobId>>;
+
+    /// Frees the inodes of groups that hold nothing.
+    fn remove_empty_groups(&self) {}
 }
 
 fn group_of(id: &BlobId) -> u8 {
@@ -69,16 +74,23 @@ impl Payloads for MemoryPayloads {
 /// One file per blob, at `GROUP/NAME-SIZE-CHECKSUM`.
 pub(super) struct PayloadFiles {
     root: PathBuf,
+    /// The data directory, in whose set-aside contents a whole copy of a blob may be.
+    lender: Option<PathBuf>,
     /// Locked for as long as a file is incomplete.
     buffer: Mutex<Blocks>,
 }
 
 impl PayloadFiles {
-    pub(super) fn open(root: PathBuf) -> io::Result<Self> {
-        fs::create_dir_all(&root)?;
+    /// Reading from these changes nothing.
+    pub(super) fn in_place(directory: &Path) -> Self {
+        Self { root: directory.join(BLOBS), lender: None, buffer: Mutex::default() }
+    }
+
+    pub(super) fn open(directory: &Path) -> io::Result<Self> {
+        let files = Self { lender: Some(directory.into()), ..Self::in_place(directory) };
         // A killed predecessor may have made a group's directory and not synced it.
-        sync_directory(&root)?;
-        Ok(Self { root, buffer: Mutex::default() })
+        sync_directory(&files.root)?;
+        Ok(files)
     }
 
     fn directory(&self, group: u8) -> PathBuf {
@@ -89,24 +101,52 @@ impl PayloadFiles {
         self.directory(group_of(id)).join(file_name(id))
     }
 
-    /// Writes one file, and starts it on its way to the disk.
-    fn start_writing(&self, id: &BlobId, contents: &[u8]) -> io::Result<File> {
-        let (path, mut buffer) = (self.path(id), self.buffer.lock());
-        let file = match File::create_new(&path) {
+    fn set_aside(&self) -> Vec<Self> {
+        let kept = self.lender.iter().flat_map(|lender| aside::list(lender).unwrap_or_default());
+        kept.map(|directory| Self::in_place(&directory)).collect()
+    }
+
+    /// Makes the blob's file with `make`, unless a whole one is there. The buffer must be locked.
+    fn make_file<T>(
+        &self,
+        id: &BlobId,
+        make: impl Fn(&Path) -> io::Result<T>,
+    ) -> io::Result<Option<T>> {
+        let path = self.path(id);
+        match make(&path) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => {
-                fs::create_dir_all(self.directory(group_of(id)))?;
+                must_exist(&self.root, fs::create_dir(self.directory(group_of(id))))?;
                 sync_directory(&self.root)?;
-                File::create_new(&path)?
             }
             Err(error) if error.kind() == io::ErrorKind::AlreadyExists => {
                 // A whole copy may have been acknowledged, so it must not be torn by a rewrite.
-                if self.contents(id).is_ok_and(|found| found.is_some_and(|it| id.matches(&it))) {
-                    return File::open(&path);
+                if self.whole_contents(id)?.is_some() {
+                    return Ok(None);
                 }
-                File::create(&path)?
+                fs::remove_file(&path)?;
             }
-            created => created?,
+            made => return made.map(Some),
+        }
+        make(&path).map(Some)
+    }
+
+    /// Links a whole copy that was set aside, so that a refill needs no room for it. Returns the
+    /// contents, and whether the link was made. The buffer must be locked.
+    fn take_back(&self, id: &BlobId, set_aside: &[Self]) -> Option<(Bytes, bool)> {
+        set_aside.iter().find_map(|kept| {
+            let contents = kept.whole_contents(id).ok()??;
+            Some((contents, self.make_file(id, |path| fs::hard_link(kept.path(id), path)).is_ok()))
+        })
+    }
+
+    /// Writes one file, and starts it on its way to the disk.
+    fn start_writing(&self, id: &BlobId, contents: &[u8], set_aside: &[Self]) -> io::Result<File> {
+        let mut buffer = self.buffer.lock();
+        let made = match self.take_back(id, set_aside) {
+            Some((_, true)) => None,
+            _ => self.make_file(id, |path| File::create_new(path))?,
         };
+        let Some(file) = made else { return File::open(self.path(id)) };
         let written = match write_directly(&file, contents, &mut buffer) {
             Err(unsupported) if unsupported.kind() == io::ErrorKind::InvalidInput => 0,
             other => other?,
@@ -117,13 +157,17 @@ impl PayloadFiles {
         Ok(file)
     }
 
-    /// What the blob's file holds, right or wrong.
-    fn contents(&self, id: &BlobId) -> io::Result<Option<Bytes>> {
-        let Some(file) = unless_missing(File::open(self.path(id)))? else { return Ok(None) };
-        // The size comes from a peer, but we wrote a file with that size in its name.
-        let mut contents = Vec::with_capacity(id.size() + 1);
-        file.take(id.size() as u64 + 1).read_to_end(&mut contents)?;
-        Ok(Some(contents.into()))
+    fn whole_contents(&self, id: &BlobId) -> io::Result<Option<Bytes>> {
+        let read = |file: File| {
+            // The size comes from a peer, but we wrote a file with that size in its name.
+            let mut contents = Vec::with_capacity(id.size() + 1);
+            file.take(id.size() as u64 + 1).read_to_end(&mut contents)?;
+            Ok(Bytes::from(contents))
+        };
+        match File::open(self.path(id)).and_then(read) {
+            Err(error) if is_exhaustion(&error) => Err(error),
+            found => Ok(found.ok().filter(|contents| id.matches(contents))),
+        }
     }
 }
 
@@ -141,9 +185,14 @@ fn write_directly(file: &File, contents: &[u8], buffer: &mut Blocks) -> io::Resu
 
 impl Payloads for PayloadFiles {
     fn write(&self, payloads: &[(BlobId, Bytes)]) -> io::Result<()> {
+        if payloads.is_empty() {
+            return Ok(());
+        }
+        let set_aside = self.set_aside();
         // Writing several before syncing any lets them share a filesystem journal commit.
         for some in payloads.chunks(OPEN_FILES) {
-            let files = some.iter().map(|(id, contents)| self.start_writing(id, contents));
+            let files =
+                some.iter().map(|(id, contents)| self.start_writing(id, contents, &set_aside));
             files.collect::<io::Result<Vec<_>>>()?.iter().try_for_each(File::sync_data)?;
         }
         let groups: BTreeSet<u8> = payloads.iter().map(|(id, _)| group_of(id)).collect();
@@ -151,19 +200,30 @@ impl Payloads for PayloadFiles {
     }
 
     fn read(&self, id: &BlobId) -> io::Result<Option<Bytes>> {
-        let is_damaged = |found: &Option<Bytes>| found.as_ref().is_some_and(|it| !id.matches(it));
-        let found = self.contents(id)?;
-        if !is_damaged(&found) {
-            return Ok(found);
+        if let Some(contents) = self.whole_contents(id)? {
+            return Ok(Some(contents));
+        }
+        let (path, set_aside) = (self.path(id), self.set_aside());
+        let is_there = path.symlink_metadata().is_ok();
+        if !is_there && set_aside.is_empty() {
+            return Ok(None);
         }
         // A replica that is behind may be asked for a blob just as it writes it.
         let _nothing_is_incomplete = self.buffer.lock();
-        let found = self.contents(id)?;
-        if is_damaged(&found) {
-            tracing::warn!(path = ?self.path(id), "a blob is corrupt; `fsck --repair` replaces it");
-            return Ok(None);
+        if let Some(contents) = self.whole_contents(id)? {
+            return Ok(Some(contents));
         }
-        Ok(found)
+        if let Some((contents, is_linked)) = self.take_back(id, &set_aside) {
+            if is_linked {
+                File::open(&path)?.sync_data()?;
+                sync_directory(&self.directory(group_of(id)))?;
+            }
+            return Ok(Some(contents));
+        }
+        if is_there {
+            tracing::warn!(?path, "a blob is corrupt or cannot be read");
+        }
+        Ok(None)
     }
 
     fn remove(&self, id: &BlobId) -> io::Result<()> {
@@ -176,6 +236,13 @@ impl Payloads for PayloadFiles {
             ids.extend(entry?.file_name().to_str().and_then(parse_file_name));
         }
         Ok(ids)
+    }
+
+    fn remove_empty_groups(&self) {
+        let _no_file_is_being_made = self.buffer.lock();
+        for group in 0..=u8::MAX {
+            let _unless_it_holds_something = fs::remove_dir(self.directory(group));
+        }
     }
 }
 
@@ -194,80 +261,4 @@ fn parse_file_name(text: &str) -> Option<BlobId> {
 }
 
 #[cfg(test)]
-mod tests {
-    use std::path::Path;
-
-    use super::*;
-
-    fn blob(name: &[u8], contents: &[u8]) -> (BlobId, Bytes) {
-        (BlobId::of(name, contents), Bytes::copy_from_slice(contents))
-    }
-
-    fn list_all(payloads: &dyn Payloads) -> BTreeSet<BlobId> {
-        (0..=u8::MAX).flat_map(|group| payloads.list(group).unwrap()).collect()
-    }
-
-    #[test]
-    fn both_flavours_store_list_and_remove() {
-        let root = tempfile::tempdir().unwrap();
-        let files = PayloadFiles::open(root.path().into()).unwrap();
-        let mut blobs: Vec<_> = (0..100).map(|n| blob(&[n, b'/', 0], b"contents")).collect();
-        blobs.extend([blob(b"", b""), blob(&[0xff; 64], b"longest name"), blob(b"", b"same name")]);
-        let large = Vec::from_iter((0..DIRECT_BYTES + 5000).map(|at| (at % 251) as u8));
-        blobs.extend([blob(b"ragged", &large), blob(b"even", &large[..DIRECT_BYTES])]);
-        for payloads in [&files as &dyn Payloads, &MemoryPayloads::default()] {
-            payloads.write(&blobs).unwrap();
-            payloads.write(&blobs[..2]).unwrap();
-            assert_eq!(list_all(payloads), blobs.iter().map(|(id, _)| id.clone()).collect());
-            for (id, contents) in &blobs {
-                assert_eq!(payloads.read(id).unwrap().as_ref(), Some(contents));
-                payloads.remove(id).unwrap();
-                payloads.remove(id).unwrap();
-                assert_eq!(payloads.read(id).unwrap(), None);
-            }
-            assert!(list_all(payloads).is_empty());
-        }
-    }
-
-    #[test]
-    fn a_damaged_file_is_never_returned_and_is_replaced_by_a_write() {
-        let root = tempfile::tempdir().unwrap();
-        let files = PayloadFiles::open(root.path().into()).unwrap();
-        let whole = [blob(b"name", b"contents")];
-        let (id, contents) = &whole[0];
-        files.write(&whole).unwrap();
-        for damaged in ["", "cont", "contentz", "contents and more"] {
-            fs::write(files.path(id), damaged).unwrap();
-            assert_eq!(files.read(id).unwrap(), None, "{damaged:?}");
-            files.write(&whole).unwrap();
-            assert_eq!(files.read(id).unwrap().as_ref(), Some(contents));
-        }
-    }
-
-    #[test]
-    fn a_file_that_is_still_being_written_is_not_taken_for_damaged() {
-        let root = tempfile::tempdir().unwrap();
-        let files = PayloadFiles::open(root.path().into()).unwrap();
-        for name in 0..20 {
-            let whole = [blob(&[name], &vec![name; 2 * DIRECT_BYTES + 1])];
-            std::thread::scope(|scope| {
-                let writer = scope.spawn(|| files.write(&whole).unwrap());
-                while !files.path(&whole[0].0).exists() && !writer.is_finished() {
-                    std::thread::yield_now();
-                }
-                assert!(files.read(&whole[0].0).unwrap().is_some());
-            });
-        }
-    }
-
-    #[test]
-    fn paths_are_pinned_and_other_files_are_not_payloads() {
-        let files = PayloadFiles { root: PathBuf::new(), buffer: Mutex::default() };
-        // XXH3 of no bytes is 0x2d06800538d394c2.
-        assert_eq!(files.path(&BlobId::of(b"", b"")), Path::new("c2/-0-2d06800538d394c2"));
-        assert_eq!(file_name(&BlobId::from_parts(b"\x01z", 10, 255)), "017a-10-00000000000000ff");
-        for other in ["notes.txt", "0-1-00000000000000ff", "é0-1-0", "01-+1-00000000000000ff"] {
-            assert_eq!(parse_file_name(other), None);
-        }
-    }
-}
+mod tests;

@@ -1,34 +1,17 @@
 //! What every engine must do, checked against a plain map.
 
 use std::collections::BTreeMap;
-use std::path::Path;
 
 use bytes::Bytes;
 
-use super::fjall::FjallStorage;
-use super::sled::SledStorage;
-use super::{Engine, Storage, Store};
-
-type Model = BTreeMap<Bytes, Bytes>;
+use super::{Model, everything, scan, scratch};
+use crate::storage::fjall::FjallStorage;
+use crate::storage::sled::SledStorage;
+use crate::storage::{Engine, Storage, Store};
 
 /// Few enough keys to collide, with prefixes of each other and both extreme bytes.
 fn random_key(random: &mut fastrand::Rng) -> Bytes {
     (0..random.usize(1..=4)).map(|_| [0, 1, 0x7f, 0xff][random.usize(..4)]).collect()
-}
-
-fn scan(storage: &dyn Storage, from: &[u8], to: &[u8], limit: usize) -> Vec<(Bytes, Bytes)> {
-    let mut seen = Vec::new();
-    let mut visit = |key: Bytes, value| {
-        assert!(storage.get(&key).unwrap().is_some(), "a visitor may read");
-        seen.push((key, value));
-        seen.len() < limit
-    };
-    storage.scan(from, to, &mut visit).unwrap();
-    seen
-}
-
-fn everything(storage: &dyn Storage) -> Model {
-    scan(storage, &[], &[0xff; 9], usize::MAX).into_iter().collect()
 }
 
 fn behaves_like_a_map(storage: &dyn Storage) -> Model {
@@ -75,13 +58,14 @@ fn keeps_the_contract(storage: &dyn Storage) -> Model {
     let mut model = behaves_like_a_map(storage);
     takes_commits_from_two_threads(storage, &mut model);
     storage.reclaim(u64::MAX).unwrap();
+    storage.verify(&mut |_| true).unwrap();
     assert!(everything(storage) == model);
     model
 }
 
 /// Writes enough to fill each journal, so scans meet checkpoints under way and done.
 fn keeps_the_contract_behind_journals(engine: Engine) {
-    let root = tempfile::tempdir().unwrap();
+    let root = scratch();
     let model = keeps_the_contract(&*Store::open(root.path(), Some(engine)).unwrap().records);
     for _restart in 0..2 {
         assert!(everything(&*Store::open(root.path(), None).unwrap().records) == model);
@@ -95,48 +79,12 @@ fn memory() {
 
 #[test]
 fn fjall() {
-    keeps_the_contract(&FjallStorage::open(tempfile::tempdir().unwrap().path()).unwrap());
+    keeps_the_contract(&FjallStorage::create(scratch().path()).unwrap());
     keeps_the_contract_behind_journals(Engine::Fjall);
 }
 
 #[test]
 fn sled() {
-    keeps_the_contract(&SledStorage::open(tempfile::tempdir().unwrap().path()).unwrap());
+    keeps_the_contract(&SledStorage::create(scratch().path()).unwrap());
     keeps_the_contract_behind_journals(Engine::Sled);
-}
-
-fn bytes_under(path: &Path) -> u64 {
-    match std::fs::read_dir(path) {
-        Ok(entries) => entries.map(|entry| bytes_under(&entry.unwrap().path())).sum(),
-        Err(_) => path.metadata().map_or(0, |file| file.len()),
-    }
-}
-
-#[test]
-fn fjall_gives_the_space_of_deleted_records_back() {
-    let root = tempfile::tempdir().unwrap();
-    let store = Store::open(root.path(), None).unwrap();
-    let mut random = fastrand::Rng::with_seed(1);
-    let mut value = vec![0; 10_000];
-    let keys: Vec<Bytes> = (0..5000).map(|n| format!("key {n}").into()).collect();
-    for some in keys.chunks(100) {
-        let put = |key: &Bytes| {
-            random.fill(&mut value);
-            (key.clone(), Some(Bytes::copy_from_slice(&value)))
-        };
-        store.records.commit(&Vec::from_iter(some.iter().map(put))).unwrap();
-    }
-    let tables = root.path().join("records/keyspaces");
-
-    drop(store);
-    let store = Store::open(root.path(), None).unwrap();
-    assert!(bytes_under(&tables) > 10_000_000);
-    store.records.commit(&Vec::from_iter(keys[1..].iter().map(|key| (key.clone(), None)))).unwrap();
-    let started = std::time::Instant::now();
-    while bytes_under(&tables) > 100_000 {
-        assert!(started.elapsed().as_secs() < 120, "{} bytes are left", bytes_under(&tables));
-        store.records.reclaim(u64::MAX).unwrap();
-        std::thread::sleep(std::time::Duration::from_millis(10));
-    }
-    assert_eq!(everything(&*store.records).len(), 1);
 }

@@ -1,0 +1,121 @@
+//! How far the journals are known to reach, kept outside them.
+//!
+//! A journal alone cannot tell a last entry that a crash tore from one that was acknowledged and
+//! then damaged. So each commit notes its end here, once it is durable. The note is not synced:
+//! whenever it reaches the disk it is true, and a power cut can only leave it behind.
+
+use std::io;
+use std::sync::Arc;
+
+use bytes::Buf;
+use parking_lot::Mutex;
+use xxhash_rust::xxh3::xxh3_64;
+
+use super::blocks::BLOCK_BYTES;
+use super::device::{Device, PROGRESS};
+use super::files::damage;
+
+/// Two blocks take turns, since the disk may be copying one from memory while it changes.
+pub(super) const FILE_BYTES: usize = 2 * BLOCK_BYTES;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Position {
+    /// The number of the filling that is being written.
+    pub(super) filling: u64,
+    pub(super) bytes: usize,
+    /// The length of the filling before it.
+    pub(super) previous_bytes: usize,
+}
+
+impl Position {
+    /// The later of the two that the file holds.
+    pub(super) fn read(file: &[u8]) -> io::Result<Self> {
+        let latest = file.chunks(BLOCK_BYTES).take(2).filter_map(Self::decode).max();
+        latest.ok_or_else(|| damage(format!("its `{PROGRESS}` fails its checksum")))
+    }
+
+    /// How much of that filling must be in its journal, unless the engine has it.
+    pub(super) fn bytes_of(&self, filling: u64) -> usize {
+        match self.filling.checked_sub(filling) {
+            Some(0) => self.bytes,
+            Some(1) => self.previous_bytes,
+            _ => 0,
+        }
+    }
+
+    fn encode(&self) -> [[u8; 8]; 4] {
+        let (bytes, previous_bytes) = (self.bytes as u64, self.previous_bytes as u64);
+        let mut fields = [self.filling, bytes, previous_bytes, 0].map(u64::to_be_bytes);
+        fields[3] = xxh3_64(fields[..3].as_flattened()).to_be_bytes();
+        fields
+    }
+
+    fn decode(block: &[u8]) -> Option<Self> {
+        let mut rest = block;
+        let mut next = || rest.try_get_u64().ok();
+        let position =
+            Self { filling: next()?, bytes: next()? as usize, previous_bytes: next()? as usize };
+        block.starts_with(position.encode().as_flattened()).then_some(position)
+    }
+}
+
+pub(super) struct Progress {
+    device: Arc<dyn Device>,
+    state: Mutex<State>,
+}
+
+#[derive(Default)]
+struct State {
+    position: Position,
+    block: usize,
+    is_synced: bool,
+}
+
+impl Progress {
+    pub(super) fn new(device: Arc<dyn Device>) -> Self {
+        Self { device, state: Mutex::default() }
+    }
+
+    pub(super) fn position(&self) -> Position {
+        self.state.lock().position
+    }
+
+    /// Everything up to `position` must be durable.
+    pub(super) fn note(&self, position: Position) -> io::Result<()> {
+        let mut state = self.state.lock();
+        (state.position, state.is_synced) = (position, false);
+        self.write(&mut state)
+    }
+
+    /// Makes the latest note durable, in both blocks.
+    pub(super) fn sync(&self) -> io::Result<()> {
+        let mut state = self.state.lock();
+        self.write(&mut state)?;
+        state.is_synced = true;
+        drop(state);
+        self.device.sync()
+    }
+
+    pub(super) fn sync_if_moved(&self) -> io::Result<()> {
+        if self.state.lock().is_synced { Ok(()) } else { self.sync() }
+    }
+
+    /// Checks that the file is still the one that gets the notes.
+    pub(super) fn verify(&self) -> io::Result<()> {
+        let expected = self.position();
+        let is_current = |file: &[u8]| Position::read(file).map(|found| found >= expected);
+        if is_current(&self.device.read_all()?).unwrap_or(false) {
+            return Ok(());
+        }
+        let _no_note_is_half_written = self.state.lock();
+        match is_current(&self.device.read_all()?)? {
+            true => Ok(()),
+            false => Err(damage(format!("its `{PROGRESS}` has gone back to an earlier state"))),
+        }
+    }
+
+    fn write(&self, state: &mut State) -> io::Result<()> {
+        state.block ^= 1;
+        self.device.write_at(state.position.encode().as_flattened(), state.block * BLOCK_BYTES)
+    }
+}

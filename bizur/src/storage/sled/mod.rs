@@ -1,0 +1,207 @@
+//! The sled engine, with the sync and the checks that sled itself leaves out.
+//!
+//! sled takes damage to its log for the log's end, and wipes what follows as it opens. So a copy is
+//! opened first, and a sum over all records, which each commit keeps up, shows whether any is gone.
+
+mod copy;
+mod rescue;
+
+use std::fs::File;
+use std::io;
+use std::path::{Path, PathBuf};
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
+
+use self::copy::Trial;
+pub(super) use self::rescue::rescue;
+use super::files::{damage, engine_error};
+use super::{Pace, SEAL, Storage, reserve_bytes};
+
+/// sled counts pages as stored; in memory they take several times as much.
+const CACHE_BYTES: u64 = 48 << 20;
+/// The key of the sum of all other records' hashes.
+const SUM: &[u8] = &[0xff; 15];
+const PACE_BYTES: u64 = 1 << 20;
+/// What sled may write as it opens.
+const RECOVERY_BYTES: u64 = 16 << 20;
+const FILES: [&str; 2] = ["conf", "db"];
+
+pub(super) struct SledStorage {
+    database: sled::Db,
+    path: PathBuf,
+    /// Locked for a whole commit: concurrent flushes can deadlock sled.
+    directory: Mutex<File>,
+    verifying: Mutex<()>,
+}
+
+pub(super) fn has_files_in(records: &Path) -> bool {
+    FILES.iter().any(|name| records.join(name).exists())
+}
+
+impl SledStorage {
+    pub(super) fn create(records: &Path) -> io::Result<Self> {
+        Self::around(open_database(records)?, records)?.with_sum(0)
+    }
+
+    /// Opens records of format 1, which have no sum.
+    pub(super) fn adopt(records: &Path) -> io::Result<Self> {
+        let (storage, sum) = Self::open_after(records, |database| sum_of(database, &mut |_| true))?;
+        storage.with_sum(sum.unwrap_or_default())
+    }
+
+    /// Checks the records, and shows `admit` their seal.
+    pub(super) fn open<T>(
+        records: &Path,
+        admit: impl FnOnce(Option<Bytes>) -> io::Result<T>,
+    ) -> io::Result<(Self, T)> {
+        Self::open_after(records, |database| {
+            check(database, &mut |_| true)?;
+            admit(get(database, SEAL)?)
+        })
+    }
+
+    fn open_after<T>(
+        records: &Path,
+        inspect: impl FnOnce(&sled::Db) -> io::Result<T>,
+    ) -> io::Result<(Self, T)> {
+        if let Some(name) = FILES.iter().find(|name| !records.join(name).exists()) {
+            return Err(damage(format!("the file `{name}` in `records` is gone")));
+        }
+        let (database, found) = match Trial::beside(records, |_| RECOVERY_BYTES)? {
+            Some(trial) => {
+                let found = trial.run(inspect)?;
+                (open_database(records)?, found)
+            }
+            None => {
+                tracing::warn!("no room for a copy of sled's files; checking them in place");
+                let database = open_database(records)?;
+                let found = inspect(&database)?;
+                (database, found)
+            }
+        };
+        Ok((Self::around(database, records)?, found))
+    }
+
+    fn around(database: sled::Db, path: &Path) -> io::Result<Self> {
+        let (directory, verifying) = (Mutex::new(File::open(path)?), Mutex::default());
+        Ok(Self { database, path: path.into(), directory, verifying })
+    }
+
+    fn with_sum(self, sum: u64) -> io::Result<Self> {
+        self.database.insert(SUM, &sum.to_be_bytes()).map_err(to_io)?;
+        self.commit(&[]).map(|()| self)
+    }
+}
+
+fn open_database(path: &Path) -> io::Result<sled::Db> {
+    let config = sled::Config::new().path(path).cache_capacity(CACHE_BYTES);
+    config.flush_every_ms(None).open().map_err(to_io)
+}
+
+fn get(database: &sled::Db, key: &[u8]) -> io::Result<Option<Bytes>> {
+    Ok(database.get(key).map_err(to_io)?.map(|value| Bytes::copy_from_slice(&value)))
+}
+
+fn hash(key: &[u8], value: &[u8]) -> u64 {
+    xxh3_64_with_seed(value, xxh3_64(key))
+}
+
+fn stored_sum(database: &sled::Db) -> io::Result<u64> {
+    let bytes = get(database, SUM)?.and_then(|sum| sum.as_array().copied());
+    bytes.map(u64::from_be_bytes).ok_or_else(|| damage("its `records` have lost their checksum"))
+}
+
+/// `None` if `pace` stopped it.
+fn sum_of(database: &sled::Db, pace: Pace) -> io::Result<Option<u64>> {
+    let (mut sum, mut unreported) = (0u64, 0);
+    for entry in database.iter() {
+        let (key, value) = entry.map_err(to_io)?;
+        if key != SUM {
+            sum = sum.wrapping_add(hash(&key, &value));
+        }
+        unreported += (key.len() + value.len()) as u64;
+        if unreported >= PACE_BYTES && !pace(std::mem::take(&mut unreported)) {
+            return Ok(None);
+        }
+    }
+    Ok(pace(unreported).then_some(sum))
+}
+
+/// No commit may run beside this.
+fn check(database: &sled::Db, pace: Pace) -> io::Result<()> {
+    let expected = stored_sum(database)?;
+    match sum_of(database, pace)? {
+        Some(sum) if sum != expected => Err(damage("its `records` fail their checksum")),
+        _ => Ok(()),
+    }
+}
+
+impl Storage for SledStorage {
+    fn get(&self, key: &[u8]) -> io::Result<Option<Bytes>> {
+        get(&self.database, key)
+    }
+
+    fn scan(
+        &self,
+        from: &[u8],
+        to: &[u8],
+        visit: &mut dyn FnMut(Bytes, Bytes) -> bool,
+    ) -> io::Result<()> {
+        for entry in self.database.range(from..to) {
+            let (key, value) = entry.map_err(to_io)?;
+            if key != SUM && !visit(Bytes::copy_from_slice(&key), Bytes::copy_from_slice(&value)) {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    fn commit(&self, changes: &[(Bytes, Option<Bytes>)]) -> io::Result<()> {
+        let directory = self.directory.lock();
+        let (mut batch, mut sum) = (sled::Batch::default(), stored_sum(&self.database)?);
+        for (key, value) in changes {
+            let hash_of = |value: Option<&[u8]>| value.map_or(0, |value| hash(key, value));
+            let old = self.database.get(key).map_err(to_io)?;
+            sum = sum.wrapping_sub(hash_of(old.as_deref())).wrapping_add(hash_of(value.as_deref()));
+            match value {
+                Some(value) => batch.insert(&key[..], &value[..]),
+                None => batch.remove(&key[..]),
+            }
+        }
+        batch.insert(SUM, &sum.to_be_bytes());
+        self.database.apply_batch(batch).map_err(to_io)?;
+        self.database.flush().map_err(to_io)?;
+        // `flush` never calls fsync, and large values go to files that it does not sync at all.
+        Ok(nix::unistd::syncfs(&*directory)?)
+    }
+
+    /// sled's memory use grows with the square of a batch.
+    fn batch_limit(&self) -> usize {
+        256
+    }
+
+    fn verify(&self, pace: Pace) -> io::Result<()> {
+        let (_alone, no_commit) = (self.verifying.lock(), self.directory.lock());
+        let Some(trial) = Trial::beside(&self.path, reserve_bytes)? else {
+            // Only the pages that sled has not cached are read. Commits wait, so it is not paced.
+            return check(&self.database, &mut |_| true);
+        };
+        let expected = (stored_sum(&self.database)?, get(&self.database, SEAL)?);
+        drop(no_commit);
+        trial.run(|copy| {
+            if (stored_sum(copy)?, get(copy, SEAL)?) != expected {
+                return Err(damage("its `records` have lost their latest commits"));
+            }
+            check(copy, pace)
+        })
+    }
+}
+
+fn to_io(error: sled::Error) -> io::Error {
+    match error {
+        sled::Error::Io(error) => engine_error(error),
+        other => damage(format!("a file in `records` is garbled ({other})")),
+    }
+}
