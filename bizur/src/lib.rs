@@ -56,7 +56,7 @@ pub use query::{Entry, Link, Page, Scan, Snapshot};
 pub use runtime::Runtime;
 pub use secret::{Secret, SecretError};
 pub use server::{Server, ServerError, ServerOptions};
-pub use status::{ClientStats, ClusterStatus, NodeState, NodeStatus, Space};
+pub use status::{ClientStats, ClusterStatus, NodeState, NodeStatus, ScrubStatus, Space};
 pub use storage::Engine;
 pub use transaction::{Committed, Transaction};
 

@@ -1,5 +1,7 @@
 //! Reports on a cluster and on a client.
 
+use std::time::Duration;
+
 use serde::{Deserialize, Serialize};
 
 use crate::Address;
@@ -33,13 +35,22 @@ pub struct ClusterStatus {
     pub degraded_shards: usize,
     /// Shards on their way to other nodes.
     pub moving_shards: usize,
+    /// Nodes that speak only older versions of the protocol are shut out.
+    pub protocol_floor: u16,
+    /// The newest version of the protocol whose features may be used. It rises by itself once all
+    /// nodes are upgraded.
+    pub protocol_level: u16,
 }
 
 impl ClusterStatus {
     /// Whether all nodes are well, every shard is led and fully replicated, and nothing is moving.
     pub fn is_healthy(&self) -> bool {
-        let well =
-            |node: &NodeStatus| node.state == NodeState::Up && !node.full && !node.disk_stalled;
+        let well = |node: &NodeStatus| {
+            node.state == NodeState::Up
+                && !node.full
+                && !node.disk_stalled
+                && node.scrub.is_none_or(|scrub| scrub.lost_blobs + scrub.differing_buckets == 0)
+        };
         self.nodes.iter().all(well)
             && self.leaderless_shards + self.degraded_shards + self.moving_shards == 0
     }
@@ -69,6 +80,28 @@ pub struct NodeStatus {
     pub full: bool,
     /// Its disk has not finished a write for a second.
     pub disk_stalled: bool,
+    /// The release that it runs, if it is up.
+    pub version: Option<String>,
+    /// The newest version of the protocol that it speaks, if it is up.
+    pub protocol: Option<u16>,
+    /// `None` if it is not up, or runs a release without a scrub.
+    pub scrub: Option<ScrubStatus>,
+}
+
+/// What a node has found by reading all that it stores.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct ScrubStatus {
+    /// The time since the last pass ended, if one has since the node started.
+    pub age: Option<Duration>,
+    /// Damaged copies that were replaced since the node started.
+    pub repaired: u64,
+    /// Blobs that are damaged on this node, and of which it could get no good copy.
+    pub lost_blobs: u64,
+    /// Buckets that differ from their other copies, and could not safely be replaced.
+    pub differing_buckets: u64,
+    /// It found its data damaged, and keeps those files until it has been refilled and checked.
+    pub keeps_damaged_files: bool,
 }
 
 /// Whether a node answered.

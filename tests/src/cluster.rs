@@ -27,14 +27,19 @@ pub struct ClusterBuilder {
     replicas: Option<usize>,
     in_memory: bool,
     isolated: bool,
-    engine: Option<String>,
+    node_arguments: Vec<String>,
     environment: Vec<(String, String)>,
     time_limit: Duration,
 }
 
 impl ClusterBuilder {
-    pub fn engine(mut self, engine: &str) -> Self {
-        self.engine = Some(engine.into());
+    pub fn engine(self, engine: &str) -> Self {
+        self.node_args(&["--engine", engine])
+    }
+
+    /// Adds to the command line of every node.
+    pub fn node_args(mut self, arguments: &[&str]) -> Self {
+        self.node_arguments.extend(arguments.iter().copied().map(String::from));
         self
     }
 
@@ -119,7 +124,7 @@ impl Cluster {
             replicas: None,
             in_memory: false,
             isolated: false,
-            engine: None,
+            node_arguments: Vec::new(),
             environment: Vec::new(),
             time_limit: default_time_limit(),
         }
@@ -176,9 +181,7 @@ impl Cluster {
         } else {
             command.arg("--data").arg(self.data(index));
         }
-        if let Some(engine) = &self.settings.engine {
-            command.args(["--engine", engine]);
-        }
+        command.args(&self.settings.node_arguments);
         let process = Arc::new(self.sandbox.spawn(&host(index), command));
         self.nodes().processes.insert(index, process);
     }

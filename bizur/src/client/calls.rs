@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
-use std::time::{Duration, UNIX_EPOCH};
+use std::time::Duration;
 
 use rustc_hash::FxHashMap;
 use tokio::sync::oneshot;
@@ -24,6 +24,8 @@ pub struct Calls {
     client: ClientId,
     timeout: Duration,
     last_seq: u64,
+    /// How far the wall clock is behind other clients' numbers.
+    lag_micros: u64,
     last_call_at: Duration,
     pending: FxHashMap<u64, Pending>,
     /// Unanswered commits, by shard and sequence number.
@@ -56,6 +58,7 @@ impl Calls {
             client,
             timeout,
             last_seq: 0,
+            lag_micros: 0,
             last_call_at: Duration::ZERO,
             pending: FxHashMap::default(),
             commits: BTreeMap::new(),
@@ -76,6 +79,15 @@ impl Calls {
     pub fn next_seq(&mut self, floor: u64) -> u64 {
         self.last_seq = self.last_seq.max(floor).saturating_add(1);
         self.last_seq
+    }
+
+    /// The same, and level with the numbers of other clients at this time.
+    pub fn next_seq_at(&mut self, wall_micros: u64, floor: u64) -> u64 {
+        self.next_seq(wall_micros.saturating_add(self.lag_micros).max(floor))
+    }
+
+    pub fn skip_to(&mut self, newest_seq: u64, wall_micros: u64) {
+        self.lag_micros = self.lag_micros.max(newest_seq.saturating_sub(wall_micros));
     }
 
     /// The first unanswered commit that `counts`, or the next number if there is none.
@@ -232,19 +244,11 @@ impl Drop for Call {
 }
 
 impl Client {
-    pub(super) fn clock_micros(&self) -> u64 {
-        self.0
-            .runtime
-            .wall_clock()
-            .duration_since(UNIX_EPOCH)
-            .map_or(0, |time| time.as_micros() as u64)
-    }
-
     /// Sends at once, so that the request is ahead of the caller's next.
     pub(super) fn start(&self, bucket: BucketId, operation: Operation, awaited: bool) -> Call {
         let (sender, outcome) = oneshot::channel();
         let State { routing, calls, .. } = &mut *self.0.lock();
-        let seq = calls.next_seq(self.clock_micros());
+        let seq = calls.next_seq_at(self.0.wall_micros(), 0);
         if operation.must_not_repeat() {
             calls.commits.insert((bucket.shard, seq), bucket.slot);
         }

@@ -8,16 +8,42 @@ use futures_util::future::join_all;
 use super::Client;
 use crate::ids::NodeId;
 use crate::map::ClusterMap;
-use crate::wire::{Answer, NodeReport, Question};
-use crate::{Address, ClusterStatus, Error, NodeState, NodeStatus, Result, Space};
+use crate::storage::reserve_bytes;
+use crate::wire::{Answer, Health, Levels, NodeReport, OLDEST_PROTOCOL, Question, ScrubReport};
+use crate::{Address, ClusterStatus, Error, NodeState, NodeStatus, Result, ScrubStatus, Space};
 
 pub(super) const RETRY: Duration = Duration::from_millis(50);
+
+/// The one release that cannot say which it is.
+const FIRST_RELEASE: &str = "0.1.0";
+
+/// What one node said.
+pub(super) struct Report {
+    pub(super) node: Box<NodeReport>,
+    health: Option<Health>,
+}
+
+impl Report {
+    pub(super) fn protocol(&self) -> u16 {
+        self.health.as_ref().map_or(OLDEST_PROTOCOL, |health| health.speaks)
+    }
+
+    pub(super) fn release(&self) -> &str {
+        self.health.as_ref().map_or(FIRST_RELEASE, |health| &health.release)
+    }
+
+    fn scrub(&self) -> Option<ScrubStatus> {
+        let ScrubReport { age, repaired, lost_blobs, differing_buckets, keeps_damaged_files } =
+            self.health.as_ref()?.scrub;
+        Some(ScrubStatus { age, repaired, lost_blobs, differing_buckets, keeps_damaged_files })
+    }
+}
 
 /// What every node said, and the map that they have between them.
 pub(super) struct Census {
     pub(super) map: ClusterMap,
     nodes: BTreeMap<NodeId, Address>,
-    reports: BTreeMap<Address, Option<Box<NodeReport>>>,
+    reports: BTreeMap<Address, Option<Report>>,
 }
 
 impl Client {
@@ -27,7 +53,7 @@ impl Client {
     }
 
     /// Room for one copy of the data, as the nodes reported it within the last second. Shards are
-    /// spread evenly, so the smallest disk sets the limit.
+    /// spread evenly, so the smallest disk sets the limit, but for full ones that can be spared.
     pub async fn space(&self) -> Result<Space> {
         self.ready().await?;
         if self.reported_space().is_none() {
@@ -40,8 +66,13 @@ impl Client {
         let routing = &mut self.0.lock().routing;
         let addresses: Vec<_> =
             routing.map.plan.active().filter_map(|node| routing.address_of(node)).collect();
-        let spaces: Vec<_> =
+        let mut spaces: Vec<_> =
             addresses.iter().filter_map(|address| routing.contact(address).space).collect();
+        let has_room = |space: &Space| space.free_bytes >= reserve_bytes(space);
+        let unusable = addresses.len() - spaces.iter().filter(|space| has_room(space)).count();
+        if unusable <= (routing.map.plan.copies() - 1) / 2 {
+            spaces.retain(has_room);
+        }
         let overall = |of: fn(&Space) -> u64| {
             let least = spaces.iter().map(of).min()?;
             Some(least.saturating_mul(addresses.len() as u64) / routing.map.plan.copies() as u64)
@@ -52,13 +83,15 @@ impl Client {
         })
     }
 
-    pub(super) async fn report_of(&self, address: &Address) -> Option<Box<NodeReport>> {
-        let Answer::Status(report) = self.ask(address, Question::Status).await? else {
-            return None;
+    pub(super) async fn report_of(&self, address: &Address) -> Option<Report> {
+        let report = match self.ask(address, Question::Health).await? {
+            Answer::Health(node, health) => Report { node, health: Some(health) },
+            Answer::Status(node) => Report { node, health: None },
+            _ => return None,
         };
         let routing = &mut self.0.lock().routing;
-        routing.merge(address, &report.map);
-        routing.contact(address).space = Some(report.space);
+        routing.merge(address, &report.node.map);
+        routing.contact(address).space = Some(report.node.space);
         Some(report)
     }
 
@@ -93,13 +126,23 @@ impl Client {
 }
 
 impl Census {
-    fn answer_at(&self, address: &Address) -> Option<&NodeReport> {
-        self.reports.get(address)?.as_deref()
+    fn answer_at(&self, address: &Address) -> Option<&Report> {
+        self.reports.get(address)?.as_ref()
+    }
+
+    fn answer_of(&self, node: NodeId) -> Option<&Report> {
+        let answer = self.answer_at(self.nodes.get(&node)?)?;
+        (answer.node.node == node && answer.node.map.is_same_cluster(&self.map)).then_some(answer)
     }
 
     fn report(&self, node: NodeId) -> Option<&NodeReport> {
-        let answer = self.answer_at(self.nodes.get(&node)?)?;
-        (answer.node == node && answer.map.is_same_cluster(&self.map)).then_some(answer)
+        Some(&self.answer_of(node)?.node)
+    }
+
+    /// The highest that any node knows of.
+    pub(super) fn level(&self, of: fn(&Levels) -> u16) -> u16 {
+        let healths = self.nodes.keys().filter_map(|&node| self.answer_of(node)?.health.as_ref());
+        healths.map(|health| of(&health.levels)).max().unwrap_or(OLDEST_PROTOCOL)
     }
 
     pub(super) fn is_up(&self, node: NodeId) -> bool {
@@ -142,6 +185,9 @@ impl Census {
                 space: report.map(|report| report.space).unwrap_or_default(),
                 full: report.is_some_and(|report| report.full),
                 disk_stalled: report.is_some_and(|report| report.disk_stalled),
+                version: self.answer_of(id).map(|answer| answer.release().into()),
+                protocol: self.answer_of(id).map(Report::protocol),
+                scrub: self.answer_of(id).and_then(Report::scrub),
             }
         };
         let mut nodes: Vec<_> = self.nodes.iter().map(node).collect();
@@ -164,10 +210,10 @@ impl Census {
                     self.report(member)
                         .is_some_and(|report| config.supersedes(report.map.config(shard)))
                 };
-                map.is_misplaced(shard)
-                    || !config.previous.is_empty()
-                    || config.members.iter().any(unaware)
+                map.is_moving(shard) || config.members.iter().any(unaware)
             }),
+            protocol_floor: self.level(|levels| levels.floor),
+            protocol_level: self.level(|levels| levels.enabled),
         }
     }
 }

@@ -132,7 +132,7 @@ impl Client {
         let began_at = self.0.lock().routing.awake;
         let (mut fence, mut patience_ms, mut backoff) = (0, PATIENCE_MS, FIRST_BACKOFF);
         loop {
-            let stamp = self.0.lock().calls.next_seq(self.clock_micros().max(fence));
+            let stamp = self.0.lock().calls.next_seq_at(self.0.wall_micros(), fence);
             let id = TransactionId { stamp, client: self.0.id };
             match self.attempt(id, patience_ms, primary, participants).await {
                 Ok(applied) => return Ok(applied),

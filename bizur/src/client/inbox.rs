@@ -33,12 +33,8 @@ impl Inbox {
                     calls.follow_leaders(routing);
                 }
             }
-            Message::Map(map) => {
-                routing.merge(from, &map);
-                if routing.map.is_founded() {
-                    client.shards.get_or_init(|| routing.map.shards());
-                }
-            }
+            Message::Map(map) => routing.merge(from, &map),
+            Message::NewestSeq(newest) => calls.skip_to(newest, client.wall_micros()),
             message => questions.handle_answer(routing, from, message),
         }
     }

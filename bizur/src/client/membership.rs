@@ -17,7 +17,7 @@ impl Client {
         let began_at = self.0.runtime.now();
         let report = loop {
             match self.report_of(address).await {
-                Some(report) if report.map.is_founded() => break report,
+                Some(report) if report.node.map.is_founded() => break report,
                 _ if self.0.runtime.now() - began_at < self.0.options.timeout => {
                     self.0.runtime.sleep(RETRY).await
                 }
@@ -33,6 +33,13 @@ impl Client {
                 }
             }
         };
+        if report.protocol() < census.level(|levels| levels.floor) {
+            return reject(format!(
+                "{address} runs version {}, which is too old for this cluster; upgrade it first",
+                report.release()
+            ));
+        }
+        let report = report.node;
         if !report.map.is_same_cluster(&census.map) {
             return reject(format!(
                 "{address} belongs to another cluster; start it on an empty data directory with --join"
@@ -57,7 +64,7 @@ impl Client {
             .map(|node| node.id));
         if id.is_none() {
             // It may be known by another of its names.
-            id = self.report_of(address).await.map(|report| report.node);
+            id = self.report_of(address).await.map(|report| report.node.node);
         }
         let Some(node) = id.and_then(|id| plan.node(id)) else {
             return reject(format!(

@@ -14,7 +14,7 @@ mod routing;
 mod verify;
 
 use std::sync::{Arc, OnceLock, Weak};
-use std::time::Duration;
+use std::time::{Duration, UNIX_EPOCH};
 
 use bytes::Bytes;
 use parking_lot::Mutex;
@@ -72,7 +72,7 @@ struct Shared {
     id: ClientId,
     options: ClientOptions,
     runtime: Arc<dyn Runtime>,
-    /// Known from the first map on.
+    /// Known once the client is ready.
     shards: OnceLock<u16>,
     /// Never locked together with `cache`.
     state: Mutex<State>,
@@ -129,12 +129,21 @@ impl Client {
         /// One node with a wrong secret must not hide the others.
         const GRACE: Duration = Duration::from_millis(250);
 
-        let mut waited = Duration::ZERO;
+        let (mut waited, mut mapped_after) = (Duration::ZERO, None);
         loop {
             if let Some(shards) = self.0.shards.get() {
                 return Ok(*shards);
             }
-            if waited >= GRACE.min(self.0.options.timeout) {
+            let (shards, patience) = {
+                let routing = &self.0.lock().routing;
+                (routing.map.shards(), routing.patience_for_seeds()?)
+            };
+            if shards > 0 {
+                let deadline = *mapped_after.get_or_insert(waited) + patience;
+                if waited >= deadline.min(self.0.options.timeout) {
+                    return Ok(*self.0.shards.get_or_init(|| shards));
+                }
+            } else if waited >= GRACE.min(self.0.options.timeout) {
                 let error = self.0.lock().routing.why_unready();
                 if waited >= self.0.options.timeout || !matches!(error, Error::Unreachable(_)) {
                     return Err(error);
@@ -204,6 +213,11 @@ impl Shared {
         let mut state = self.state.lock();
         state.routing.advance(self.runtime.now());
         state
+    }
+
+    fn wall_micros(&self) -> u64 {
+        let since_epoch = self.runtime.wall_clock().duration_since(UNIX_EPOCH);
+        since_epoch.map_or(0, |time| time.as_micros() as u64)
     }
 
     fn announce_recall(&self, buckets: &[Bucket]) {

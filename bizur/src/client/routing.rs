@@ -18,6 +18,9 @@ const ROLL_CALL: Duration = Duration::from_secs(1);
 const SEARCH: Duration = Duration::from_millis(100);
 const PROBE: Duration = Duration::from_millis(8);
 const MAP_INTERVAL: Duration = Duration::from_millis(50);
+/// How long a new client waits for the rest of its seeds, once most or just some have answered.
+const STRAGGLERS: Duration = Duration::from_millis(250);
+const STRAGGLING_MAJORITY: Duration = Duration::from_secs(1);
 
 #[derive(Default)]
 pub struct Contact {
@@ -25,6 +28,7 @@ pub struct Contact {
     /// It left a question unanswered and has been silent since.
     pub suspect: bool,
     pub space: Option<Space>,
+    standing: Option<Standing>,
     pinged_at: Duration,
     problem: Option<LinkError>,
 }
@@ -94,11 +98,7 @@ impl Routing {
 
     /// The nodes that hold a shard or should.
     pub fn nodes(&self) -> BTreeMap<NodeId, Address> {
-        let holders: BTreeSet<_> =
-            (0..self.map.shards()).flat_map(|shard| self.map.involved(shard)).collect();
-        let current =
-            self.map.plan.nodes.iter().filter(|node| !node.leaving || holders.contains(&node.id));
-        current.map(|node| (node.id, node.address.clone())).collect()
+        self.map.current_nodes().map(|node| (node.id, node.address.clone())).collect()
     }
 
     pub fn group_by_leader(
@@ -144,6 +144,7 @@ impl Routing {
 
     /// Returns whether any shard has a new leader.
     pub fn handle_pong(&mut self, from: &Address, pong: Pong) -> bool {
+        self.contact(from).standing = Some(pong.standing);
         let Standing::InCluster(cluster) = pong.standing else {
             self.note_failure(
                 from,
@@ -219,6 +220,29 @@ impl Routing {
         ) {
             *problem = Some(error);
         }
+    }
+
+    /// How long after its first map a client should still wait for its seeds, so that it does not
+    /// take whichever cluster answers first.
+    pub fn patience_for_seeds(&self) -> Result<Duration, Error> {
+        let standing = |seed| self.contacts.get(seed)?.standing;
+        let named = Vec::from_iter(self.seeds.iter().filter_map(|seed| match standing(seed)? {
+            Standing::InCluster(cluster) => Some((seed, cluster)),
+            _ => None,
+        }));
+        if let Some(((one, ours), rest)) = named.split_first()
+            && let Some((other, theirs)) = rest.iter().find(|(_, cluster)| cluster != ours)
+        {
+            return Err(Error::Rejected(format!(
+                "{one} is in cluster {ours:016x}, but {other} is in cluster {theirs:016x}; \
+                 name the nodes of only one"
+            )));
+        }
+        Ok(match named.len() {
+            _ if self.seeds.iter().all(|seed| standing(seed).is_some()) => Duration::ZERO,
+            count if count > self.seeds.len() / 2 => STRAGGLERS,
+            _ => STRAGGLING_MAJORITY,
+        })
     }
 
     pub fn why_unready(&self) -> Error {

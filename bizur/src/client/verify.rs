@@ -14,7 +14,8 @@ const SHARDS_AT_ONCE: usize = 16;
 
 impl Client {
     /// Describes each bucket whose replicas differ although they are at one version, which only
-    /// damage can cause. With `repair`, a replica that most others contradict is copied afresh.
+    /// damage can cause. With `repair`, a replica that most others contradict is copied afresh,
+    /// unless it has keys that they lack.
     pub async fn differing_replicas(&self, repair: bool) -> Result<Vec<String>> {
         let shards =
             stream::iter(0..self.shards().await?).map(|shard| self.compare_shard(shard, repair));

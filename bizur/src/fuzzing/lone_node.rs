@@ -31,7 +31,14 @@ impl LoneNode {
     pub(super) fn open(storage: Arc<dyn Storage>) -> Result<Self, Fault> {
         let address: Address = "node".parse().expect("a valid name");
         let peers = vec![address.clone()];
-        let config = NodeConfig { peers, founder: true, replicas: 1, shards: SHARDS, seed: 1 };
+        let config = NodeConfig {
+            peers,
+            founder: true,
+            listens_for: Duration::ZERO,
+            replicas: 1,
+            shards: SHARDS,
+            seed: 1,
+        };
         let mut node = Node::open(config, storage.clone(), Duration::ZERO)?;
         node.handle_space(Space { total_bytes: 1 << 40, free_bytes: 1 << 40 }, 0);
         let mut lone =

@@ -5,10 +5,12 @@
 
 mod plan;
 
+use std::collections::BTreeSet;
+
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64;
 
-pub use self::plan::{Plan, PlanChange};
+pub use self::plan::{Plan, PlanChange, PlannedNode};
 use crate::codec::encode;
 use crate::ids::{NodeId, ShardId};
 
@@ -111,6 +113,18 @@ impl ClusterMap {
     pub fn involved(&self, shard: ShardId) -> impl Iterator<Item = NodeId> {
         let config = self.config(shard);
         config.members.iter().chain(&config.previous).chain(self.target(shard)).copied()
+    }
+
+    /// The nodes that hold a shard or should.
+    pub fn current_nodes(&self) -> impl Iterator<Item = &PlannedNode> {
+        let holders: BTreeSet<_> =
+            (0..self.shards()).flat_map(|shard| self.involved(shard)).collect();
+        self.plan.nodes.iter().filter(move |node| !node.leaving || holders.contains(&node.id))
+    }
+
+    /// Whether the shard is on its way to other nodes, or should be.
+    pub fn is_moving(&self, shard: ShardId) -> bool {
+        self.is_misplaced(shard) || !self.config(shard).previous.is_empty()
     }
 
     /// The members, in the order in which they should lead.

@@ -43,6 +43,12 @@ pub enum PlanChange {
         old: NodeId,
         new: NodeId,
     },
+    /// A replaced node is back with its data, and takes its place again if the plan is still that
+    /// of `epoch`.
+    Reinstate {
+        id: NodeId,
+        epoch: u64,
+    },
 }
 
 impl fmt::Display for PlanChange {
@@ -53,6 +59,7 @@ impl fmt::Display for PlanChange {
             Self::Replace { old, new } => {
                 write!(f, "replacing wiped node {old:016x} with {new:016x}")
             }
+            Self::Reinstate { id, .. } => write!(f, "taking node {id:016x} back, with its data"),
         }
     }
 }
@@ -106,6 +113,11 @@ impl Plan {
                     && self.node(*new).is_none()
                 {
                     next.add(*new, &old.address);
+                }
+            }
+            PlanChange::Reinstate { id, epoch } => {
+                if let Some(node) = self.node(*id).filter(|_| *epoch == self.epoch) {
+                    next.add(*id, &node.address);
                 }
             }
         }

@@ -157,8 +157,10 @@ impl Driver {
 
         for event in self.events.drain(..) {
             match event {
-                Event::Message(Route::Dialed(from), message) => self.inbox.deliver(&from, message),
-                Event::Message(Route::Accepted(_), _) => unreachable!("a client only dials"),
+                Event::Message(Route::Dialed(from), _, message) => {
+                    self.inbox.deliver(&from, message)
+                }
+                Event::Message(Route::Accepted(_), ..) => unreachable!("a client only dials"),
                 Event::Failed(address, error) => self.inbox.link_failed(&address, error),
             }
         }

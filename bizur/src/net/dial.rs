@@ -13,6 +13,7 @@ use quinn_proto::ConnectionHandle;
 
 use super::outbox::Outbox;
 use crate::Address;
+use crate::wire::{Message, OLDEST_PROTOCOL};
 
 const REDIAL_INTERVAL: Duration = Duration::from_millis(200);
 /// A stalled peer may be merely overloaded, and handshakes would add to its load.
@@ -21,12 +22,15 @@ const LOOKUP_INTERVAL: Duration = Duration::from_secs(1);
 const LOOKUP_POLL_INTERVAL: Duration = Duration::from_millis(2);
 /// How many of a name's addresses are tried, all at once.
 const TARGETS: usize = 4;
+const UNENCODED_MESSAGES: usize = 64;
 
 pub(super) struct Dial {
     /// The established connection that messages take.
     pub(super) link: Option<ConnectionHandle>,
     /// What waits for the first or next connection.
     pub(super) waiting: Outbox,
+    /// Those that wait too, but whose form depends on the version that it will speak.
+    pub(super) unencoded: Vec<Message>,
     pub(super) last_used: Instant,
     /// The earliest time for the next attempt.
     next_attempt: Instant,
@@ -51,6 +55,7 @@ impl Dial {
         Self {
             link: None,
             waiting,
+            unencoded: Vec::new(),
             last_used: now,
             next_attempt: now,
             redial_interval: REDIAL_INTERVAL,
@@ -60,6 +65,16 @@ impl Dial {
             lookup: None,
             next_lookup: now,
         }
+    }
+
+    /// Keeps a message for the next connection, unless too much is waiting already.
+    pub(super) fn hold(&mut self, message: &Message) -> bool {
+        if message.first_protocol() == OLDEST_PROTOCOL {
+            return self.waiting.push(message);
+        }
+        let fits = self.unencoded.len() < UNENCODED_MESSAGES;
+        self.unencoded.extend(fits.then(|| message.clone()));
+        fits
     }
 
     /// Asks for a new connection, and returns when to call `poll_attempt`.

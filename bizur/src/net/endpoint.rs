@@ -1,5 +1,6 @@
 //! A socket and all the connections on it.
 
+use std::ops::RangeInclusive;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -19,9 +20,10 @@ use super::outbox::Outbox;
 use super::socket::Socket;
 use super::tls::{MEMBER_NAME, Tls};
 use crate::client::LinkError;
-use crate::wire::{Message, PROTOCOL_VERSION, Route};
+use crate::wire::{Message, OLDEST_PROTOCOL, PROTOCOL_VERSION, Route};
 use crate::{Address, Secret};
 
+const PROTOCOLS: RangeInclusive<u16> = OLDEST_PROTOCOL..=PROTOCOL_VERSION;
 /// Established connections from others. Rationing bounds those still in their handshake.
 const CONNECTIONS: usize = 4096;
 /// Memory for half-received frames, and as much again for frames that wait to be sent.
@@ -31,7 +33,8 @@ const UNUSED_TIME: Duration = Duration::from_secs(600);
 
 /// What an endpoint has for its owner.
 pub(crate) enum Event {
-    Message(Route, Message),
+    /// With the protocol version of the link that it came by.
+    Message(Route, u16, Message),
     /// A connection to this address broke, or could not be made. The next message tries again.
     Failed(Address, LinkError),
 }
@@ -75,23 +78,23 @@ pub(crate) struct Endpoint {
 impl Endpoint {
     /// An endpoint that only dials.
     pub(crate) fn client(secret: &Secret) -> io::Result<Self> {
-        Ok(Self::new(Socket::bind_any(0)?, secret, PROTOCOL_VERSION))
+        Ok(Self::new(Socket::bind_any(0)?, secret, PROTOCOLS))
     }
 
     /// An endpoint that also accepts connections.
     pub(crate) fn server(socket: Socket, secret: &Secret) -> Self {
-        let mut endpoint = Self::new(socket, secret, PROTOCOL_VERSION);
+        let mut endpoint = Self::new(socket, secret, PROTOCOLS);
         endpoint.quic.set_server_config(Some(endpoint.config.listener()));
         endpoint
     }
 
-    pub(super) fn new(socket: Socket, secret: &Secret, protocol_version: u16) -> Self {
+    pub(super) fn new(socket: Socket, secret: &Secret, protocols: RangeInclusive<u16>) -> Self {
         let now = Instant::now();
         let settings = Arc::new(config::endpoint(secret, socket.local()));
         Self {
             socket,
             quic: quinn_proto::Endpoint::new(settings, None, true, None),
-            config: Config::new(&Tls::new(secret, protocol_version)),
+            config: Config::new(&Tls::new(secret, protocols)),
             admission: Admission::new(now),
             links: FxHashMap::default(),
             dials: FxHashMap::default(),
@@ -142,7 +145,7 @@ impl Endpoint {
         }
         match dial.link {
             Some(handle) => self.attend(handle).is_some_and(|link| link.send(now, message)),
-            None => dial.waiting.push(message),
+            None => dial.hold(message),
         }
     }
 
@@ -272,6 +275,7 @@ impl Endpoint {
     fn fail(&mut self, address: &Address, error: LinkError, events: &mut Vec<Event>) {
         if let Some(dial) = self.dials.get_mut(address) {
             dial.waiting = Outbox::new(self.send_budget.clone());
+            dial.unencoded.clear();
             events.push(Event::Failed(address.clone(), error));
         }
     }
@@ -300,9 +304,9 @@ impl Endpoint {
         for index in 0..self.listed.len() {
             let handle = self.listed[index];
             while let Some(link) = self.links.get_mut(&handle) {
-                let mut deliver = |route: &Route, message| {
+                let mut deliver = |route: &Route, protocol, message| {
                     self.traffic.received_messages += 1;
-                    events.push(Event::Message(route.clone(), message));
+                    events.push(Event::Message(route.clone(), protocol, message));
                 };
                 let Some(change) = link.poll(now, &self.receive_budget, &mut deliver) else {
                     break;
@@ -335,6 +339,7 @@ impl Endpoint {
         };
         if let Some(link) = self.links.get_mut(&handle) {
             mem::swap(&mut link.outbox, &mut dial.waiting);
+            dial.unencoded.drain(..).for_each(|message| _ = link.send(now, &message));
         }
         let replaced = dial.link;
         dial.handle_established(handle);

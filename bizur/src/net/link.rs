@@ -13,8 +13,9 @@ use super::frame::Reader;
 use super::outbox::{Outbox, STREAMS};
 use super::redundancy::Redundancy;
 use super::socket::Socket;
+use super::tls::agreed_protocol;
 use crate::client::LinkError;
-use crate::wire::{Message, PROTOCOL_VERSION, Route};
+use crate::wire::{Message, OLDEST_PROTOCOL, PROTOCOL_VERSION, Route};
 
 /// A handshake that takes longer is given up.
 const HANDSHAKE_TIME: Duration = Duration::from_secs(5);
@@ -30,6 +31,8 @@ pub(super) struct Link {
     pub(super) connection: Connection,
     pub(super) route: Route,
     pub(super) outbox: Outbox,
+    /// The version of the protocol that it speaks.
+    protocol: u16,
     /// Whether the endpoint has it on its list of links to attend to.
     pub(super) is_listed: bool,
     /// When its timers next need attention.
@@ -54,6 +57,7 @@ impl Link {
             connection,
             route,
             outbox,
+            protocol: OLDEST_PROTOCOL,
             is_listed: false,
             deadline: None,
             handshake_ends: Some(now + HANDSHAKE_TIME),
@@ -64,9 +68,10 @@ impl Link {
     }
 
     pub(super) fn send(&mut self, now: Instant, message: &Message) -> bool {
+        let Some(message) = message.for_protocol(self.protocol) else { return true };
         self.unanswered_since.get_or_insert(now);
         self.redundancy.note_message(now, message.size_hint());
-        self.outbox.push(message)
+        self.outbox.push(&message)
     }
 
     pub(super) fn handle_packet(&mut self, packet: quinn_proto::ConnectionEvent) {
@@ -97,12 +102,13 @@ impl Link {
         &mut self,
         now: Instant,
         budget: &Budget,
-        deliver: &mut impl FnMut(&Route, Message),
+        deliver: &mut impl FnMut(&Route, u16, Message),
     ) -> Option<Change> {
         loop {
             let read = match self.connection.poll()? {
                 Event::Connected => {
                     self.handshake_ends = None;
+                    self.protocol = agreed_protocol(&self.connection).unwrap_or(OLDEST_PROTOCOL);
                     self.redundancy = Redundancy::new(now);
                     return Some(Change::Established);
                 }
@@ -120,7 +126,7 @@ impl Link {
     fn read_new_streams(
         &mut self,
         budget: &Budget,
-        deliver: &mut impl FnMut(&Route, Message),
+        deliver: &mut impl FnMut(&Route, u16, Message),
     ) -> Result<(), String> {
         while let Some(id) = self.connection.streams().accept(Dir::Uni) {
             self.read(id, budget, deliver)?;
@@ -132,13 +138,13 @@ impl Link {
         &mut self,
         id: StreamId,
         budget: &Budget,
-        deliver: &mut impl FnMut(&Route, Message),
+        deliver: &mut impl FnMut(&Route, u16, Message),
     ) -> Result<(), String> {
         const ENDED: &str = "a stream ended before its connection";
         let reader = self.readers.get_mut(id.index() as usize).ok_or(ENDED)?;
         let mut stream = self.connection.recv_stream(id);
         let mut pieces = stream.read(true).map_err(|_| ENDED)?;
-        let mut deliver = |message| deliver(&self.route, message);
+        let mut deliver = |message| deliver(&self.route, self.protocol, message);
         loop {
             match pieces.next(usize::MAX) {
                 Ok(Some(piece)) => {
@@ -198,7 +204,9 @@ fn explain(reason: ConnectionError) -> LinkError {
         AlertDescription::UnknownCA,
     ];
     if is_alert(AlertDescription::NoApplicationProtocol) {
-        LinkError::Incompatible(format!("it does not speak protocol version {PROTOCOL_VERSION}"))
+        LinkError::Incompatible(format!(
+            "it speaks none of the protocol versions {OLDEST_PROTOCOL} to {PROTOCOL_VERSION}"
+        ))
     } else if distrust.into_iter().any(is_alert) {
         LinkError::WrongSecret
     } else if code == Some(TransportErrorCode::CONNECTION_REFUSED) {

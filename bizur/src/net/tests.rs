@@ -14,7 +14,7 @@ use rustls::{AlertDescription, DigitallySignedStruct, SignatureScheme};
 use super::{Endpoint, Event, Socket, frame, tls};
 use crate::client::LinkError;
 use crate::limits::{BLOB_BYTES, FRAME_BYTES};
-use crate::wire::{Message, PROTOCOL_VERSION, Route};
+use crate::wire::{Message, PROTOCOL_VERSION, Question, Route};
 use crate::{Address, BlobId, Secret};
 
 const PATIENCE: Duration = Duration::from_secs(60);
@@ -48,7 +48,7 @@ impl Peer {
 
     fn messages(&self) -> impl Iterator<Item = (&Route, &Message)> {
         self.events.iter().filter_map(|event| match event {
-            Event::Message(route, message) => Some((route, message)),
+            Event::Message(route, _, message) => Some((route, message)),
             Event::Failed(..) => None,
         })
     }
@@ -162,13 +162,39 @@ fn another_secret_or_version_is_reported_as_such() {
     });
 
     let socket = Socket::bind(([127, 0, 0, 1], 0).into()).unwrap();
-    let endpoint = Endpoint::new(socket, &secret, PROTOCOL_VERSION + 1);
+    let endpoint = Endpoint::new(socket, &secret, PROTOCOL_VERSION + 1..=PROTOCOL_VERSION + 1);
     let mut newer = Peer { endpoint, ..Peer::new(&secret) };
     newer.send(&server, &Message::GetMap);
     run_until(&mut newer, &mut server, |newer, _| {
         newer.has_failure(|error| matches!(error, LinkError::Incompatible(_)))
     });
     assert_eq!(server.messages().count(), 0);
+}
+
+#[test]
+fn a_link_speaks_the_newest_version_of_both_ends_and_carries_nothing_newer() {
+    for newest in [1, 2] {
+        let secret = Secret::generate();
+        let mut server = Peer::new(&secret);
+        let socket = Socket::bind(([127, 0, 0, 1], 0).into()).unwrap();
+        let endpoint = Endpoint::new(socket, &secret, 1..=newest);
+        let mut client = Peer { endpoint, ..Peer::new(&secret) };
+        let health = Message::Question { seq: 1, question: Question::Health };
+        run_until(&mut client, &mut server, |client, server| {
+            client.send(server, &health);
+            server.messages().next().is_some()
+        });
+        let Some(Event::Message(route, protocol, asked)) = server.events.pop() else { panic!() };
+        assert_eq!((protocol, asked.first_protocol()), (newest, newest));
+
+        for answer in [Message::NewestSeq(1), Message::GetMap] {
+            server.endpoint.send(Instant::now(), &route, &answer);
+        }
+        run_until(&mut client, &mut server, |client, _| {
+            client.messages().any(|(_, message)| matches!(message, Message::GetMap))
+        });
+        assert_eq!(client.messages().count(), usize::from(newest));
+    }
 }
 
 #[test]
@@ -227,7 +253,7 @@ impl ServerCertVerifier for Credulous {
 }
 
 fn holder_of(secret: &Secret) -> rustls::ClientConfig {
-    tls::rustls_configs(secret, PROTOCOL_VERSION).unwrap().0
+    tls::rustls_configs(secret, PROTOCOL_VERSION..=PROTOCOL_VERSION).unwrap().0
 }
 
 /// Writes `bytes` to the server from a plain quinn client, and returns how that was ended.

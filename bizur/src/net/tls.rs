@@ -4,9 +4,10 @@
 //! with it, and trusts no other authority. That proves membership, not which member.
 
 use std::error::Error;
+use std::ops::RangeInclusive;
 use std::sync::Arc;
 
-use quinn::crypto::rustls::{QuicClientConfig, QuicServerConfig};
+use quinn::crypto::rustls::{HandshakeData, QuicClientConfig, QuicServerConfig};
 use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, IsCa, KeyPair, PKCS_ED25519};
 use rustls::crypto::CryptoProvider;
 use rustls::crypto::ring::{self, cipher_suite, kx_group};
@@ -20,6 +21,8 @@ use crate::Secret;
 /// The name in every member's certificate.
 pub(super) const MEMBER_NAME: &str = "bizur";
 
+const PROTOCOL_NAME: &str = "bizur/";
+
 /// What PKCS #8 puts before the 32 bytes of an Ed25519 key (RFC 8410).
 const ED25519_PREFIX: [u8; 16] =
     [0x30, 0x2e, 2, 1, 0, 0x30, 5, 6, 3, 0x2b, 0x65, 0x70, 4, 0x22, 4, 0x20];
@@ -31,19 +34,25 @@ pub(super) struct Tls {
 }
 
 impl Tls {
-    /// Peers with another `protocol_version` fail the handshake.
-    pub(super) fn new(secret: &Secret, protocol_version: u16) -> Self {
+    /// Peers that speak none of `protocols` fail the handshake.
+    pub(super) fn new(secret: &Secret, protocols: RangeInclusive<u16>) -> Self {
         let build = || -> Result<Self, Box<dyn Error>> {
-            let (client, server) = rustls_configs(secret, protocol_version)?;
+            let (client, server) = rustls_configs(secret, protocols)?;
             Ok(Self { client: Arc::new(client.try_into()?), server: Arc::new(server.try_into()?) })
         };
         build().expect("any 32 bytes are an Ed25519 key, and the rest is constant")
     }
 }
 
+/// The version that a finished handshake has settled on.
+pub(super) fn agreed_protocol(connection: &quinn_proto::Connection) -> Option<u16> {
+    let data = connection.crypto_session().handshake_data()?.downcast::<HandshakeData>().ok()?;
+    str::from_utf8(&data.protocol?).ok()?.strip_prefix(PROTOCOL_NAME)?.parse().ok()
+}
+
 pub(super) fn rustls_configs(
     secret: &Secret,
-    protocol_version: u16,
+    protocols: RangeInclusive<u16>,
 ) -> Result<(ClientConfig, ServerConfig), Box<dyn Error>> {
     let authority = authority(secret)?;
     let mut roots = RootCertStore::empty();
@@ -62,7 +71,9 @@ pub(super) fn rustls_configs(
     #[allow(deprecated, reason = "ring lacks post-quantum key exchange, but builds anywhere")]
     let provider =
         Arc::new(CryptoProvider { cipher_suites, kx_groups, ..ring::default_provider() });
-    let protocols = vec![format!("bizur/{protocol_version}").into_bytes()];
+    // The server takes the first of its own that the client offers.
+    let protocols = protocols.rev().map(|version| format!("{PROTOCOL_NAME}{version}").into_bytes());
+    let protocols = Vec::from_iter(protocols);
 
     let mut client = ClientConfig::builder_with_provider(provider.clone())
         .with_protocol_versions(&[&TLS13])?

@@ -122,18 +122,9 @@ impl Context {
         self.clients.insert(client, (route.clone(), self.awake));
     }
 
-    pub fn is_full(&self) -> bool {
-        self.space.free_bytes < self.reserve_bytes
-    }
-
     /// A replica that cannot take a write falls behind, and is repaired when it can.
     pub fn can_store(&self, lane: Lane, has_payloads: bool) -> bool {
-        !(self.replica.store.is_backlogged(lane)
-            || (has_payloads && self.is_nearly_out_of_reserve()))
-    }
-
-    pub fn is_nearly_out_of_reserve(&self) -> bool {
-        self.space.free_bytes < self.reserve_bytes / 2
+        !(self.replica.store.is_backlogged(lane) || (has_payloads && self.is_out_of_room()))
     }
 
     pub fn is_disk_stalled(&self) -> bool {

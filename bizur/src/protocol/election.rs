@@ -62,8 +62,8 @@ impl Shard {
     pub fn tick_election(&mut self, cx: &mut Context) {
         if let Role::Candidate(Campaign { binding: true, .. }) = self.role {
             let config = cx.map.config(self.id);
-            let outclassed =
-                !cx.is_fit(cx.id) && config.members.iter().any(|&node| cx.is_fit(node));
+            let outclassed = !cx.is_fit(self.id, cx.id)
+                && config.members.iter().any(|&node| cx.is_fit(self.id, node));
             if outclassed || !config.has_majority(|node| !cx.is_gone(node)) {
                 return self.hear_leader(cx);
             }
@@ -83,9 +83,11 @@ impl Shard {
 
     /// How many members should try before this one.
     fn rank(&self, cx: &Context) -> u32 {
-        let ahead =
-            cx.map.succession(self.id).take_while(|&node| node != cx.id || !cx.is_fit(node));
-        ahead.filter(|&node| cx.is_fit(node)).count() as u32
+        let ahead = cx
+            .map
+            .succession(self.id)
+            .take_while(|&node| node != cx.id || !cx.is_fit(self.id, node));
+        ahead.filter(|&node| cx.is_fit(self.id, node)).count() as u32
     }
 
     /// Above every ballot that this node has seen. There is none while its map lags its promise.

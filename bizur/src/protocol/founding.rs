@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::context::{Context, Outgoing};
 use super::{Fault, Node, NodeConfig};
 use crate::Address;
-use crate::ids::{ClientId, NodeId};
+use crate::ids::{ClientId, NodeId, Slot};
 use crate::map::{ClusterMap, PLAN_SHARD, Plan, PlanChange};
 use crate::wire::{Message, PeerMessage, Pong, Route, Standing};
 
@@ -14,6 +14,10 @@ const SEARCH_INTERVAL: Duration = Duration::from_millis(50);
 const CHECK_INTERVAL: Duration = Duration::from_millis(250);
 /// A member checks its `--peers` only this long, since they may be outdated for good.
 const CHECK_PERIOD: Duration = Duration::from_secs(30);
+/// How long an empty node waits for the rest of its `--peers` once one has named a cluster.
+const STRAGGLER_PATIENCE: Duration = Duration::from_millis(250);
+/// No cluster is founded this soon after another has taken our address for a member's.
+const STRANGER_PATIENCE: Duration = Duration::from_secs(2);
 const FIRST_COMPLAINT: Duration = Duration::from_secs(5);
 const COMPLAINT_INTERVAL: Duration = Duration::from_secs(60);
 
@@ -22,6 +26,9 @@ pub struct Discovery {
     started_at: Duration,
     asked_at: Duration,
     complains_at: Duration,
+    /// When a member of a cluster that is not ours was last asked about it.
+    stranger_asked_at: Duration,
+    cluster_seen_at: Option<Duration>,
     answers: BTreeMap<Address, (NodeId, Standing)>,
 }
 
@@ -32,6 +39,8 @@ impl Discovery {
             started_at: cx.awake,
             asked_at: Duration::ZERO,
             complains_at: cx.awake + FIRST_COMPLAINT,
+            stranger_asked_at: Duration::ZERO,
+            cluster_seen_at: None,
             answers: BTreeMap::new(),
         }
     }
@@ -48,7 +57,7 @@ impl Discovery {
     }
 
     fn checks_peers(&self, cx: &Context) -> bool {
-        cx.map.plan.node(cx.id).is_none() || cx.since(self.started_at) <= CHECK_PERIOD
+        !is_member(cx) || cx.since(self.started_at) <= CHECK_PERIOD
     }
 
     /// Tells the operator what a node without a cluster is waiting for.
@@ -68,13 +77,34 @@ impl Discovery {
         );
     }
 
-    fn most_peers_are_in(&self, cluster: u64) -> bool {
+    /// Whether the `--peers` show that our data is not meant for their cluster. One of our own
+    /// members alone does not: it has more likely lost its disk and founded another.
+    fn peers_vouch_for(&self, cx: &Context, cluster: u64) -> bool {
+        if matches!(&self.config.peers[..], [only] if cx.map.plan.active_at(only).is_some()) {
+            return false;
+        }
         let inside = |peer: &&Address| {
             self.answers
                 .get(peer)
                 .is_some_and(|(_, standing)| *standing == Standing::InCluster(cluster))
         };
         self.config.peers.iter().filter(inside).count() > self.config.peers.len() / 2
+    }
+
+    /// Whether an empty node has heard enough of its `--peers` to enter the cluster that they name.
+    fn may_enter(&mut self, cx: &Context) -> Result<bool, Fault> {
+        let mut inside = self.config.peers.iter().filter_map(|peer| match self.answers.get(peer) {
+            Some((_, Standing::InCluster(cluster))) => Some((peer, cluster)),
+            _ => None,
+        });
+        if let Some((first, cluster)) = inside.next()
+            && let Some((other, _)) = inside.find(|(_, other)| *other != cluster)
+        {
+            return Err(Fault::MixedPeers(first.clone(), other.clone()));
+        }
+        let waited = cx.since(*self.cluster_seen_at.get_or_insert(cx.awake));
+        let all_answered = self.config.peers.iter().all(|peer| self.answers.contains_key(peer));
+        Ok(all_answered || waited >= STRAGGLER_PATIENCE)
     }
 
     /// The map to found, once every founder has said that it has no data. One survivor among them
@@ -101,7 +131,10 @@ impl Discovery {
             return Err("none of --peers is this node; add its address there, or use --join".into());
         }
         let is_first = founders.keys().next() == Some(&cx.id);
-        Ok(is_first.then(|| ClusterMap::found(Plan::found(founders, *replicas, *shards))))
+        let has_listened = cx.since(self.started_at) >= self.config.listens_for
+            && cx.since(self.stranger_asked_at) >= STRANGER_PATIENCE;
+        let found = || ClusterMap::found(Plan::found(founders, *replicas, *shards));
+        Ok((is_first && has_listened).then(found))
     }
 }
 
@@ -120,10 +153,37 @@ impl Node {
             space: cx.space,
         });
         if cx.map.is_founded() {
+            cx.post(route.clone(), Message::NewestSeq(self.newest_seq.get()));
             cx.post(route, pong);
         } else {
             // A cluster must not be founded on an id that a power cut could still erase.
             cx.emit_after_promises(Outgoing::Remote(route, pong));
+        }
+    }
+
+    /// A node of a cluster that is not ours takes this address for a member's. That matters if we
+    /// have no cluster, or founded one alone when that one was out of hearing.
+    pub(super) fn handle_stranger(&mut self, route: Route) {
+        let (cx, discovery) = (&mut self.cx, &mut self.discovery);
+        if cx.map.plan.nodes.len() <= 1 && cx.since(discovery.stranger_asked_at) >= SEARCH_INTERVAL
+        {
+            discovery.stranger_asked_at = cx.awake;
+            cx.post(route, Message::GetMap);
+        }
+    }
+
+    pub(super) fn handle_foreign_map(&mut self, map: &ClusterMap) {
+        let cx = &self.cx;
+        if let [alone] = &cx.map.plan.nodes[..]
+            && alone.id == cx.id
+            && map.plan.active_at(&alone.address).is_some()
+        {
+            cx.replica.store.fail(Fault::Supplanted {
+                ours: cx.map.cluster,
+                theirs: map.cluster,
+                peers: map.current_nodes().map(|node| node.address.clone()).collect(),
+                is_used: cx.replica.buckets().any(|bucket| bucket.slot != Slot::Control),
+            });
         }
     }
 
@@ -144,7 +204,7 @@ impl Node {
         if !discovery.checks_peers(cx) {
             return;
         }
-        let is_member = cx.map.plan.node(cx.id).is_some();
+        let is_member = is_member(cx);
         // An outsider may be sitting at a member's address, and finds out by getting its own ping.
         let planned = cx.map.plan.nodes.iter().filter(|node| !is_member && !node.leaving);
         let addresses: BTreeSet<_> =
@@ -159,11 +219,15 @@ impl Node {
         let Route::Dialed(address) = route.clone() else { return };
         discovery.answers.insert(address.clone(), (pong.node, pong.standing));
         match pong.standing {
-            Standing::InCluster(_) if !cx.map.is_founded() => cx.post(route, Message::GetMap),
+            Standing::InCluster(_) if !cx.map.is_founded() => match discovery.may_enter(cx) {
+                Ok(true) => cx.post(route, Message::GetMap),
+                Ok(false) => {}
+                Err(fault) => cx.replica.store.fail(fault),
+            },
             Standing::InCluster(theirs)
                 if theirs != cx.map.cluster
                     && discovery.checks_peers(cx)
-                    && discovery.most_peers_are_in(theirs) =>
+                    && discovery.peers_vouch_for(cx, theirs) =>
             {
                 cx.replica.store.fail(Fault::ForeignCluster { ours: cx.map.cluster, theirs });
             }
@@ -184,10 +248,18 @@ impl Node {
     }
 }
 
+fn is_member(cx: &Context) -> bool {
+    cx.map.plan.active().any(|node| node == cx.id)
+}
+
 fn claim_address(cx: &mut Context, address: Address) {
     let plan = &cx.map.plan;
     let change = match (plan.node(cx.id), plan.active_at(&address)) {
         (None, Some(old)) => PlanChange::Replace { old, new: cx.id },
+        // It ran once without its disk, and so replaced itself.
+        (Some(own), Some(_)) if own.leaving && own.address == address => {
+            PlanChange::Reinstate { id: cx.id, epoch: plan.epoch }
+        }
         // A lone node may be served from anywhere, as when an embedded mount's data is grown.
         (Some(_), None) if plan.active().eq([cx.id]) => PlanChange::Add { id: cx.id, address },
         _ => return,

@@ -25,6 +25,8 @@ impl Node {
             for (shard, config) in self.shards.iter_mut().zip(map.configs) {
                 shard.adopt_config(&mut self.cx, config);
             }
+        } else {
+            self.handle_foreign_map(&map);
         }
     }
 
@@ -60,6 +62,7 @@ impl Node {
                 cx.replica.drop_shard(shard.id);
             }
         }
+        self.witness.await_only(&neighbours);
         cx.liveness.keep_in_touch_with(neighbours.into_iter(), cx.awake);
     }
 }

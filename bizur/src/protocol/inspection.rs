@@ -1,26 +1,20 @@
 //! Answers for `status` and `fsck`. Each node speaks for itself, outside consensus.
 
-use xxhash_rust::xxh3::Xxh3;
-
 use super::Node;
 use super::repair::Urgency;
-use super::replica::Lane;
-use crate::ids::{BucketId, ShardId};
-use crate::wire::{Answer, Cursor, NodeReport, PAGE_BYTES, PAGE_ROWS, Question, SpanDigest};
+use super::replica::{Digests, Lane};
+use crate::wire::{Answer, Health, NodeReport, PROTOCOL_VERSION, Question};
 
 impl Node {
     pub(super) fn answer(&mut self, question: Question) -> Answer {
         let cx = &mut self.cx;
         match question {
-            Question::Status => Answer::Status(Box::new(NodeReport {
-                node: cx.id,
-                map: cx.map.clone(),
-                space: cx.space,
-                full: cx.is_full(),
-                disk_stalled: cx.is_disk_stalled(),
-                leads: self.shards.iter().filter_map(|shard| shard.leader()?.report(cx)).collect(),
-            })),
-            Question::Digests { shard, from } => self.digests(shard, from),
+            Question::Status => Answer::Status(self.report()),
+            Question::Health => Answer::Health(self.report(), self.health()),
+            Question::Digests { shard, from } => {
+                let Digests { spans, next, .. } = cx.replica.digests(shard, &from);
+                Answer::Digests { spans, next }
+            }
             Question::Lists(id) => {
                 Answer::Flag(cx.lists_blob(&id) && !cx.replica.store.is_writing(&id))
             }
@@ -28,6 +22,7 @@ impl Node {
                 let wanted =
                     id.matches(&contents) && cx.lists_blob(&id) && cx.can_store(Lane::Blobs, true);
                 if wanted {
+                    self.scrub.note_healed(&id);
                     cx.replica.store.put_payload(id, Some(contents));
                 }
                 Answer::Flag(wanted)
@@ -43,40 +38,26 @@ impl Node {
         }
     }
 
-    /// A span ends where its own contents say, so replicas at one version cut a bucket alike.
-    fn digests(&self, shard: ShardId, from: Cursor) -> Answer {
-        let mut spans = Vec::new();
-        let mut rows = 0;
-        for (slot, version) in self.cx.replica.versions_from(shard, from.slot) {
-            let start = if slot == from.slot { from.clone() } else { Cursor::start_of(slot) };
-            if rows >= PAGE_ROWS {
-                return Answer::Digests { spans, next: Some(start) };
-            }
-            let (digest, hashed, next) = self.digest_span(BucketId { shard, slot }, &start.key);
-            rows += hashed;
-            spans.push(SpanDigest { start, version, digest });
-            if next.is_some() {
-                return Answer::Digests { spans, next };
-            }
-        }
-        Answer::Digests { spans, next: None }
+    fn report(&self) -> Box<NodeReport> {
+        let cx = &self.cx;
+        Box::new(NodeReport {
+            node: cx.id,
+            map: cx.map.clone(),
+            space: cx.space,
+            full: cx.is_full(),
+            disk_stalled: cx.is_disk_stalled(),
+            leads: self.shards.iter().filter_map(|shard| shard.leader()?.report(cx)).collect(),
+        })
     }
 
-    fn digest_span(&self, bucket: BucketId, from: &[u8]) -> (u64, usize, Option<Cursor>) {
-        let mut hasher = Xxh3::new();
-        hasher.update(&self.cx.replica.header(bucket));
-        let (mut rows, mut bytes, mut next) = (0, 0, None);
-        self.cx.replica.scan_rest(bucket, from, &mut |key, record| {
-            let encoded = crate::codec::encode(&(&key, record));
-            hasher.update(&encoded);
-            if rows >= PAGE_ROWS || bytes >= PAGE_BYTES {
-                next = Some(Cursor { slot: bucket.slot, key });
-            }
-            rows += 1;
-            bytes += encoded.len();
-            next.is_none()
-        });
-        (hasher.digest(), rows.max(bytes * PAGE_ROWS / PAGE_BYTES), next)
+    /// Its versions, and what its scrub has found.
+    pub fn health(&self) -> Health {
+        Health {
+            release: env!("CARGO_PKG_VERSION").into(),
+            speaks: PROTOCOL_VERSION,
+            levels: self.upgrade.levels(),
+            scrub: self.scrub.report(&self.cx),
+        }
     }
 }
 
@@ -97,13 +78,13 @@ impl Node {
     /// Every bucket that the node holds.
     pub fn inspect(&self) -> Vec<BucketState> {
         use super::leader::Header;
-        use crate::ids::Slot;
+        use crate::ids::{BucketId, ShardId, Slot};
 
         let state = |shard: ShardId, slot, version| {
             let bucket = BucketId { shard, slot };
-            let (mut digest, _, mut next) = self.digest_span(bucket, &[]);
+            let (mut digest, _, mut next) = self.cx.replica.digest_span(bucket, &[]);
             while let Some(cursor) = next {
-                let (span, _, after) = self.digest_span(bucket, &cursor.key);
+                let (span, _, after) = self.cx.replica.digest_span(bucket, &cursor.key);
                 (digest, next) = (digest.rotate_left(1) ^ span, after);
             }
             let (index, header) = match slot {

@@ -5,9 +5,9 @@ use std::time::Duration;
 
 use super::Node;
 use super::context::{Context, Peer};
-use crate::ids::NodeId;
+use crate::ids::{NodeId, ShardId};
 use crate::map::is_majority;
-use crate::wire::{Heartbeat, PeerMessage};
+use crate::wire::{Heartbeat, PeerMessage, Vitals};
 
 /// After this much silence a node counts as dead. A false alarm costs an election, nothing more.
 pub const DETECTION: Duration = Duration::from_millis(100);
@@ -60,9 +60,12 @@ impl Context {
         node != self.id && !self.contact_is(node, expected)
     }
 
-    /// Whether the node would make a good leader.
-    pub fn is_fit(&self, node: NodeId) -> bool {
-        self.is_alive(node) && !self.has_stalled_disk(node)
+    /// Whether the node would make a good leader of the shard.
+    pub fn is_fit(&self, shard: ShardId, node: NodeId) -> bool {
+        let works = |node| self.is_alive(node) && !self.has_stalled_disk(node);
+        let has_room = |&other: &NodeId| works(other) && !self.lacks_space(other);
+        works(node)
+            && !(self.lacks_space(node) && self.map.config(shard).members.iter().any(has_room))
     }
 
     pub fn has_stalled_disk(&self, node: NodeId) -> bool {
@@ -118,12 +121,20 @@ impl Node {
             }
         }
         for (node, heartbeat) in heartbeats {
-            cx.send(node, PeerMessage::Heartbeat(heartbeat));
+            let vitals = self.witness.vitals(cx, node, self.newest_seq.get());
+            cx.send(node, PeerMessage::Pulse(heartbeat, vitals));
         }
     }
 
-    pub(super) fn handle_heartbeat(&mut self, from: Peer, heartbeat: Heartbeat) {
+    pub(super) fn handle_heartbeat(
+        &mut self,
+        from: Peer,
+        heartbeat: Heartbeat,
+        vitals: Option<Vitals>,
+    ) {
         let cx = &mut self.cx;
+        self.witness.hear(cx, from.id, vitals.as_ref());
+        self.newest_seq.note(vitals.map_or(0, |vitals| vitals.newest_seq));
         let mut owes_map = heartbeat.map_digest != cx.map_digest;
         if let Some(contact) = cx.liveness.0.get_mut(&from.id) {
             contact.heard_at = cx.awake;

@@ -8,9 +8,14 @@ mod gossip;
 mod inspection;
 mod leader;
 mod liveness;
+mod numbering;
 mod repair;
 mod replica;
+mod room;
+mod scrub;
 mod shard;
+mod upgrade;
+mod witness;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -20,11 +25,15 @@ use self::founding::Discovery;
 #[cfg(feature = "internals")]
 pub use self::inspection::BucketState;
 use self::leader::Budget;
+use self::numbering::NewestSeq;
 use self::replica::Replica;
 pub use self::replica::{Batch, Lane};
+use self::scrub::Scrub;
 use self::shard::Shard;
+use self::upgrade::Upgrade;
+use self::witness::Witness;
 use crate::ids::{BucketId, ShardId};
-use crate::map::PLAN_SHARD;
+use crate::map::{ClusterMap, PLAN_SHARD};
 use crate::storage::Storage;
 use crate::wire::{LeaseMessage, Message, Outcome, PeerMessage, Recall, Request, Route};
 use crate::{Address, BlobId, Space};
@@ -39,6 +48,8 @@ pub struct NodeConfig {
     pub peers: Vec<Address>,
     /// Whether `peers`, this node among them, found a cluster if none of them has one.
     pub founder: bool,
+    /// How long a founder first listens for a cluster that has grown past its founders.
+    pub listens_for: Duration,
     /// Copies of each shard.
     pub replicas: usize,
     /// 256, but for the simulator.
@@ -77,8 +88,19 @@ pub enum Effect {
 pub enum Fault {
     #[error("cannot read the node's data: {0}")]
     Storage(#[from] std::io::Error),
-    #[error("the node's data is damaged ({0}); start it on an empty directory to have it refilled")]
+    #[error("a record makes no sense ({0})")]
     Corrupt(String),
+    #[error(
+        "it has gone back to an earlier state: it has {has} commits, but {witness} saw it with {had}"
+    )]
+    GoneBack { has: u64, had: u64, witness: Address },
+    #[error(
+        "this node founded cluster {ours:016x} by itself, but cluster {theirs:016x} has a member \
+         at its address; to rejoin that one, move the data directory aside and start the node again"
+    )]
+    Supplanted { ours: u64, theirs: u64, peers: Vec<Address>, is_used: bool },
+    #[error("{0} and {1} belong to different clusters; name nodes of one in --peers or --join")]
+    MixedPeers(Address, Address),
     #[error(
         "the data directory belongs to another cluster ({ours:016x}) than its peers do \
          ({theirs:016x}); correct --peers, or use another --data"
@@ -106,6 +128,10 @@ pub struct Node {
     /// Empty until the node knows its cluster.
     shards: Vec<Shard>,
     discovery: Discovery,
+    upgrade: Upgrade,
+    witness: Witness,
+    scrub: Scrub,
+    newest_seq: NewestSeq,
     ticks: u16,
 }
 
@@ -119,15 +145,27 @@ impl Node {
         let (replica, saved) = Replica::load(storage, config.seed)?;
         let cx = Context::new(saved.node, saved.map, replica, config.seed, now);
         let shards = (0..).zip(saved.votes).map(|(id, vote)| Shard::new(&cx, id, vote)).collect();
-        Ok(Self { discovery: Discovery::new(config, &cx), cx, shards, ticks: 0 })
+        Ok(Self {
+            upgrade: Upgrade::new(saved.levels),
+            witness: Witness::new(&cx, config.seed as u32, saved.sightings),
+            scrub: Scrub::default(),
+            newest_seq: NewestSeq::in_headers(&cx.replica),
+            discovery: Discovery::new(config, &cx),
+            cx,
+            shards,
+            ticks: 0,
+        })
     }
 
     /// Takes a message from the network.
     pub fn handle_message(&mut self, now: Duration, route: Route, message: Message) {
         self.cx.advance(now);
         match message {
-            // Somebody takes this address for a member, so there is a cluster to find.
-            Message::Peer { .. } if self.shards.is_empty() => self.cx.post(route, Message::GetMap),
+            Message::Peer { cluster, .. }
+                if self.shards.is_empty() || cluster != self.cx.map.cluster =>
+            {
+                self.handle_stranger(route)
+            }
             Message::Peer { cluster, from, to, message } => {
                 if cluster == self.cx.map.cluster && to == self.cx.id {
                     self.handle_peer(Peer { id: from, route: Some(route) }, message);
@@ -147,7 +185,11 @@ impl Node {
             Message::GetPayload(id) => {
                 self.cx.effects.push_back(Effect::ServePayload { to: route, id })
             }
-            Message::Payload { id, contents } => self.cx.handle_payload(&route, id, contents),
+            Message::Payload { id, contents } if self.cx.map.is_founded() => {
+                let contents = contents.filter(|contents| id.matches(contents));
+                self.scrub.handle_payload(&mut self.cx, &route, &id, contents.as_ref());
+                self.cx.handle_payload(&route, id, contents);
+            }
             Message::Question { seq, question } => {
                 let answer = self.answer(question);
                 self.cx.post(route, Message::Answer { seq, answer });
@@ -157,7 +199,10 @@ impl Node {
                     leader.handle_finished(client, floor);
                 }
             }
-            Message::Reply(_) | Message::Answer { .. } => {}
+            Message::Answer { seq, answer } => {
+                self.scrub.handle_answer(&mut self.cx, &route, seq, answer)
+            }
+            Message::Reply(_) | Message::Payload { .. } | Message::NewestSeq(_) => {}
         }
     }
 
@@ -176,6 +221,9 @@ impl Node {
             shard.tick(&mut self.cx, &mut budget);
         }
         self.cx.tick();
+        self.upgrade.tick(&mut self.cx);
+        self.witness.tick(&mut self.cx);
+        self.scrub.tick(&mut self.cx);
     }
 
     /// The lane's batch is durable.
@@ -195,6 +243,22 @@ impl Node {
         for id in ids {
             self.cx.drop_payload_if_unlisted(id);
         }
+    }
+
+    /// Starts a pass of the scrub. It ends only if [`Node::next_blobs_to_scrub`] is called.
+    pub fn begin_scrub(&mut self) {
+        self.scrub.begin(&mut self.cx);
+    }
+
+    /// Takes those of the last batch that have no intact contents, and gives the next batch to
+    /// read: maybe an empty one, or `None` when the pass is over.
+    pub fn next_blobs_to_scrub(&mut self, damaged: Vec<BlobId>) -> Option<Vec<BlobId>> {
+        self.scrub.is_running().then(|| self.scrub.next_blobs(&self.cx, damaged))
+    }
+
+    /// For reports.
+    pub fn note_damaged_files(&mut self, are_kept: bool) {
+        self.scrub.keeps_damaged_files = are_kept;
     }
 
     /// Call after each burst of inputs: all that they asked for then shares writes and rounds.
@@ -231,9 +295,21 @@ impl Node {
         self.cx.effects.pop_front()
     }
 
-    /// How many nodes its cluster has, as far as it knows.
-    pub fn members(&self) -> usize {
-        self.cx.map.plan.active().count()
+    /// Its cluster, as far as it knows.
+    pub fn map(&self) -> &ClusterMap {
+        &self.cx.map
+    }
+
+    /// Whether it is a member, and no shard is on its way to or from it.
+    pub fn is_settled(&self) -> bool {
+        let cx = &self.cx;
+        let is_moving = |shard: &Shard| shard.is_involved(cx) && cx.map.is_moving(shard.id);
+        cx.map.plan.active().any(|node| node == cx.id) && !self.shards.iter().any(is_moving)
+    }
+
+    /// Messages from nodes must not be handed over if their link speaks an older protocol.
+    pub fn protocol_floor(&self) -> u16 {
+        self.upgrade.levels().floor
     }
 
     /// For metrics.
@@ -249,7 +325,13 @@ impl Node {
     fn handle_peer(&mut self, from: Peer, message: PeerMessage) {
         let cx = &mut self.cx;
         match message {
-            PeerMessage::Heartbeat(heartbeat) => self.handle_heartbeat(from, heartbeat),
+            PeerMessage::Heartbeat(heartbeat) => self.handle_heartbeat(from, heartbeat, None),
+            PeerMessage::Pulse(heartbeat, vitals) => {
+                self.handle_heartbeat(from, heartbeat, Some(vitals))
+            }
+            _ if self.witness.awaits(from.id) => {}
+            PeerMessage::AskVersions(theirs) => self.upgrade.handle_question(cx, &from, theirs),
+            PeerMessage::Versions(theirs) => self.upgrade.handle_answer(cx, from.id, theirs),
             PeerMessage::Confirm { round, mut shards } => {
                 shards.retain(|&(id, ballot)| {
                     let shard = self.shards.get_mut(usize::from(id));
@@ -284,6 +366,7 @@ impl Node {
     }
 
     fn handle_request(&mut self, route: Route, request: Request) {
+        self.newest_seq.note(request.seq);
         match leader_of(&mut self.shards, request.bucket.shard) {
             Some(leader)
                 if request.cluster == self.cx.map.cluster && request.ballot == leader.ballot =>

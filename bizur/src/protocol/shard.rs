@@ -180,7 +180,7 @@ impl Shard {
             BucketMessage::Expect { version, urgent } => {
                 if self.lacks(cx, &from, bucket, version) {
                     let urgency = if urgent { Urgency::Awaited } else { Urgency::Background };
-                    cx.pull(bucket, from, version.ballot, urgency);
+                    cx.catch_up(bucket, from, version, urgency);
                 }
             }
             BucketMessage::Fetch { id, have, copy } => {
@@ -208,14 +208,14 @@ impl Shard {
         {
             return;
         }
-        if write.base == cx.replica.version(bucket) {
+        if write.base == cx.replica.version(bucket) && cx.has_room_for(write) {
             cx.abort_pull(bucket);
             cx.replica.apply(write, payloads);
             acknowledge(cx, &from, bucket, version);
         } else {
             let urgency =
                 if bucket.slot.holds_blobs() { Urgency::Background } else { Urgency::Awaited };
-            cx.pull(bucket, from, version.ballot, urgency);
+            cx.catch_up(bucket, from, version, urgency);
         }
     }
 

@@ -5,33 +5,39 @@
 //! socket. So a write crosses no thread on its way to the disk and back, and a slow disk never
 //! delays a heartbeat.
 
-use std::sync::OnceLock;
+use std::io;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::mpsc::Receiver;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
-use parking_lot::{Mutex, MutexGuard};
-use tokio::sync::Notify;
+use parking_lot::{Condvar, Mutex, MutexGuard};
 
 use super::ServerError;
 use super::host::Host;
 use super::metrics::Timings;
 use super::poller::Poller;
-use crate::BlobId;
-use crate::protocol::{Batch, Lane};
+use crate::protocol::{Batch, Fault, Lane};
 use crate::storage::{Store, reserve_bytes};
 use crate::wire::{Message, Route};
+use crate::{Address, BlobId};
 
 /// One for each lane's commit, and one that is always free for the network.
 pub(super) const WORKERS: usize = 3;
+
+/// Why a node stopped by itself.
+pub(super) enum Failure {
+    Error(ServerError),
+    /// It has founded an empty cluster, but belongs to the one of these nodes.
+    Supplanted(Vec<Address>),
+}
 
 pub(super) struct Driver {
     pub(super) host: Mutex<Host>,
     pub(super) timings: Timings,
     poller: Poller,
     is_stopped: AtomicBool,
-    failure: OnceLock<ServerError>,
-    failed: Notify,
+    failure: Mutex<Option<Failure>>,
+    stopped: Condvar,
     /// After the node, which holds the engine open.
     pub(super) store: Store,
 }
@@ -43,8 +49,8 @@ impl Driver {
             timings: Timings::new(),
             poller,
             is_stopped: AtomicBool::new(false),
-            failure: OnceLock::new(),
-            failed: Notify::new(),
+            failure: Mutex::new(None),
+            stopped: Condvar::new(),
             store,
         }
     }
@@ -114,7 +120,12 @@ impl Driver {
         input(&mut host, now);
         if let Err(fault) = host.settle(now, &self.timings) {
             drop(host);
-            self.fail(ServerError::Stopped(fault.to_string()));
+            match fault {
+                Fault::Supplanted { peers, is_used: false, .. } => {
+                    self.fail(Failure::Supplanted(peers))
+                }
+                fault => self.fail(error_for(fault, &self.store)),
+            }
             return None;
         }
         let commit = host.commits.pop_front_if(|_| can_commit);
@@ -138,25 +149,43 @@ impl Driver {
     /// Silences the node for good, and lets its threads end.
     pub(super) fn stop(&self) {
         self.is_stopped.store(true, Ordering::Release);
+        // Whoever pauses has either seen that, or is waiting by the time the lock is free.
+        drop(self.failure.lock());
+        self.stopped.notify_all();
         self.poller.end();
         let mut host = self.host.lock();
         host.payload_requests = None;
         host.endpoint.close_all(Instant::now());
     }
 
-    pub(super) fn fail(&self, error: ServerError) {
-        self.failure.get_or_init(|| error);
-        self.failed.notify_waiters();
+    /// Sleeps, unless the server stops. Returns whether it still runs.
+    pub(super) fn pause(&self, duration: Duration) -> bool {
+        self.stopped.wait_while_for(&mut self.failure.lock(), |_| !self.is_stopped(), duration);
+        !self.is_stopped()
+    }
+
+    pub(super) fn fail(&self, failure: impl Into<Failure>) {
+        self.failure.lock().get_or_insert(failure.into());
         self.stop();
     }
 
-    pub(super) async fn failure(&self) -> ServerError {
-        loop {
-            let failed = self.failed.notified();
-            match self.failure.get() {
-                Some(error) => return error.clone(),
-                None => failed.await,
-            }
+    pub(super) fn take_failure(&self) -> Option<Failure> {
+        self.failure.lock().take()
+    }
+}
+
+pub(super) fn error_for(fault: Fault, store: &Store) -> ServerError {
+    match fault {
+        Fault::Storage(cause) => store.failure(&cause),
+        Fault::Corrupt(_) | Fault::GoneBack { .. } => {
+            store.failure(&io::Error::new(io::ErrorKind::InvalidData, fault))
         }
+        _ => ServerError::Stopped(fault.to_string()),
+    }
+}
+
+impl From<ServerError> for Failure {
+    fn from(error: ServerError) -> Self {
+        Self::Error(error)
     }
 }

@@ -12,7 +12,7 @@ use super::spares::Spares;
 use crate::client::LinkError;
 use crate::net::{Endpoint, Event};
 use crate::protocol::{Batch, Effect, Fault, Lane, Node, TICK};
-use crate::wire::Route;
+use crate::wire::{Message, Route};
 use crate::{Address, BlobId};
 
 /// Batches taken off the socket before the node answers any, so that a flood cannot starve it.
@@ -67,12 +67,25 @@ impl Host {
             }
         }
         self.endpoint.expire(now, &mut self.events);
+        // A lease must not be dated before its request was sent, however long we were stalled.
+        let arrived_by = Instant::now() - self.started;
         let mut events = std::mem::take(&mut self.events);
         for event in events.drain(..) {
             match event {
-                Event::Message(from, message) => {
+                Event::Message(_, protocol, Message::Peer { from, .. })
+                    if protocol < self.node.protocol_floor() =>
+                {
+                    if let Some(peer) = self.node.map().plan.node(from) {
+                        self.warn(
+                            now,
+                            peer.address.clone(),
+                            "it runs too old a release; upgrade it",
+                        );
+                    }
+                }
+                Event::Message(from, _, message) => {
                     self.requests.note_received(now, &message);
-                    self.node.handle_message(now - self.started, from, message)
+                    self.node.handle_message(arrived_by, from, message)
                 }
                 Event::Failed(address, error) => self.report(now, address, error),
             }
@@ -129,6 +142,10 @@ impl Host {
             LinkError::Incompatible(reason) => format!("{reason}; run one release on all nodes"),
             LinkError::Unreachable(reason) => return tracing::debug!(%peer, "no link: {reason}"),
         };
+        self.warn(now, peer, &problem);
+    }
+
+    fn warn(&mut self, now: Instant, peer: Address, problem: &str) {
         self.warned_at.retain(|_, at| now < *at + WARNING_INTERVAL);
         self.warned_at.entry(peer).or_insert_with_key(|peer| {
             tracing::warn!(%peer, "cannot talk to a peer: {problem}");

@@ -9,9 +9,8 @@ use prometheus_client::metrics::gauge::ConstGauge;
 use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
 use prometheus_client::registry::Registry;
 
-use crate::Space;
-use crate::net::Traffic;
-use crate::protocol::{Lane, NodeStats};
+use super::driver::Driver;
+use crate::protocol::Lane;
 
 /// How long requests and the disk take.
 pub(super) struct Timings {
@@ -54,15 +53,32 @@ impl Timings {
     }
 }
 
-/// The text format, without its closing line.
-pub(super) fn render(timings: &Timings, node: &NodeStats, net: &Traffic, space: &Space) -> String {
+/// The text format, without its closing line. A node that has stopped serving has no driver.
+pub(super) fn render(driver: Option<&Driver>) -> String {
     let mut registry = Registry::with_prefix("bizur");
+    let help = "1, or 0 while a damaged node asks whether it can be refilled";
+    registry.register("serving", help, ConstGauge::new(u64::from(driver.is_some())));
+    if let Some(driver) = driver {
+        register(&mut registry, driver);
+    }
+    let mut text = String::new();
+    encode_registry(&mut text, &registry).expect("a string takes any text");
+    text
+}
+
+fn register(registry: &mut Registry, driver: &Driver) {
+    let (timings, space) = (&driver.timings, driver.store.space().unwrap_or_default());
+    let host = driver.host.lock();
+    let (node, health, net) = (host.node.stats(), host.node.health(), host.endpoint.traffic());
+    drop(host);
+    let scrub = health.scrub;
     for (name, help, count) in [
         ("elections", "Elections of this node", node.elections),
         ("writes", "Writes served as leader", node.writes),
         ("reads", "Reads served as leader", node.reads),
         ("recalls", "Cache leases recalled", node.recalls),
         ("repairs", "Repairs of replicas that were behind", node.repairs),
+        ("scrub_repairs", "Damaged copies that were replaced", scrub.repaired),
         ("received_messages", "Messages from clients and nodes", net.received_messages),
         ("sent_messages", "Messages to clients and nodes", net.sent_messages),
         ("dropped_messages", "Messages with a full queue or no route", net.dropped_messages),
@@ -78,8 +94,16 @@ pub(super) fn render(timings: &Timings, node: &NodeStats, net: &Traffic, space: 
         ("connections", "Open connections from clients and nodes", net.connections),
         ("space_total_bytes", "Size of the disk, or of the memory", space.total_bytes),
         ("space_free_bytes", "Free space, the reserve included", space.free_bytes),
+        ("protocol_level", "The cluster's enabled version", health.levels.enabled.into()),
+        ("scrub_lost_blobs", "Damaged blobs with no good copy in reach", scrub.lost_blobs),
+        ("scrub_differing_buckets", "Buckets unlike their other copies", scrub.differing_buckets),
+        ("keeps_damaged_files", "1 until a refill is checked", scrub.keeps_damaged_files.into()),
     ] {
         registry.register(name, help, ConstGauge::new(level));
+    }
+    if let Some(age) = scrub.age {
+        let help = "Time since the scrub's last pass ended";
+        registry.register("scrub_age_seconds", help, ConstGauge::new(age.as_secs()));
     }
     for (name, help, histogram) in [
         ("read_seconds", "Time from a read's arrival to its answer", &timings.reads),
@@ -90,7 +114,4 @@ pub(super) fn render(timings: &Timings, node: &NodeStats, net: &Traffic, space: 
     ] {
         registry.register(name, help, histogram.clone());
     }
-    let mut text = String::new();
-    encode_registry(&mut text, &registry).expect("a string takes any text");
-    text
 }

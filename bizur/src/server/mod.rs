@@ -1,40 +1,40 @@
 //! A running node: the protocol, with a socket, a disk and a clock around it.
 
+mod cluster_file;
 mod driver;
 mod error;
+mod healing;
 mod host;
 mod metrics;
 mod options;
 mod poller;
 mod request_timer;
+mod run;
+mod scrub;
 mod spares;
+mod supervisor;
+#[cfg(test)]
+mod tests;
 mod upkeep;
 
-use std::os::fd::AsFd;
-use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::sync::{Arc, mpsc};
+use std::fmt;
+use std::sync::Arc;
 use std::thread::{self, JoinHandle};
-use std::time::Instant;
-use std::{fmt, io};
 
-use parking_lot::Mutex;
-
-use self::driver::{Driver, WORKERS};
 pub use self::error::ServerError;
-use self::host::Host;
 pub use self::options::ServerOptions;
-use self::poller::Poller;
+use self::run::Run;
+use self::supervisor::Supervisor;
 use crate::Address;
-use crate::net::Endpoint;
-
-const PAYLOAD_READERS: usize = 4;
-const QUEUED_PAYLOAD_REQUESTS: usize = 1024;
 
 /// A node of a cluster, running on threads of its own until it is stopped or dropped.
+///
+/// A node that finds its data damaged stops serving at once. If the cluster can spare it, it sets
+/// its files aside and is refilled. Otherwise it fails with [`ServerError::Damaged`].
 pub struct Server {
     address: Address,
-    driver: Arc<Driver>,
-    threads: Vec<JoinHandle<()>>,
+    supervisor: Arc<Supervisor>,
+    thread: Option<JoinHandle<()>>,
 }
 
 impl Server {
@@ -42,33 +42,17 @@ impl Server {
     pub fn start(options: ServerOptions) -> Result<Self, ServerError> {
         // The socket first, so that a bad address leaves no new directory behind.
         let (socket, address) = options.bind()?;
-        let store = options.open_store()?;
-        let node = options.open_node(&address, &store)?;
-        let poller = Poller::new(socket.as_fd()).map_err(ServerError::system)?;
-        let endpoint = Endpoint::server(socket, &options.secret);
-        let (payload_requests, requested_payloads) = mpsc::sync_channel(QUEUED_PAYLOAD_REQUESTS);
-        let host = Host::new(Instant::now(), node, endpoint, payload_requests);
-        let driver = Arc::new(Driver::new(host, poller, store));
-        // This first turn also sets the timer going.
-        upkeep::report_space(&driver).map_err(|cause| driver.store.failure(&cause))?;
-
-        let mut server = Self { address, driver, threads: Vec::new() };
-        for _ in 0..WORKERS {
-            server.spawn("bizur-worker", |driver| {
-                driver.work();
-                Ok(())
-            })?;
-        }
-        let requested_payloads = Arc::new(Mutex::new(requested_payloads));
-        for requests in std::iter::repeat_n(requested_payloads, PAYLOAD_READERS) {
-            server.spawn("bizur-reader", move |driver| {
-                driver.serve_payloads(&requests);
-                Ok(())
-            })?;
-        }
-        server.spawn("bizur-space", upkeep::watch_space)?;
-        server.spawn("bizur-tidy", upkeep::tidy)?;
-        Ok(server)
+        let first = match Run::start(&options, socket, &address) {
+            Err(error) => Err(healing::Plan::after(error, &options)?),
+            Ok(run) => Ok(run),
+        };
+        let supervisor = Arc::new(Supervisor::new(first.as_ref().ok()));
+        let (shared, options) = (supervisor.clone(), options.listening_on(address.clone()));
+        let thread = thread::Builder::new()
+            .name("bizur-supervise".into())
+            .spawn(move || shared.supervise(first, options))
+            .map_err(ServerError::system)?;
+        Ok(Self { address, supervisor, thread: Some(thread) })
     }
 
     /// The address that the node listens on, with the port that it really got.
@@ -78,7 +62,7 @@ impl Server {
 
     /// Waits until the node stops by itself, which a healthy one never does.
     pub async fn failed(&self) -> ServerError {
-        self.driver.failure().await
+        self.supervisor.failure().await
     }
 
     /// Stops the node, and waits until its port and data directory are free. So does dropping it.
@@ -86,38 +70,14 @@ impl Server {
 
     /// The node's metrics in Prometheus's text format, without the closing `# EOF` line.
     pub fn metrics(&self) -> String {
-        let space = self.driver.store.space().unwrap_or_default();
-        let host = self.driver.host.lock();
-        let (stats, traffic) = (host.node.stats(), host.endpoint.traffic());
-        drop(host);
-        metrics::render(&self.driver.timings, &stats, &traffic, &space)
-    }
-
-    /// Starts a thread whose failure stops the whole node.
-    fn spawn(
-        &mut self,
-        name: &str,
-        job: impl FnOnce(&Driver) -> io::Result<()> + Send + 'static,
-    ) -> Result<(), ServerError> {
-        let driver = self.driver.clone();
-        let run = move || match catch_unwind(AssertUnwindSafe(|| job(&driver))) {
-            Ok(Ok(())) => {}
-            Ok(Err(cause)) => driver.fail(driver.store.failure(&cause)),
-            Err(_) => {
-                driver.fail(ServerError::Stopped("a bug stopped the node; restart it".into()))
-            }
-        };
-        let thread = thread::Builder::new().name(name.into()).spawn(run);
-        self.threads.push(thread.map_err(ServerError::system)?);
-        Ok(())
+        self.supervisor.with_driver(metrics::render)
     }
 }
 
 impl Drop for Server {
     fn drop(&mut self) {
-        self.driver.stop();
-        for thread in self.threads.drain(..) {
-            thread.thread().unpark();
+        self.supervisor.stop();
+        if let Some(thread) = self.thread.take() {
             let _ = thread.join();
         }
     }

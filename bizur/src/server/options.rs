@@ -2,10 +2,12 @@
 
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr, ToSocketAddrs};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use super::ServerError;
+use super::cluster_file::ClusterFile;
+use super::driver::error_for;
 use crate::net::Socket;
 use crate::protocol::{Node, NodeConfig};
 use crate::secret::random_bytes;
@@ -13,6 +15,11 @@ use crate::storage::Store;
 use crate::{Address, Engine, Secret};
 
 const SHARDS: u16 = 256;
+const SCRUB_INTERVAL: Duration = Duration::from_secs(24 * 3600);
+/// The loss of one or two disks must not be enough to found a cluster again that has since grown.
+/// So fewer founders than this first listen, for longer than any member takes to dial again.
+const FEW_FOUNDERS: usize = 3;
+const LISTENING: Duration = Duration::from_millis(2500);
 /// Where Debian points a machine's own name, though others reach it by that name.
 const OWN_NAME_ALIAS: IpAddr = IpAddr::V4(Ipv4Addr::new(127, 0, 1, 1));
 
@@ -22,16 +29,25 @@ const OWN_NAME_ALIAS: IpAddr = IpAddr::V4(Ipv4Addr::new(127, 0, 1, 1));
 pub struct ServerOptions {
     listen: Address,
     pub(super) secret: Secret,
-    peers: Vec<Address>,
+    pub(super) peers: Vec<Address>,
     is_founder: bool,
     data: Option<(PathBuf, Option<Engine>)>,
     replicas: usize,
+    pub(super) scrub_interval: Duration,
 }
 
 impl ServerOptions {
     /// A node that listens on `listen`, where port 0 picks a free port.
     pub fn new(listen: Address, secret: Secret) -> Self {
-        Self { listen, secret, peers: Vec::new(), is_founder: true, data: None, replicas: 3 }
+        Self {
+            listen,
+            secret,
+            peers: Vec::new(),
+            is_founder: true,
+            data: None,
+            replicas: 3,
+            scrub_interval: SCRUB_INTERVAL,
+        }
     }
 
     /// Founds a cluster of `peers`, this node among them, once all have met. On later starts they
@@ -60,6 +76,21 @@ impl ServerOptions {
         Self { replicas, ..self }
     }
 
+    /// How long the node rests between two passes of its scrub, which reads all that it stores
+    /// and repairs it from other nodes. The default is a day. A first pass follows each start.
+    #[must_use]
+    pub fn scrub_interval(self, scrub_interval: Duration) -> Self {
+        Self { scrub_interval, ..self }
+    }
+
+    pub(super) fn listening_on(self, listen: Address) -> Self {
+        Self { listen, ..self }
+    }
+
+    pub(super) fn directory(&self) -> Option<&Path> {
+        self.data.as_ref().map(|(directory, _)| directory.as_path())
+    }
+
     /// The socket, and the address to call the node by.
     pub(super) fn bind(&self) -> Result<(Socket, Address), ServerError> {
         let failed = |cause| ServerError::listen(&self.listen, &cause);
@@ -81,17 +112,26 @@ impl ServerOptions {
     }
 
     pub(super) fn open_node(&self, own: &Address, store: &Store) -> Result<Node, ServerError> {
-        let node = Node::open(self.node_config(own), store.records.clone(), Duration::ZERO)
-            .map_err(|fault| ServerError::Stopped(fault.to_string()))?;
-        match &self.data {
-            Some((directory, _)) if self.is_alone() && node.members() > 1 => {
-                Err(ServerError::NotAlone(directory.clone()))
+        let mut config = self.node_config(own);
+        let noted = self.directory().and_then(ClusterFile::read);
+        if store.has_set_aside() && !self.is_alone() {
+            // It was in a cluster, whatever its options say, and is yet to be refilled.
+            config.founder = false;
+            config.peers.extend(noted.into_iter().flat_map(|noted| noted.peers));
+        }
+        config.peers.sort();
+        config.peers.dedup();
+        let node = Node::open(config, store.records.clone(), Duration::ZERO)
+            .map_err(|fault| error_for(fault, store))?;
+        match self.directory() {
+            Some(directory) if self.is_alone() && node.map().plan.active().count() > 1 => {
+                Err(ServerError::NotAlone(directory.into()))
             }
             _ => Ok(node),
         }
     }
 
-    fn is_alone(&self) -> bool {
+    pub(super) fn is_alone(&self) -> bool {
         self.peers.is_empty() && self.is_founder
     }
 
@@ -100,12 +140,12 @@ impl ServerOptions {
         if self.is_alone() {
             peers.push(reachable(own));
         }
-        peers.sort();
-        peers.dedup();
+        let listens = !self.is_alone() && peers.len() < FEW_FOUNDERS;
         let seed = u64::from_ne_bytes(random_bytes());
         NodeConfig {
             peers,
             founder: self.is_founder,
+            listens_for: if listens { LISTENING } else { Duration::ZERO },
             replicas: self.replicas,
             shards: SHARDS,
             seed,

@@ -1,8 +1,10 @@
 //! Every message of the protocol. All of them may be lost, repeated or reordered.
 
 mod peer;
+mod question;
 mod read;
 mod request;
+mod versions;
 
 use std::time::Duration;
 
@@ -10,14 +12,13 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 pub use self::peer::*;
+pub use self::question::*;
 pub use self::read::*;
 pub use self::request::*;
-use crate::ids::{Ballot, BucketId, BucketVersion, ClientId, NodeId, ShardId, Slot, TransactionId};
+pub use self::versions::*;
+use crate::ids::{Ballot, BucketId, ClientId, NodeId, ShardId, TransactionId};
 use crate::map::ClusterMap;
 use crate::{Address, BlobId, Space};
-
-/// Checked in the handshake.
-pub const PROTOCOL_VERSION: u16 = 1;
 
 /// How long a client may trust a lease, from when it asked for it.
 pub const LEASE_TERM: Duration = Duration::from_millis(500);
@@ -102,6 +103,8 @@ pub enum Message {
         client: ClientId,
         floor: u64,
     },
+    /// The highest sequence number that any client is known to have used.
+    NewestSeq(u64),
 }
 
 impl Message {
@@ -124,6 +127,7 @@ impl Message {
             }
             Self::Lease { .. }
             | Self::Finished { .. }
+            | Self::NewestSeq(_)
             | Self::Ping { .. }
             | Self::Pong(_)
             | Self::GetMap => Channel::Control,
@@ -201,69 +205,4 @@ pub enum Recall {
         shard: ShardId,
         ballot: Ballot,
     },
-}
-
-/// Asked of one node, outside consensus.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub enum Question {
-    Status,
-    Digests {
-        shard: ShardId,
-        from: Cursor,
-    },
-    /// Whether the node lists this blob, and so should have its contents.
-    Lists(BlobId),
-    Heal {
-        id: BlobId,
-        contents: Bytes,
-    },
-    /// Replace the bucket with the copy on `source`, even at the same version.
-    Recopy {
-        bucket: BucketId,
-        source: NodeId,
-    },
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub enum Answer {
-    Status(Box<NodeReport>),
-    Digests { spans: Vec<SpanDigest>, next: Option<Cursor> },
-    Flag(bool),
-}
-
-/// A place among a shard's keys.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct Cursor {
-    pub slot: Slot,
-    pub key: Bytes,
-}
-
-impl Cursor {
-    pub fn start_of(slot: Slot) -> Self {
-        Self { slot, key: Bytes::new() }
-    }
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct SpanDigest {
-    pub start: Cursor,
-    pub version: BucketVersion,
-    pub digest: u64,
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct NodeReport {
-    pub node: NodeId,
-    pub map: ClusterMap,
-    pub space: Space,
-    pub full: bool,
-    pub disk_stalled: bool,
-    pub leads: Vec<ShardReport>,
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct ShardReport {
-    pub shard: ShardId,
-    /// Members that lack writes, and in how many buckets.
-    pub behind: Vec<(NodeId, usize)>,
 }

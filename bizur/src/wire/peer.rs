@@ -5,7 +5,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::Channel;
+use super::{Channel, Versions};
 use crate::ids::{Ballot, BucketId, BucketVersion, ShardId, Slot, TransactionId};
 use crate::map::{Config, PlanChange};
 use crate::{BlobId, Record};
@@ -36,6 +36,7 @@ pub fn change_size((key, record): &Change) -> usize {
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum PeerMessage {
+    /// What version 1 has in the place of a `Pulse`.
     Heartbeat(Heartbeat),
     /// The paper's `ReplicaRead` without data, for many shards at once.
     Confirm {
@@ -49,6 +50,9 @@ pub enum PeerMessage {
     Shard(ShardId, ShardMessage),
     Bucket(BucketId, BucketMessage),
     ChangePlan(PlanChange),
+    Pulse(Heartbeat, Vitals),
+    AskVersions(Versions),
+    Versions(Versions),
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -59,6 +63,23 @@ pub struct Heartbeat {
     pub disk_stalled: bool,
     pub map_digest: u64,
     pub leads: Vec<(ShardId, Ballot)>,
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Vitals {
+    pub me: Sighting,
+    /// The commits on the sender's disk when it started.
+    pub began_with: u64,
+    /// The furthest that the sender has seen the receiver.
+    pub you: Sighting,
+    pub newest_seq: u64,
+}
+
+/// How many commits a node had synced in all its life, in one run of its process.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Sighting {
+    pub run: u32,
+    pub commits: u64,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -28,7 +28,8 @@ const RECOPY_PAUSE: Duration = Duration::from_millis(500);
 /// How to check.
 #[derive(Clone, Default)]
 pub struct FsckOptions {
-    /// Mend what can be mended. What is unreachable goes to `/lost+found`.
+    /// Mend what can be mended. What is unreachable goes to `/lost+found`. While replicas differ
+    /// and the odd one may be right, nothing else is touched.
     pub repair: bool,
     /// The way to object stores, if the filesystem has used any.
     pub stores: Option<Arc<dyn StoreProvider>>,
@@ -188,6 +189,8 @@ impl<'a> Check<'a> {
             self.client.runtime().sleep(RECOPY_PAUSE).await;
             remaining = self.client.differing_replicas(false).await?;
         }
+        // What looks dangling or leaked from one replica may be whole on another.
+        self.repair &= remaining.is_empty();
         for description in differing {
             let repaired = !remaining.contains(&description);
             self.report(ProblemKind::ReplicasDiffer, description, repaired);

@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
-use fsmeta::{FsckOptions, Report};
+use fsmeta::{FsckOptions, Problem, ProblemKind, Report};
 use indicatif::HumanBytes;
 
 use crate::connection::Connection;
@@ -38,7 +38,11 @@ pub async fn run(connection: &Connection, args: Args) -> Result<()> {
         print(&report)?;
     }
     let left = report.problems.iter().filter(|problem| !problem.repaired).count();
-    let remedy = if args.repair {
+    let replicas_differ = |it: &Problem| it.kind == ProblemKind::ReplicasDiffer && !it.repaired;
+    let remedy = if args.repair && report.problems.iter().any(replicas_differ) {
+        "Nothing was discarded, since the odd copy may be the good one: see \"When replicas differ\" \
+         in the manual."
+    } else if args.repair {
         "Restore the files named in the report from a backup, or delete them."
     } else {
         "Run `bizurfs fsck --repair`; it discards no data."

@@ -1,6 +1,7 @@
 //! `bizurfs node`.
 
 use std::path::PathBuf;
+use std::time::Duration;
 
 use anyhow::{Result, bail};
 use bizur::{Address, Engine, Secret, Server, ServerOptions};
@@ -32,6 +33,9 @@ pub struct Args {
     #[arg(long, value_name = "N", conflicts_with = "join")]
     #[arg(value_parser = clap::value_parser!(u8).range(1..))]
     replicas: Option<u8>,
+    /// The rest between two passes of the scrub, such as 90s, 30m, 12h or 7d [default: 1d]
+    #[arg(long, value_name = "TIME", value_parser = parse_interval)]
+    scrub_interval: Option<Duration>,
     /// Serve Prometheus metrics on this TCP address
     #[arg(long, value_name = "HOST:PORT")]
     metrics: Option<String>,
@@ -88,5 +92,37 @@ fn options(connection: &Connection, args: Args) -> Result<ServerOptions> {
     if let Some(replicas) = args.replicas {
         options = options.replicas(replicas.into());
     }
+    if let Some(interval) = args.scrub_interval {
+        options = options.scrub_interval(interval);
+    }
     Ok(options)
+}
+
+fn parse_interval(text: &str) -> Result<Duration, &'static str> {
+    let in_unit = |(unit, seconds): (char, f64)| {
+        let count: f64 = text.trim().strip_suffix(unit)?.trim_end().parse().ok()?;
+        Duration::try_from_secs_f64(count * seconds).ok()
+    };
+    let interval =
+        [('s', 1.0), ('m', 60.0), ('h', 3600.0), ('d', 86400.0)].into_iter().find_map(in_unit);
+    interval
+        .filter(|interval| {
+            (Duration::from_secs(1)..=Duration::from_hours(365 * 24)).contains(interval)
+        })
+        .ok_or("expected a number and s, m, h or d, from a second to a year")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_interval_has_a_unit() {
+        for (text, seconds) in [("90s", 90), ("1.5 h", 5400), ("30m", 1800), ("7d", 604_800)] {
+            assert_eq!(parse_interval(text), Ok(Duration::from_secs(seconds)));
+        }
+        for bad in ["", "24", "0s", "-1h", "NaNs", "infd", "400d", "1w", "h"] {
+            assert!(parse_interval(bad).is_err(), "{bad}");
+        }
+    }
 }

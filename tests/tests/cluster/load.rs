@@ -13,6 +13,7 @@ use bizurfs_tests::{Mount, wait_until};
 
 /// Leaves the processor to the cluster, whose recovery is what the tests wait for.
 const PAUSE: Duration = Duration::from_millis(2);
+const LEISURELY_PAUSE: Duration = Duration::from_millis(100);
 
 /// One program on each mount. It creates unique names with `O_EXCL` in a directory that all
 /// share, and reads each back through the next mount.
@@ -20,14 +21,24 @@ const PAUSE: Duration = Duration::from_millis(2);
 pub struct Load {
     created: AtomicUsize,
     stopping: AtomicBool,
+    pause: Duration,
 }
 
 impl Load {
     /// Runs `disturb` under load. No call may fail, and every file must be there afterwards.
     pub fn during(mounts: &[&Mount], disturb: impl FnOnce(&Self)) {
+        Self { pause: PAUSE, ..Self::default() }.run(mounts, disturb);
+    }
+
+    /// The same for a long test, in which the files would otherwise pile up.
+    pub fn at_leisure_during(mounts: &[&Mount], disturb: impl FnOnce(&Self)) {
+        Self { pause: LEISURELY_PAUSE, ..Self::default() }.run(mounts, disturb);
+    }
+
+    fn run(&self, mounts: &[&Mount], disturb: impl FnOnce(&Self)) {
         let directories: Vec<_> = mounts.iter().map(|mount| mount.join("load")).collect();
         fs::create_dir(&directories[0]).unwrap();
-        let load = &Self::default();
+        let load = self;
         let created: BTreeSet<_> = thread::scope(|scope| {
             let program = |index: usize| {
                 let (here, there) = (&directories[index], &directories[(index + 1) % mounts.len()]);
@@ -74,7 +85,7 @@ impl Load {
             assert_eq!(fs::read_to_string(there.join(&name)).unwrap(), name);
             names.push(name);
             self.created.fetch_add(1, SeqCst);
-            thread::sleep(PAUSE);
+            thread::sleep(self.pause);
         }
         names
     }

@@ -6,6 +6,7 @@ mod disks;
 mod end_to_end;
 mod errors;
 mod formats;
+mod healing;
 mod harness;
 mod load;
 mod membership;

@@ -66,6 +66,10 @@ impl Leader {
         if let Some(refusal) = self.refusal(cx, draft, commit) {
             return Verdict::Answer(refusal);
         }
+        if !commit.even_when_full && cx.is_out_of_room() {
+            // The others have room, and the client tries again when one of them has taken over.
+            return Verdict::Ignore;
+        }
         let Some((values, sums)) = evaluate(cx, bucket, &commit.edits) else {
             return Verdict::Answer(Outcome::NotACounter);
         };
@@ -139,8 +143,7 @@ impl Leader {
         {
             return Some(Outcome::Refused { condition });
         }
-        let full = || cx.map.config(self.shard).members.iter().any(|&node| cx.lacks_space(node));
-        (!commit.even_when_full && full()).then_some(Outcome::NoSpace)
+        (!commit.even_when_full && cx.refuses_growth(self.shard)).then_some(Outcome::NoSpace)
     }
 }
 

@@ -77,6 +77,10 @@ impl Header {
         }
     }
 
+    pub fn newest_seq(&self) -> u64 {
+        self.receipts.iter().map(Receipts::last_seq).fold(self.forgotten_through, u64::max)
+    }
+
     pub fn add_receipt(&mut self, request: &Request, applied: Applied) {
         let known = self.receipts.iter().position(|receipts| receipts.client == request.client);
         let index = known.unwrap_or_else(|| {

@@ -21,7 +21,6 @@ use rustc_hash::FxHashMap;
 
 pub use self::confirm::start_confirmation_round;
 use self::control::ControlState;
-#[cfg(feature = "internals")]
 pub use self::header::Header;
 use self::janitor::Janitor;
 use self::leases::Leases;

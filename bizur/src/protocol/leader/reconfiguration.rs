@@ -47,7 +47,7 @@ impl Leader {
         } else {
             self.precopying = false;
         }
-        if !self.is_moving(cx) || !cx.is_fit(cx.id) {
+        if !self.is_moving(cx) || !cx.is_fit(self.shard, cx.id) {
             self.hand_over(cx, budget);
         }
     }
@@ -64,12 +64,12 @@ impl Leader {
 
     fn hand_over(&mut self, cx: &mut Context, budget: &mut Budget) {
         let suits = |&node: &u64| {
-            cx.is_fit(node)
+            cx.is_fit(self.shard, node)
                 && (node == cx.id
                     || (cx.has_been_back_for(node, PROBATION) && self.is_caught_up(cx, node)))
         };
         // A leader whose disk has stalled may be the very reason why nobody catches up.
-        let any_fit = || cx.map.succession(self.shard).find(|&node| cx.is_fit(node));
+        let any_fit = || cx.map.succession(self.shard).find(|&node| cx.is_fit(self.shard, node));
         let heir = cx.map.succession(self.shard).find(suits).or_else(any_fit);
         if let Some(heir) = heir.filter(|&heir| heir != cx.id)
             && cx.since(self.handed_over_at) >= HANDOVER_RESEND

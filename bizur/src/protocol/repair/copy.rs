@@ -1,154 +1,168 @@
-//! Stages a copy of a bucket page by page, with the contents of the blobs that it lists.
-
-use std::collections::BTreeMap;
-use std::time::Duration;
+//! Stages a copy of a bucket page by page, and then the contents of the blobs that it lists.
+//!
+//! The pages come first and quickly, since each needs the source's writes since the last, and the
+//! source remembers only so many.
 
 use bytes::Bytes;
 
 use super::Pull;
+use super::contents::{Contents, Need};
 use crate::BlobId;
 use crate::ids::{BucketId, BucketVersion};
-use crate::protocol::context::{Context, Peer};
+use crate::protocol::context::Context;
 use crate::protocol::replica::{Generation, Lane};
-use crate::wire::{Change, CopyPage, CopyProgress, Message, Route};
-
-const PAYLOADS_IN_FLIGHT: usize = 2;
-const PAYLOAD_PATIENCE: Duration = Duration::from_secs(1);
+use crate::protocol::room::Scales;
+use crate::wire::{Change, CopyPage, CopyProgress, Route};
 
 pub struct StagedCopy {
     pub generation: Generation,
     pub version: BucketVersion,
     pub progress: CopyProgress,
+    pub contents: Contents,
     header: Bytes,
-    wanted: BTreeMap<BlobId, Search>,
-    /// Nobody had some blob. Most likely it was deleted meanwhile, as one more fetch will show.
-    /// If it is lost instead, the rest of the bucket must not be held up by it.
-    recheck: bool,
-}
-
-#[derive(Default)]
-struct Search {
-    /// How many nodes lacked it. The source is asked first.
-    misses: usize,
-    asked: Option<(Route, Duration)>,
+    scales: Scales,
 }
 
 impl Context {
     pub(super) fn stage_page(&mut self, bucket: BucketId, mut pull: Pull, page: CopyPage) {
-        if page.catch_up.is_none() {
-            self.discard_copy(bucket, pull.copy.take());
+        if pull.forced && !self.loses_nothing_by(bucket, pull.copy.as_ref(), &page) {
+            return self.discard_copy(bucket, pull.copy);
         }
-        let mut copy = pull.copy.take().unwrap_or_else(|| StagedCopy {
-            generation: self.replica.begin_copy(bucket),
-            version: page.version,
-            progress: CopyProgress::Wanted,
-            header: Bytes::new(),
-            wanted: BTreeMap::new(),
-            recheck: false,
-        });
-        for change in page.catch_up.iter().flatten().flat_map(|write| &write.changes) {
-            // Later keys arrive in their pages, already changed.
-            if !matches!(&copy.progress, CopyProgress::Before(next) if change.0 >= *next) {
-                self.stage(bucket, &mut copy, change);
+        let continued = pull.copy.as_mut().filter(|_| page.catch_up.is_some());
+        let mut scales = continued.map(|copy| std::mem::take(&mut copy.scales)).unwrap_or_default();
+        scales.add(bucket, &page.records);
+        if self.must_not_grow(bucket) && scales.copy_is_larger(&self.replica, bucket) {
+            return self.decline_copy(bucket, page.version, pull.copy);
+        }
+
+        let (generation, staged, mut contents) = match pull.copy.take() {
+            Some(copy) if page.catch_up.is_some() => {
+                (copy.generation, copy.progress, copy.contents)
             }
+            earlier => {
+                let contents = earlier.map_or_else(Contents::default, |earlier| {
+                    self.replica.abandon_copy(bucket, earlier.generation);
+                    earlier.contents.start_again()
+                });
+                (self.replica.begin_copy(bucket), CopyProgress::Wanted, contents)
+            }
+        };
+        let changed = page.catch_up.iter().flatten().flat_map(|write| &write.changes);
+        // Later keys arrive in their pages, already changed.
+        let is_later = |key: &Bytes| matches!(&staged, CopyProgress::Before(next) if key >= next);
+        for change in changed.filter(|(key, _)| !is_later(key)).chain(&page.records) {
+            self.stage(bucket, generation, &mut contents, change);
         }
-        for change in &page.records {
-            self.stage(bucket, &mut copy, change);
-        }
+        contents.note_fresh_listing();
         let CopyPage { version, header, progress, .. } = page;
-        pull.copy = Some(StagedCopy { version, header, progress, recheck: false, ..copy });
+        pull.copy = Some(StagedCopy { generation, version, progress, contents, header, scales });
         self.advance_copy(bucket, pull);
     }
 
-    fn stage(&mut self, bucket: BucketId, copy: &mut StagedCopy, change: &Change) {
-        self.replica.change_in(bucket, copy.generation, change);
+    /// Whether the page is of our version and has each of our keys in its range, and none older.
+    /// A majority is no proof: one damaged replica may have been copied to the others.
+    fn loses_nothing_by(
+        &self,
+        bucket: BucketId,
+        copy: Option<&StagedCopy>,
+        page: &CopyPage,
+    ) -> bool {
+        let from = match copy.map(|copy| &copy.progress) {
+            Some(CopyProgress::Before(key)) => key.clone(),
+            Some(_) => return page.version == self.replica.version(bucket),
+            None => Bytes::new(),
+        };
+        let mut theirs = page.records.iter();
+        let mut is_covered = page.version == self.replica.version(bucket);
+        self.replica.scan_rest(bucket, &from, &mut |key, ours| {
+            if matches!(&page.progress, CopyProgress::Before(next) if key >= next) {
+                return false;
+            }
+            let record =
+                theirs.find(|(their_key, _)| *their_key == key).and_then(|it| it.1.as_ref());
+            is_covered &= record.is_some_and(|record| record.version >= ours.version);
+            is_covered
+        });
+        is_covered
+    }
+
+    fn stage(
+        &mut self,
+        bucket: BucketId,
+        generation: Generation,
+        contents: &mut Contents,
+        change: &Change,
+    ) {
+        self.replica.change_in(bucket, generation, change);
         self.replica.store.end_atomic_step(Lane::of(bucket.slot));
         if bucket.slot.holds_blobs()
             && let Some(id) = BlobId::from_bytes(change.0.clone()).filter(|id| !self.lists_blob(id))
         {
             if change.1.is_some() {
-                copy.wanted.insert(id, Search::default());
+                contents.note_listed(id);
             } else {
-                copy.wanted.remove(&id);
+                contents.note_deleted(&id);
                 self.replica.store.put_payload(id, None);
             }
         }
     }
 
-    /// Asks for the page's blobs, then for the next page, and at last installs the copy.
+    /// Asks for the next page, then for the blobs, and at last installs the copy.
     pub(super) fn advance_copy(&mut self, bucket: BucketId, mut pull: Pull) {
         let Some(mut copy) = pull.copy.take() else { return };
-        if !copy.wanted.is_empty() && self.is_nearly_out_of_reserve() {
-            // It must not keep a bucket that only needs deletes from its turn.
-            return self.discard_copy(bucket, Some(copy));
+        if copy.progress != CopyProgress::Complete {
+            return self.fetch_more(bucket, Pull { copy: Some(copy), ..pull });
         }
-        self.ask_for_payloads(bucket, &pull.source, &mut copy);
-        if !copy.wanted.is_empty() {
-            self.pulls.active.insert(bucket, Pull { copy: Some(copy), ..pull });
-        } else if copy.progress != CopyProgress::Complete || copy.recheck {
-            self.fetch_more(bucket, Pull { copy: Some(copy), ..pull });
-        } else if copy.version >= self.replica.version(bucket) {
-            self.replica.install_copy(bucket, copy.generation, copy.version, copy.header);
-            self.finish_pull(bucket, pull, copy.version);
-        } else {
-            self.discard_copy(bucket, Some(copy));
+        if copy.contents.wants_any()
+            && self.must_not_grow(bucket)
+            && (!self.can_swap_blobs() || copy.scales.copy_is_larger(&self.replica, bucket))
+        {
+            return self.decline_copy(bucket, copy.version, Some(copy));
+        }
+        match copy.contents.advance(self, bucket.shard, &pull.source) {
+            Need::Patience => {
+                _ = self.pulls.active.insert(bucket, Pull { copy: Some(copy), ..pull })
+            }
+            Need::FreshListing => self.fetch_more(bucket, Pull { copy: Some(copy), ..pull }),
+            Need::Nothing if copy.version >= self.replica.version(bucket) => {
+                self.replica.install_copy(bucket, copy.generation, copy.version, copy.header);
+                self.drop_strays(copy.contents);
+                self.finish_pull(bucket, pull, copy.version);
+            }
+            Need::Nothing => self.discard_copy(bucket, Some(copy)),
         }
     }
 
-    fn ask_for_payloads(&mut self, bucket: BucketId, source: &Peer, copy: &mut StagedCopy) {
-        if copy.wanted.is_empty() || !self.can_store(Lane::Blobs, true) {
-            return;
+    pub(super) fn discard_copy(&mut self, bucket: BucketId, copy: Option<StagedCopy>) {
+        if let Some(copy) = copy {
+            self.replica.abandon_copy(bucket, copy.generation);
+            self.drop_strays(copy.contents);
         }
-        let mut others: Vec<_> = self.map.involved(bucket.shard).collect();
-        others.sort_unstable();
-        others.dedup();
-        others.retain(|&node| node != self.id && node != source.id);
-        let mut in_flight = 0;
-        copy.wanted.retain(|id, search| {
-            if in_flight == PAYLOADS_IN_FLIGHT {
-                return true;
-            }
-            if search.asked.take_if(|(_, at)| self.since(*at) >= PAYLOAD_PATIENCE).is_some() {
-                // Only the source's own word shows that it lacks the blob.
-                search.misses += usize::from(search.misses > 0);
-            }
-            if search.asked.is_none() {
-                let holder = match search.misses.checked_sub(1).map(|index| others.get(index)) {
-                    None => source.clone(),
-                    Some(Some(&other)) => other.into(),
-                    Some(None) => {
-                        copy.recheck = true;
-                        return false;
-                    }
-                };
-                if let Some(route) = self.route_to(&holder) {
-                    self.post(route.clone(), Message::GetPayload(id.clone()));
-                    search.asked = Some((route, self.awake));
-                }
-            }
-            in_flight += 1;
-            true
-        });
     }
 
+    fn decline_copy(&mut self, bucket: BucketId, version: BucketVersion, copy: Option<StagedCopy>) {
+        self.pulls.declined.insert(bucket, (version, self.awake));
+        self.discard_copy(bucket, copy);
+    }
+
+    fn drop_strays(&mut self, contents: Contents) {
+        contents.into_strays().into_iter().for_each(|id| self.drop_payload_if_unlisted(id));
+    }
+
+    /// `contents` have been checked.
     pub fn handle_payload(&mut self, route: &Route, id: BlobId, contents: Option<Bytes>) {
-        if !self.map.is_founded() {
-            return;
-        }
         let bucket = BucketId::of_blob(&id, self.map.shards());
         let Some(copy) = self.pulls.active.get_mut(&bucket).and_then(|pull| pull.copy.as_mut())
         else {
             return;
         };
-        let Some(search) = copy.wanted.get_mut(&id) else { return };
-        if let Some(contents) = contents.filter(|contents| id.matches(contents)) {
-            copy.wanted.remove(&id);
-            self.replica.store.put_payload(id, Some(contents));
+        if copy.contents.handle_answer(route, &id, contents.as_ref()) {
+            self.replica.store.put_payload(id, contents);
             self.replica.store.end_atomic_step(Lane::Blobs);
-        } else if search.asked.take_if(|(asked, _)| asked == route).is_some() {
-            search.misses += 1;
         }
-        if let Some(pull) = self.pulls.active.remove(&bucket) {
+        // While a fetch is out, its answer moves the copy on.
+        let is_idle = |_: &BucketId, pull: &mut Pull| pull.fetch.is_none();
+        if let Some((_, pull)) = self.pulls.active.extract_if(bucket..=bucket, is_idle).next() {
             self.advance_copy(bucket, pull);
         }
     }

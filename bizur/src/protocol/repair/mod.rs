@@ -4,15 +4,17 @@
 //! The source's recent writes are replayed if they reach back to exactly our version. Otherwise
 //! the bucket is copied in pages beside the old version, which stays whole until the last one.
 
+mod contents;
 mod copy;
+pub mod search;
 mod source;
 
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
-use self::copy::StagedCopy;
+pub use self::copy::StagedCopy;
 use super::context::{Context, Peer};
-use super::replica::{Generation, Lane};
+use super::replica::Lane;
 use crate::ids::{Ballot, BucketId, BucketVersion, ShardId, Slot};
 use crate::wire::{BucketMessage, CopyProgress, Fetched, PeerMessage, Write};
 
@@ -20,13 +22,17 @@ const RESEND: Duration = Duration::from_millis(100);
 const RESEND_COPY: Duration = Duration::from_millis(400);
 const BACKGROUND_PULLS: usize = 128;
 const BACKGROUND_BLOB_PULLS: usize = 8;
+/// A copy that there was no room for is tried again after this, if the bucket has changed.
+const RETRY_CHANGED: Duration = Duration::from_secs(1);
+const RETRY_UNCHANGED: Duration = Duration::from_secs(30);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Urgency {
     /// Turned down while too many are under way; the leader asks again.
     Background,
     Awaited,
-    /// Copy even if the source is at our version, because ours is damaged.
+    /// Copy from a source at our own version, because ours seems damaged. Given up if ours has
+    /// anything that the source lacks.
     Forced,
 }
 
@@ -34,6 +40,8 @@ pub enum Urgency {
 pub struct Pulls {
     active: BTreeMap<BucketId, Pull>,
     finished: VecDeque<Pulled>,
+    /// The versions that there was no room for, and when.
+    declined: BTreeMap<BucketId, (BucketVersion, Duration)>,
 }
 
 struct Pull {
@@ -57,8 +65,12 @@ impl Pulls {
         self.finished.pop_front()
     }
 
-    pub fn staging(&self, bucket: BucketId) -> Option<Generation> {
-        Some(self.active.get(&bucket)?.copy.as_ref()?.generation)
+    pub fn staging(&self, bucket: BucketId) -> Option<&StagedCopy> {
+        self.active.get(&bucket)?.copy.as_ref()
+    }
+
+    pub fn is_pulling(&self, bucket: BucketId) -> bool {
+        self.active.contains_key(&bucket)
     }
 
     fn has_room_for(&self, slot: Slot) -> bool {
@@ -69,6 +81,26 @@ impl Pulls {
 }
 
 impl Context {
+    /// Follows a leader to `version`. A node that is out of room still tries now and then, since it
+    /// may have missed the deletes that make some.
+    pub fn catch_up(
+        &mut self,
+        bucket: BucketId,
+        leader: Peer,
+        version: BucketVersion,
+        urgency: Urgency,
+    ) {
+        if !self.must_not_grow(bucket) {
+            return self.pull(bucket, leader, version.ballot, urgency);
+        }
+        let is_due = |&(declined, at): &(BucketVersion, Duration)| {
+            self.since(at) >= if version > declined { RETRY_CHANGED } else { RETRY_UNCHANGED }
+        };
+        if self.pulls.declined.get(&bucket).is_none_or(is_due) {
+            self.pull(bucket, leader, version.ballot, Urgency::Background);
+        }
+    }
+
     pub fn pull(&mut self, bucket: BucketId, source: Peer, ballot: Ballot, urgency: Urgency) {
         if let Some(pull) =
             self.pulls.active.get_mut(&bucket).filter(|pull| pull.source.id == source.id)
@@ -77,9 +109,7 @@ impl Context {
             pull.source = source;
             return;
         }
-        // A full node still pulls blob buckets: it may have missed the deletes that make room.
-        let fits = !self.is_full() || bucket.slot.holds_blobs();
-        if urgency == Urgency::Background && !(fits && self.pulls.has_room_for(bucket.slot)) {
+        if urgency == Urgency::Background && !self.pulls.has_room_for(bucket.slot) {
             return;
         }
         self.abort_pull(bucket);
@@ -103,19 +133,14 @@ impl Context {
         self.pulls.finished.retain(|pulled| pulled.bucket.shard != shard);
     }
 
-    fn discard_copy(&mut self, bucket: BucketId, copy: Option<StagedCopy>) {
-        if let Some(copy) = copy {
-            self.replica.abandon_copy(bucket, copy.generation);
-        }
-    }
-
     /// Sends the pull's outstanding fetch again, or else its next one.
     fn fetch_more(&mut self, bucket: BucketId, mut pull: Pull) {
         let (have, copy) = match &pull.copy {
             Some(copy) => (copy.version, copy.progress.clone()),
             None if pull.forced => (BucketVersion::default(), CopyProgress::Wanted),
-            // Replayed writes could list blobs whose contents are already deleted.
-            None if bucket.slot.holds_blobs() => {
+            // Replayed writes could list blobs whose contents are already deleted, and cannot be
+            // weighed before they are made.
+            None if bucket.slot.holds_blobs() || self.must_not_grow(bucket) => {
                 (self.replica.version(bucket), CopyProgress::Wanted)
             }
             None => (self.replica.version(bucket), CopyProgress::Unneeded),
@@ -175,6 +200,9 @@ impl Context {
     }
 
     pub fn tick_pulls(&mut self) {
+        if !self.is_out_of_room() {
+            self.pulls.declined.clear();
+        }
         for (bucket, pull) in std::mem::take(&mut self.pulls.active) {
             let patience = if pull.copy.is_some() { RESEND_COPY } else { RESEND };
             match pull.fetch {

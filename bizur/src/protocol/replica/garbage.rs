@@ -5,6 +5,7 @@ use crate::BlobId;
 use crate::ids::BucketId;
 use crate::key::prefix_end;
 use crate::protocol::context::Context;
+use crate::protocol::repair::StagedCopy;
 
 const KEYS_PER_TICK: usize = 1024;
 const KEYS_PER_STEP: usize = 256;
@@ -53,7 +54,10 @@ impl Context {
         }
         let bucket = BucketId::of_blob(&id, self.map.shards());
         let staged = |generation| self.replica.get_in(bucket, generation, &id.to_bytes());
-        if !self.lists_blob(&id) && self.pulls.staging(bucket).and_then(staged).is_none() {
+        let is_in_a_copy = |copy: &StagedCopy| {
+            copy.contents.is_carried_over(&id) || staged(copy.generation).is_some()
+        };
+        if !self.lists_blob(&id) && !self.pulls.staging(bucket).is_some_and(is_in_a_copy) {
             self.replica.store.put_payload(id, None);
         }
     }

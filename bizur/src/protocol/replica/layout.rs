@@ -10,6 +10,10 @@ use crate::{Record, Version};
 
 pub const IDENTITY: &[u8] = b"i";
 pub const PLAN: &[u8] = b"p";
+pub const LEVELS: &[u8] = b"l";
+pub const SIGHTINGS: &[u8] = b"w";
+/// How many commits each lane has had.
+pub const COMMITS: [&[u8]; 2] = [b"nr", b"nb"];
 pub const CONFIG: u8 = b'c';
 pub const VOTE: u8 = b'v';
 pub const HEAD: u8 = b'h';
@@ -102,9 +106,12 @@ pub fn decode_value(stored: Bytes) -> Option<Record> {
 
 #[cfg(test)]
 mod tests {
+    use std::collections::BTreeMap;
+
     use super::*;
     use crate::codec::encode_record;
     use crate::map::{Config, Plan};
+    use crate::wire::{Levels, Sighting};
 
     #[test]
     fn keys_are_pinned() {
@@ -141,6 +148,9 @@ mod tests {
         assert_eq!(encode_record(&head), [1, 2, 3, 4, 5, 1, b'h'][..]);
         assert_eq!(encode_record(&config), [1, 2, 3, 2, 4, 5, 1, 6][..]);
         assert_eq!(encode_record(&plan), b"\x01\x01\x03\x01\x07\x03a:1\0\x02\x01\x07\x01\x07"[..]);
+        assert_eq!(encode_record(&Levels { floor: 3, enabled: 2 }), [1, 3, 2][..]);
+        let sightings = BTreeMap::from([(7u64, Sighting { run: 8, commits: 9 })]);
+        assert_eq!(encode_record(&sightings), [1, 1, 7, 8, 9][..]);
         assert_eq!(encode_value(&record), b"\x01\0\0\0\0\0\0\0\x06v"[..]);
         assert_eq!(decode_value(encode_value(&record)), Some(record));
     }

@@ -1,5 +1,6 @@
 //! The buckets that a node holds.
 
+mod digests;
 mod garbage;
 mod layout;
 mod recent;
@@ -12,6 +13,7 @@ use bytes::Bytes;
 use rustc_hash::FxHashMap;
 use serde::de::DeserializeOwned;
 
+pub use self::digests::Digests;
 use self::layout::Head;
 pub use self::layout::{Generation, Vote};
 use self::recent::{Recent, WriteNumber};
@@ -45,6 +47,11 @@ impl Replica {
         self.head(bucket).map(|head| head.version).unwrap_or_default()
     }
 
+    /// It changes when a copy is installed.
+    pub fn generation(&self, bucket: BucketId) -> Option<Generation> {
+        self.head(bucket).map(|head| head.generation)
+    }
+
     pub fn header(&self, bucket: BucketId) -> Bytes {
         self.head(bucket).map(|head| head.header.clone()).unwrap_or_default()
     }
@@ -59,6 +66,11 @@ impl Replica {
             self.store.fail(Fault::Corrupt(format!("header of {bucket:?}: {error}")));
             T::default()
         })
+    }
+
+    /// The buckets that were ever written.
+    pub fn buckets(&self) -> impl Iterator<Item = BucketId> {
+        self.held.iter().copied()
     }
 
     pub fn versions(&self, shard: ShardId) -> impl Iterator<Item = (Slot, BucketVersion)> {

@@ -1,5 +1,6 @@
 //! The node's identity, map and votes: saving them, and loading everything at a start.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -12,18 +13,24 @@ use crate::ids::{BucketId, NodeId, ShardId};
 use crate::map::{ClusterMap, Config, Plan};
 use crate::protocol::Fault;
 use crate::storage::Storage;
+use crate::wire::{Levels, Sighting};
 
+#[derive(Default)]
 pub struct Saved {
     pub node: NodeId,
     pub map: ClusterMap,
     pub votes: Vec<Vote>,
+    pub levels: Levels,
+    pub sightings: BTreeMap<NodeId, Sighting>,
 }
 
 impl Replica {
     pub fn load(storage: Arc<dyn Storage>, seed: u64) -> Result<(Self, Saved), Fault> {
         let identity: Option<Identity> = read(&*storage, layout::IDENTITY)?;
+        let [records, blobs] = layout::COMMITS.map(|key| read(&*storage, key));
+        let commits = [records?.unwrap_or(0), blobs?.unwrap_or(0)];
         let mut replica = Self {
-            store: Store::new(storage.clone()),
+            store: Store::new(storage.clone(), commits),
             heads: Default::default(),
             held: Default::default(),
             garbage: Default::default(),
@@ -34,7 +41,7 @@ impl Replica {
             identity.as_ref().map_or_else(|| replica.random.u64(..), |identity| identity.node);
         let Some(cluster) = identity.as_ref().and_then(|identity| identity.cluster) else {
             replica.save_identity(node, None);
-            return Ok((replica, Saved { node, map: ClusterMap::default(), votes: Vec::new() }));
+            return Ok((replica, Saved { node, ..Saved::default() }));
         };
 
         let missing = || Fault::Corrupt("the shard map is incomplete".into());
@@ -62,7 +69,9 @@ impl Replica {
                 .insert((bucket, u32::from_be_bytes(rest.try_into().ok()?)), Bytes::new());
             (bucket.shard < map.shards()).then_some(())
         })?;
-        Ok((replica, Saved { node, map, votes }))
+        let levels = read(&*storage, layout::LEVELS)?.unwrap_or_default();
+        let sightings = read(&*storage, layout::SIGHTINGS)?.unwrap_or_default();
+        Ok((replica, Saved { node, map, votes, levels, sightings }))
     }
 
     fn save_identity(&mut self, node: NodeId, cluster: Option<u64>) {
@@ -84,6 +93,14 @@ impl Replica {
 
     pub fn save_config(&mut self, shard: ShardId, config: &Config) {
         self.store.put_promise(layout::shard_key(layout::CONFIG, shard), encode_record(config));
+    }
+
+    pub fn save_levels(&mut self, levels: &Levels) {
+        self.store.put_promise(layout::LEVELS.into(), encode_record(levels));
+    }
+
+    pub fn save_sightings(&mut self, sightings: &BTreeMap<NodeId, Sighting>) {
+        self.store.put_note(layout::SIGHTINGS.into(), encode_record(sightings));
     }
 
     pub fn save_vote(&mut self, shard: ShardId, vote: &Vote) {

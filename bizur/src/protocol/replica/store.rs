@@ -8,7 +8,9 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
+use super::layout;
 use crate::BlobId;
+use crate::codec::encode_record;
 use crate::ids::Slot;
 use crate::protocol::Fault;
 use crate::protocol::context::Outgoing;
@@ -53,6 +55,8 @@ struct Unsynced {
     bytes: usize,
     closed: bool,
     has_promise: bool,
+    /// Whether it holds more than notes.
+    counts: bool,
     began_at: Option<Duration>,
     held: Vec<Outgoing>,
 }
@@ -60,15 +64,18 @@ struct Unsynced {
 pub struct Store {
     storage: Arc<dyn Storage>,
     lanes: [VecDeque<Unsynced>; 2],
+    /// For each lane, in the whole life of the data. Each commit stores its own number.
+    synced_commits: [u64; 2],
     failed: Cell<bool>,
     fault: RefCell<Option<Fault>>,
 }
 
 impl Store {
-    pub fn new(storage: Arc<dyn Storage>) -> Self {
+    pub fn new(storage: Arc<dyn Storage>, synced_commits: [u64; 2]) -> Self {
         Self {
             storage,
             lanes: Default::default(),
+            synced_commits,
             failed: Cell::new(false),
             fault: RefCell::default(),
         }
@@ -131,6 +138,18 @@ impl Store {
         let batch = self.open_batch(lane);
         batch.bytes += 128 + key.len() + value.as_ref().map_or(0, Bytes::len);
         batch.changes.insert(key, value);
+        batch.counts = true;
+    }
+
+    /// Writes what the node has seen of others. That is not counted as a commit, or two idle
+    /// nodes would note each other's notes for ever.
+    pub fn put_note(&mut self, key: Bytes, value: Bytes) {
+        self.open_batch(Lane::Records).changes.insert(key, Some(value));
+    }
+
+    /// A number that only grows, unless the data goes back.
+    pub fn synced_commits(&self) -> u64 {
+        self.synced_commits[0].saturating_add(self.synced_commits[1])
     }
 
     /// Writes something that no acknowledgement, in either lane, may get ahead of.
@@ -186,6 +205,10 @@ impl Store {
             self.lanes[lane as usize].front_mut().filter(|batch| batch.began_at.is_none())?;
         next.began_at = Some(now);
         next.closed = true;
+        if next.counts {
+            let number = encode_record(&self.synced_commits[lane as usize].saturating_add(1));
+            next.changes.insert(layout::COMMITS[lane as usize].into(), Some(number));
+        }
         let changes =
             next.changes.iter().map(|(key, value)| (key.clone(), value.clone())).collect();
         let mut batch = Batch { changes, ..Batch::default() };
@@ -200,8 +223,10 @@ impl Store {
 
     /// Returns the messages that may now leave.
     pub fn finish_commit(&mut self, lane: Lane) -> Vec<Outgoing> {
-        let held =
-            self.lanes[lane as usize].pop_front().map(|batch| batch.held).unwrap_or_default();
+        let Unsynced { held, counts, .. } =
+            self.lanes[lane as usize].pop_front().unwrap_or_default();
+        let commits = &mut self.synced_commits[lane as usize];
+        *commits = commits.saturating_add(counts.into());
         match lane {
             Lane::Records => held,
             Lane::Blobs => {

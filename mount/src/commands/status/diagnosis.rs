@@ -18,6 +18,7 @@ pub fn problems(status: &ClusterStatus) -> Vec<String> {
         ));
     }
     problems.extend(status.nodes.iter().filter_map(|node| node_problem(node, lost > 0)));
+    problems.extend(status.nodes.iter().flat_map(|node| data_problems(node, status)));
     if lost == 0 && status.leaderless_shards > 0 {
         problems.push(format!(
             "{} no leader. An election takes under a second; if this lasts, check that the nodes \
@@ -39,6 +40,29 @@ pub fn problems(status: &ClusterStatus) -> Vec<String> {
     problems
 }
 
+fn data_problems(node: &NodeStatus, status: &ClusterStatus) -> Vec<String> {
+    let (address, mut problems) = (&node.address, Vec::new());
+    if node.protocol.is_some_and(|protocol| protocol < status.protocol_floor) {
+        problems.push(format!("{address} runs too old a release, and is shut out. Upgrade it."));
+    }
+    let Some(scrub) = node.scrub else { return problems };
+    if scrub.lost_blobs > 0 {
+        problems.push(format!(
+            "{address} has {} of which it can get no good copy. Start any node that is down; if \
+             that does not help, `bizurfs fsck` names the files.",
+            count(scrub.lost_blobs as usize, "damaged blob")
+        ));
+    }
+    if scrub.differing_buckets > 0 {
+        problems.push(format!(
+            "{address} differs from the other nodes in {}, and may have the only good copy. Do not \
+             wipe it: see \"When replicas differ\" in the manual.",
+            count(scrub.differing_buckets as usize, "bucket")
+        ));
+    }
+    problems
+}
+
 fn node_problem(node: &NodeStatus, majority_lost: bool) -> Option<String> {
     let address = &node.address;
     Some(match node.state {
@@ -55,7 +79,9 @@ fn node_problem(node: &NodeStatus, majority_lost: bool) -> Option<String> {
         }
         _ if node.disk_stalled => format!("{address} has a disk that does not answer. Check it."),
         _ if node.full => {
-            format!("{address} is full. Delete files, enlarge its disk or add a node.")
+            format!(
+                "{address} is full, and counts as failed. Delete files, enlarge its disk or add a node."
+            )
         }
         _ => return None,
     })

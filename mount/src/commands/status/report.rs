@@ -1,6 +1,6 @@
 //! The status report, for people and for programs.
 
-use bizur::{ClusterStatus, NodeState, NodeStatus};
+use bizur::{ClusterStatus, NodeState, NodeStatus, ScrubStatus};
 use fsmeta::MountInfo;
 use indicatif::HumanBytes;
 use serde_json::{Value, json};
@@ -10,13 +10,14 @@ use crate::terminal::{count, escape, table};
 
 pub fn text(status: &ClusterStatus, mounts: Option<&[MountInfo]>) -> String {
     let headline = format!(
-        "Cluster {} is {}: {}, {} with {} each, {} moving",
+        "Cluster {} is {}: {}, {} with {} each, {} moving, protocol {}",
         hexadecimal(status.cluster),
         if status.is_healthy() { "healthy" } else { "NOT healthy" },
         count(status.nodes.len(), "node"),
         count(status.shards, "shard"),
         count(status.replicas.min(status.nodes.len()), "replica"),
-        status.moving_shards
+        status.moving_shards,
+        status.protocol_level
     );
     let mut sections = vec![headline, node_table(&status.nodes), mount_table(mounts)];
     let problems = problems(status);
@@ -40,6 +41,15 @@ pub fn json(status: &ClusterStatus, mounts: Option<&[MountInfo]>) -> Value {
             "free_bytes": node.space.free_bytes,
             "full": node.full,
             "disk_stalled": node.disk_stalled,
+            "version": node.version,
+            "protocol": node.protocol,
+            "scrub": node.scrub.map(|scrub| json!({
+                "age_seconds": scrub.age.map(|age| age.as_secs()),
+                "repaired": scrub.repaired,
+                "lost_blobs": scrub.lost_blobs,
+                "differing_buckets": scrub.differing_buckets,
+                "keeps_damaged_files": scrub.keeps_damaged_files,
+            })),
         })
     };
     let mount = |mount: &MountInfo| {
@@ -59,6 +69,7 @@ pub fn json(status: &ClusterStatus, mounts: Option<&[MountInfo]>) -> Value {
         "shards_without_majority": status.shards_without_majority,
         "degraded_shards": status.degraded_shards,
         "moving_shards": status.moving_shards,
+        "protocol_level": status.protocol_level,
         "nodes": status.nodes.iter().map(node).collect::<Value>(),
         "mounts": mounts.map(|mounts| mounts.iter().map(mount).collect::<Value>()),
         "problems": problems(status),
@@ -66,7 +77,8 @@ pub fn json(status: &ClusterStatus, mounts: Option<&[MountInfo]>) -> Value {
 }
 
 fn node_table(nodes: &[NodeStatus]) -> String {
-    let mut rows = vec![["NODE", "STATE", "LEADS", "HOLDS", "BEHIND", "FREE"].map(String::from)];
+    let heading = ["NODE", "STATE", "VERSION", "LEADS", "HOLDS", "BEHIND", "FREE", "SCRUBBED"];
+    let mut rows = vec![heading.map(String::from)];
     rows.extend(nodes.iter().map(|node| {
         let notes =
             [(node.leaving, ", leaving"), (node.full, ", full"), (node.disk_stalled, ", stalled")];
@@ -76,10 +88,12 @@ fn node_table(nodes: &[NodeStatus]) -> String {
         [
             node.address.to_string(),
             format!("{}{notes}", state(node)),
+            node.version.as_ref().map_or("-".into(), |version| escape(version.as_bytes())),
             node.shards_led.to_string(),
             node.shards_held.to_string(),
             if_up(node.buckets_behind.to_string()),
             if_up(format!("{free} of {total}")),
+            node.scrub.as_ref().map_or("-".into(), scrubbed),
         ]
     }));
     table(&rows)
@@ -99,6 +113,20 @@ fn mount_table(mounts: Option<&[MountInfo]>) -> String {
             table(&rows)
         }
     }
+}
+
+fn scrubbed(scrub: &ScrubStatus) -> String {
+    let mut text = match scrub.age.map(|age| age.as_secs()) {
+        None => "not yet".into(),
+        Some(seconds @ ..120) => format!("{seconds} s ago"),
+        Some(seconds @ ..7200) => format!("{} min ago", seconds / 60),
+        Some(seconds) => format!("{} h ago", seconds / 3600),
+    };
+    let unrepaired = scrub.lost_blobs.saturating_add(scrub.differing_buckets);
+    for (number, what) in [(scrub.repaired, "repaired"), (unrepaired, "damaged")] {
+        text.extend((number > 0).then(|| format!(", {number} {what}")));
+    }
+    text + if scrub.keeps_damaged_files { ", old files kept" } else { "" }
 }
 
 fn state(node: &NodeStatus) -> &'static str {

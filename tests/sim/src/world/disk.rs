@@ -18,6 +18,7 @@ pub struct Disk {
     pub payloads: Mutex<BTreeMap<BlobId, Bytes>>,
     unreadable: AtomicBool,
     batch_limit: usize,
+    is_a_copy: bool,
 }
 
 /// How to take back a batch that is visible but not yet synced.
@@ -26,7 +27,28 @@ pub(super) struct Undo(Changes);
 impl Disk {
     pub(super) fn new(batch_limit: usize) -> Disk {
         let (records, payloads, unreadable) = Default::default();
-        Disk { records, payloads, unreadable, batch_limit }
+        Disk { records, payloads, unreadable, batch_limit, is_a_copy: false }
+    }
+
+    pub(super) fn copy(&self) -> Disk {
+        let records = Mutex::new(self.records.lock().clone());
+        let payloads = Mutex::new(self.payloads.lock().clone());
+        Disk { records, payloads, is_a_copy: true, ..Disk::new(self.batch_limit) }
+    }
+
+    pub(super) fn is_a_copy(&self) -> bool {
+        self.is_a_copy
+    }
+
+    /// A blob's contents, if they are intact.
+    pub fn read(&self, id: &BlobId) -> Option<Bytes> {
+        self.payloads.lock().get(id).filter(|contents| id.matches(contents)).cloned()
+    }
+
+    pub fn used_bytes(&self) -> u64 {
+        let records: usize =
+            self.records.lock().iter().map(|(key, value)| key.len() + value.len()).sum();
+        (records + self.payloads.lock().values().map(Bytes::len).sum::<usize>()) as u64
     }
 
     /// Makes every read fail, or work again.

@@ -1,20 +1,23 @@
 //! A machine that runs one node: its process, its disk and its clock.
 
+mod damage;
+
 use std::sync::Arc;
 use std::time::Duration;
 
 use bizur::internals::{
-    Batch, BucketState, Effect, Lane, Message, Node, NodeConfig, NodeStats, TICK,
+    Batch, BucketState, Effect, Fault, Health, Lane, Message, Node, NodeConfig, NodeStats, TICK,
 };
-use bizur::{Address, Space};
+use bizur::{Address, BlobId};
 
+use self::damage::Room;
 use super::clock::Clock;
 use super::disk::{Disk, Undo};
 use super::network::Packet;
 use super::{Event, Peer, World};
 
-const DISK_BYTES: u64 = 1 << 40;
-const RESERVE_BYTES: u64 = 1 << 30;
+/// Several heartbeats, since nobody has to dial again here.
+const LISTENING: Duration = Duration::from_millis(150);
 
 /// The work that a node has done.
 #[derive(Clone, Copy, Debug, Default)]
@@ -60,6 +63,8 @@ struct Process {
     backlog: Option<Vec<Input>>,
     commits: [Option<Commit>; 2],
     flush_due: bool,
+    /// Those of the scrub's last batch.
+    damaged_blobs: Vec<BlobId>,
 }
 
 pub(super) struct Host {
@@ -67,7 +72,9 @@ pub(super) struct Host {
     pub(super) meter: Meter,
     peers: Vec<Address>,
     disk: Arc<Disk>,
-    disk_full: bool,
+    room: Room,
+    /// Whether the node must not found a cluster, whatever its options say.
+    rejoins: bool,
     disk_hangs_until: Duration,
     starts: u32,
     process: Option<Process>,
@@ -95,7 +102,8 @@ impl World {
             meter: Meter::default(),
             peers: peers.iter().copied().map(World::address).collect(),
             disk: Arc::new(Disk::new(self.shape.batch_limit)),
-            disk_full: false,
+            room: Room::Plenty,
+            rejoins: false,
             disk_hangs_until: Duration::ZERO,
             starts: 0,
             process: None,
@@ -114,7 +122,8 @@ impl World {
         let host = &mut self.hosts[index];
         let config = NodeConfig {
             peers: host.peers.clone(),
-            founder: host.peers.contains(&host.address),
+            founder: host.peers.contains(&host.address) && !host.rejoins,
+            listens_for: if host.peers.len() < 3 { LISTENING } else { Duration::ZERO },
             replicas: self.shape.replicas,
             shards: self.shape.shards,
             seed: self.rng.u64(..),
@@ -125,8 +134,9 @@ impl World {
         let payloads = host.disk.payloads.lock().keys().cloned().collect();
         node.handle_stored_payloads(payloads);
         host.starts += 1;
+        let (commits, damaged_blobs) = Default::default();
         host.process =
-            Some(Process { node, clock, backlog: None, commits: [None, None], flush_due: false });
+            Some(Process { node, clock, backlog: None, commits, flush_due: false, damaged_blobs });
         let first_tick = self.draw(Duration::ZERO..=TICK);
         self.schedule_step(first_tick, index, Step::Tick);
     }
@@ -157,15 +167,6 @@ impl World {
         self.hosts[index].disk_hangs_until = self.now + length;
     }
 
-    pub fn set_disk_full(&mut self, index: usize, full: bool) {
-        if std::mem::replace(&mut self.hosts[index].disk_full, full) != full {
-            self.note(format!(
-                "the disk of node {index} is {}",
-                if full { "full" } else { "free" }
-            ));
-        }
-    }
-
     pub fn node_count(&self) -> usize {
         self.hosts.len()
     }
@@ -186,6 +187,11 @@ impl World {
     /// `None` while the node is down.
     pub fn stats(&self, index: usize) -> Option<NodeStats> {
         Some(self.hosts[index].process.as_ref()?.node.stats())
+    }
+
+    /// `None` while the node is down.
+    pub fn health(&self, index: usize) -> Option<Health> {
+        Some(self.hosts[index].process.as_ref()?.node.health())
     }
 
     /// The buckets that a node holds; none while it is down.
@@ -244,10 +250,14 @@ impl World {
             }
             (None, Input::Committed(lane)) => process.node.handle_committed(now, lane),
             (None, Input::Tick) => {
-                let free_bytes = if host.disk_full { RESERVE_BYTES / 2 } else { DISK_BYTES };
-                let space = Space { total_bytes: DISK_BYTES, free_bytes };
-                process.node.handle_space(space, RESERVE_BYTES);
+                let (space, reserve_bytes) = host.room.on(&host.disk);
+                process.node.handle_space(space, reserve_bytes);
                 process.node.handle_tick(now);
+                let batch =
+                    process.node.next_blobs_to_scrub(std::mem::take(&mut process.damaged_blobs));
+                process
+                    .damaged_blobs
+                    .extend(batch.into_iter().flatten().filter(|id| host.disk.read(id).is_none()));
             }
         }
         if !std::mem::replace(&mut process.flush_due, true) {
@@ -265,10 +275,13 @@ impl World {
                 }
                 Effect::Commit { lane, batch } => self.submit(index, lane, batch),
                 Effect::ServePayload { to, id } => {
-                    let contents = self.disk(index).payloads.lock().get(&id).cloned();
-                    let contents = contents.filter(|contents| id.matches(contents));
+                    let contents = self.disk(index).read(&id);
                     self.send(Peer::Node(index), &to, &Message::payload(id, contents));
                 }
+                Effect::Stop(Fault::GoneBack { .. }) if self.disk(index).is_a_copy() => {
+                    self.refill(index)
+                }
+                Effect::Stop(Fault::Supplanted { is_used: false, .. }) => self.refill(index),
                 Effect::Stop(fault) => {
                     assert!(self.disk(index).is_unreadable(), "node {index} stopped: {fault}");
                     self.crash(index);

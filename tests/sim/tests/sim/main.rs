@@ -1,6 +1,9 @@
 //! Tests in virtual time: a slice of the seeds, and scenarios that force one case each.
 
 mod crashes;
+mod damage;
+mod founding;
+mod full_disks;
 mod hazards;
 mod leases;
 mod members;
@@ -9,3 +12,4 @@ mod rounds;
 mod seeds;
 mod stage;
 mod transactions;
+mod upgrades;

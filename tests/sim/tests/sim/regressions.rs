@@ -2,10 +2,11 @@
 
 use std::cell::Cell;
 use std::rc::Rc;
+use std::time::UNIX_EPOCH;
 
 use bizur::internals::{BucketMessage, Message, Operation, ShardMessage};
 use bizur::{BlobId, Error};
-use bizurfs_sim::world::{Fate, Shape};
+use bizurfs_sim::world::{Caller, Fate, Shape};
 
 use crate::stage::*;
 
@@ -127,5 +128,46 @@ fn a_leader_on_a_hung_disk_hands_over_to_members_that_cannot_catch_up_with_it() 
         });
         assert!(stage.now() - began < millis(3_000));
         stage.hang_disk(leader, millis(0));
+    });
+}
+
+impl Stage {
+    fn client_whose_clock_is_ahead_by(&mut self, hours: u64) -> Caller {
+        self.weather.clock_error_ppm = 1;
+        loop {
+            let caller = self.client();
+            let wall_clock = caller.client.runtime().wall_clock().duration_since(UNIX_EPOCH);
+            if wall_clock.unwrap().as_secs() / 3600 == hours {
+                return caller;
+            }
+            self.dismiss(&caller);
+        }
+    }
+}
+
+#[test]
+fn a_client_whose_clock_is_behind_is_not_taken_for_one_that_was_forgotten() {
+    play(Shape::default(), |stage| {
+        for hours in [1; 9].into_iter().chain([2]) {
+            let dying = stage.client_whose_clock_is_ahead_by(hours);
+            stage.put(&dying, X, 0);
+            stage.kill(&dying);
+        }
+        for node in stage.nodes() {
+            stage.crash(node);
+        }
+        stage.nodes().into_iter().for_each(|node| stage.restart(node));
+        stage.await_health(&[0, 1, 2]);
+
+        let behind = stage.client_whose_clock_is_ahead_by(0);
+        for value in 1..4 {
+            let [leader, _, _] = stage.roles();
+            stage.get(&behind, X);
+            stage.crash(leader);
+            stage.put(&behind, X, value);
+            stage.restart(leader);
+            stage.await_health(&[0, 1, 2]);
+            stage.run_for(millis(2_000));
+        }
     });
 }

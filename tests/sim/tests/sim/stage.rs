@@ -1,15 +1,16 @@
 //! A quiet cluster on which a test scripts one scenario, with every call recorded for the checker.
 
-use std::ops::{Deref, DerefMut};
+use std::ops::{Deref, DerefMut, Range};
 use std::time::Duration;
 
 use bizur::internals::{BucketMessage, Commit, Message, Operation, PeerMessage, ShardMessage};
-use bizur::{ClientOptions, Error};
+use bizur::{BlobId, ClientOptions, Error};
 use bizurfs_sim::check::History;
 use bizurfs_sim::check::fs::{self, Tree};
 use bizurfs_sim::check::kv::{Change, Condition, Op, Outcome, Slot, Workload};
 use bizurfs_sim::load::Mount;
 use bizurfs_sim::world::{Caller, Fate, Peer, Pending, Shape, Weather, World};
+use bytes::Bytes;
 use fsmeta::{Filesystem, Options, Tuning};
 
 /// Two keys in two buckets, which are in two shards if there are two.
@@ -112,6 +113,22 @@ impl Stage {
         let outcome = self.perform(caller, get(slot));
         self.check();
         value(outcome)
+    }
+
+    /// Stores the [`blob`] of each number.
+    #[track_caller]
+    pub fn put_blobs(&mut self, caller: &Caller, numbers: Range<usize>) -> Result<(), Error> {
+        self.call(caller, |client| async move {
+            for (id, contents) in numbers.map(blob) {
+                client.put_blob(&id, contents).await?;
+            }
+            Ok(())
+        })
+    }
+
+    pub fn intact_blobs(&self, node: usize) -> usize {
+        let payloads = self.disk(node).payloads.lock();
+        payloads.iter().filter(|(id, contents)| id.matches(contents)).count()
     }
 
     /// Gives the messages that `matches` picks this fate, and delivers the rest.
@@ -218,6 +235,12 @@ impl DerefMut for Stage {
     fn deref_mut(&mut self) -> &mut World {
         &mut self.world
     }
+}
+
+/// 1,000 bytes. All have one name, and so one bucket.
+pub fn blob(number: usize) -> (BlobId, Bytes) {
+    let contents = Bytes::from(format!("{number:1000}"));
+    (BlobId::of(b"name", &contents), contents)
 }
 
 pub fn commit(conditions: &[Condition], changes: &[Change]) -> Op {

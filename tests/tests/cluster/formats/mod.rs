@@ -60,7 +60,14 @@ fn kinds_of_record(store: &Store) -> [String; 2] {
 fn assert_holds_everything(data: &Path) {
     assert_eq!(kinds_of_record(&Store::open(data, None).unwrap()), KINDS);
     let store = Store::open(data, None).unwrap();
-    let config = NodeConfig { peers: vec![], founder: false, replicas: 1, shards: 256, seed: 0 };
+    let config = NodeConfig {
+        peers: vec![],
+        listens_for: Duration::ZERO,
+        founder: false,
+        replicas: 1,
+        shards: 256,
+        seed: 0,
+    };
     let buckets = Node::open(config, store.records.clone(), Duration::ZERO).unwrap().inspect();
     assert!(buckets.iter().any(|bucket| bucket.intents > 0), "no intent");
     assert!(buckets.iter().any(|bucket| bucket.decisions > 0), "no decision");

@@ -1,0 +1,140 @@
+//! Fetches the contents of the blobs that a staged copy lists.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::mem;
+use std::time::Duration;
+
+use bytes::Bytes;
+
+use super::search::{Search, holders};
+use crate::BlobId;
+use crate::ids::{NodeId, ShardId};
+use crate::protocol::context::{Context, Peer};
+use crate::protocol::replica::Lane;
+use crate::wire::Route;
+
+const IN_FLIGHT: usize = 2;
+/// How long a copy waits for a silent member that may have what the others lack. The scrub
+/// fetches the blob if it returns later.
+const MEMBER_PATIENCE: Duration = Duration::from_secs(10);
+
+#[derive(Default)]
+pub struct Contents {
+    wanted: BTreeMap<BlobId, Search>,
+    /// Nobody who answers has these. Most likely they were deleted meanwhile.
+    missing: BTreeMap<BlobId, Search>,
+    /// Whether the source has been heard since the last went missing.
+    is_listing_fresh: bool,
+    waiting_since: Option<Duration>,
+    fetched: BTreeSet<BlobId>,
+    /// Fetched for a listing that had to start again, and not met in the new one so far.
+    carried_over: BTreeSet<BlobId>,
+}
+
+/// What a copy needs next.
+pub enum Need {
+    Patience,
+    /// The source's latest writes, to learn which missing blobs were deleted.
+    FreshListing,
+    Nothing,
+}
+
+impl Contents {
+    /// For a new listing of the same bucket, so that no blob is fetched twice.
+    pub fn start_again(mut self) -> Self {
+        self.carried_over.append(&mut self.fetched);
+        Self { carried_over: self.carried_over, ..Self::default() }
+    }
+
+    pub fn is_carried_over(&self, id: &BlobId) -> bool {
+        self.carried_over.contains(id)
+    }
+
+    /// The blobs that no generation is going to delete.
+    pub fn into_strays(self) -> BTreeSet<BlobId> {
+        self.carried_over
+    }
+
+    pub fn wants_any(&self) -> bool {
+        !self.wanted.is_empty()
+    }
+
+    pub fn note_listed(&mut self, id: BlobId) {
+        self.missing.remove(&id);
+        if self.carried_over.remove(&id) || self.fetched.contains(&id) {
+            self.fetched.insert(id);
+        } else {
+            self.wanted.insert(id, Search::default());
+        }
+    }
+
+    pub fn note_deleted(&mut self, id: &BlobId) {
+        self.wanted.remove(id);
+        self.missing.remove(id);
+        self.fetched.remove(id);
+        self.carried_over.remove(id);
+    }
+
+    pub fn note_fresh_listing(&mut self) {
+        self.is_listing_fresh = true;
+    }
+
+    pub fn advance(&mut self, cx: &mut Context, shard: ShardId, source: &Peer) -> Need {
+        if self.wanted.is_empty() && self.missing.is_empty() {
+            return Need::Nothing;
+        }
+        let holders = holders(cx, shard, Some(source));
+        if cx.can_store(Lane::Blobs, false) {
+            self.ask(cx, &holders);
+        }
+        if !self.wanted.is_empty() {
+            return Need::Patience;
+        }
+        if !self.is_listing_fresh {
+            return Need::FreshListing;
+        }
+        let waited = cx.since(*self.waiting_since.get_or_insert(cx.awake));
+        let may_return_with_it = |holder: &Peer| {
+            self.missing.values().any(|search| search.may_be_on(holder.id))
+                && is_worth_waiting_for(cx, shard, holder.id, waited)
+        };
+        if holders.iter().any(may_return_with_it) {
+            self.wanted = mem::take(&mut self.missing);
+            return Need::Patience;
+        }
+        // What is lost must not hold up the rest of the bucket.
+        Need::Nothing
+    }
+
+    fn ask(&mut self, cx: &mut Context, holders: &[Peer]) {
+        let (mut in_flight, mut hopeless) = (0, Vec::new());
+        for (id, search) in &mut self.wanted {
+            if in_flight == IN_FLIGHT {
+                break;
+            }
+            match search.advance(cx, id, holders) {
+                true => in_flight += 1,
+                false => hopeless.push(id.clone()),
+            }
+        }
+        self.is_listing_fresh &= hopeless.is_empty();
+        self.missing.extend(hopeless.iter().filter_map(|id| self.wanted.remove_entry(id)));
+    }
+
+    /// `contents` have been checked. Returns whether they are to be stored.
+    pub fn handle_answer(&mut self, from: &Route, id: &BlobId, contents: Option<&Bytes>) -> bool {
+        if contents.is_none() {
+            self.wanted.get_mut(id).into_iter().for_each(|search| search.handle_lack(from));
+            return false;
+        }
+        let sought = self.wanted.remove(id).or_else(|| self.missing.remove(id));
+        sought.is_some() && self.fetched.insert(id.clone())
+    }
+}
+
+fn is_worth_waiting_for(cx: &Context, shard: ShardId, node: NodeId, waited: Duration) -> bool {
+    let is_removed = cx.map.plan.node(node).is_none_or(|node| node.leaving);
+    // One that the shard is moving away from would delete its copy once the move is over.
+    let keeps_the_shard = cx.map.target(shard).contains(&node);
+    !cx.is_gone(node) || (!is_removed && (!keeps_the_shard || waited < MEMBER_PATIENCE))
+}

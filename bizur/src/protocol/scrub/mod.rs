@@ -1,0 +1,92 @@
+//! The scrub: finds what has rotted unread, and repairs it while good copies exist.
+//!
+//! In a pass the node's driver reads every blob that the node lists, and the node compares each of
+//! its buckets with the other members'. Each node looks after its own copies.
+
+mod blobs;
+mod comparison;
+mod findings;
+
+use std::time::Duration;
+
+use bytes::Bytes;
+
+use self::blobs::BlobCheck;
+use self::comparison::Comparison;
+use self::findings::Findings;
+use super::context::Context;
+use crate::BlobId;
+use crate::wire::{Answer, Route, ScrubReport};
+
+#[derive(Default)]
+pub struct Scrub {
+    pass: Option<(BlobCheck, Comparison)>,
+    findings: Findings,
+    finished_at: Option<Duration>,
+    /// Only for reports: the driver has files set aside until a pass finds nothing missing.
+    pub keeps_damaged_files: bool,
+}
+
+impl Scrub {
+    pub fn begin(&mut self, cx: &mut Context) {
+        // From a random shard on, so that a node that restarts often still gets to them all.
+        let mut shards = Vec::from_iter(0..cx.map.shards());
+        let first = cx.random.usize(0..=shards.len());
+        shards.rotate_left(first);
+        self.findings.begin_pass();
+        self.pass = Some((BlobCheck::new(shards.clone()), Comparison::new(shards)));
+    }
+
+    pub fn is_running(&self) -> bool {
+        self.pass.is_some()
+    }
+
+    pub fn tick(&mut self, cx: &mut Context) {
+        let Some((blobs, comparison)) = &mut self.pass else { return };
+        blobs.ask(cx, &mut self.findings);
+        comparison.tick(cx, &mut self.findings);
+        if blobs.is_done() && comparison.is_done() {
+            self.findings.end_pass();
+            (self.pass, self.finished_at) = (None, Some(cx.now));
+        }
+    }
+
+    /// Takes the blobs of the last batch that had no intact contents, and gives the next batch.
+    pub fn next_blobs(&mut self, cx: &Context, damaged: Vec<BlobId>) -> Vec<BlobId> {
+        self.pass.as_mut().map_or_else(Vec::new, |(blobs, _)| blobs.next(cx, damaged))
+    }
+
+    /// `contents` have been checked.
+    pub fn handle_payload(
+        &mut self,
+        cx: &mut Context,
+        from: &Route,
+        id: &BlobId,
+        contents: Option<&Bytes>,
+    ) {
+        if let Some((blobs, _)) = &mut self.pass {
+            blobs.handle_answer(cx, &mut self.findings, from, id, contents);
+        }
+    }
+
+    pub fn handle_answer(&mut self, cx: &mut Context, from: &Route, seq: u64, answer: Answer) {
+        if let Some((_, comparison)) = &mut self.pass {
+            comparison.handle_answer(cx, &mut self.findings, from, seq, answer);
+        }
+    }
+
+    /// A client has brought a good copy.
+    pub fn note_healed(&mut self, id: &BlobId) {
+        self.findings.note_blob_repaired(id);
+    }
+
+    pub fn report(&self, cx: &Context) -> ScrubReport {
+        ScrubReport {
+            age: self.finished_at.map(|at| cx.now.saturating_sub(at)),
+            repaired: self.findings.repaired(),
+            lost_blobs: self.findings.lost_blobs().filter(|id| cx.lists_blob(id)).count() as u64,
+            differing_buckets: self.findings.differing_buckets() as u64,
+            keeps_damaged_files: self.keeps_damaged_files,
+        }
+    }
+}

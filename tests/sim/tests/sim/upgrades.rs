@@ -1,0 +1,46 @@
+//! The cluster's levels follow its oldest member. `scripts/mixed` runs the real older release.
+
+use bizur::internals::{Levels, PROTOCOL_VERSION};
+use bizurfs_sim::world::{Fate, Peer, Shape, Weather, World};
+
+use crate::stage::*;
+
+const NEWEST: Levels = Levels { floor: PROTOCOL_VERSION, enabled: PROTOCOL_VERSION };
+
+fn levels(world: &World, node: usize) -> Levels {
+    world.health(node).unwrap().levels
+}
+
+#[test]
+fn the_levels_rise_only_when_every_member_has_spoken_and_then_for_good() {
+    for seed in 0..8 {
+        let mut world = World::new(seed, Shape::default(), Weather::default());
+        // As on an old link, where heartbeats are the only new messages with an old form.
+        world.script(|from, to, message| {
+            let is_old_link = matches!(
+                (from, to),
+                (Peer::Node(2), Peer::Node(_)) | (Peer::Node(_), Peer::Node(2))
+            );
+            if is_old_link && message.for_protocol(1).is_none() {
+                Fate::Drop
+            } else {
+                Fate::Deliver
+            }
+        });
+        world.await_health(&[0, 1, 2]);
+        world.run_for(millis(3_000));
+        (0..3).for_each(|node| assert_eq!(levels(&world, node), Levels::default()));
+
+        world.mend_network();
+        let enables = |world: &World| (0..3).any(|node| levels(world, node) == NEWEST);
+        assert!(world.run_until(millis(3_000), enables));
+        (0..3).for_each(|node| world.crash(node));
+        for node in 0..3 {
+            world.restart(node);
+            assert_eq!(levels(&world, node).floor, PROTOCOL_VERSION);
+        }
+        let newcomer = world.start_node(&[0]);
+        world.run_for(millis(3_000));
+        (0..=newcomer).for_each(|node| assert_eq!(levels(&world, node), NEWEST));
+    }
+}

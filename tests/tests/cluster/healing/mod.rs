@@ -1,0 +1,38 @@
+//! Nodes whose data is damaged, gone back or out of room, and what the cluster does about it.
+
+mod blows;
+mod cases;
+mod founding;
+
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use bizurfs_tests::{Cluster, wait_until};
+use serde_json::Value;
+
+fn node_status(cluster: &Cluster, node: usize) -> Value {
+    let status = cluster.status();
+    let nodes = status["nodes"].as_array().into_iter().flatten();
+    let mut here = nodes.filter(|it| it["address"] == cluster.node_address(node) && it["leaving"] == false);
+    here.next().cloned().unwrap_or_default()
+}
+
+/// Waits until a node that was just started has read all its data and is whole, by any means.
+#[track_caller]
+fn wait_until_whole(cluster: &Cluster, node: usize) {
+    wait_until("the node to be whole", || {
+        assert!(cluster.node(node).is_running(), "the node needs an operator");
+        let scrub = &node_status(cluster, node)["scrub"];
+        scrub["age_seconds"].is_u64() && scrub["keeps_damaged_files"] == false
+    });
+    cluster.wait_healthy();
+}
+
+fn files_under(directory: &Path) -> Vec<PathBuf> {
+    let entries = fs::read_dir(directory).into_iter().flatten().map(|entry| entry.unwrap().path());
+    let mut files = Vec::from_iter(
+        entries.flat_map(|path| if path.is_dir() { files_under(&path) } else { vec![path] }),
+    );
+    files.sort();
+    files
+}
