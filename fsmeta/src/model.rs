@@ -227,12 +227,13 @@ pub struct WriteMode {
     pub clear_set_id: bool,
 }
 
-/// What `fallocate` does to a range. Space is never reserved.
+/// What `fallocate` does to a range. Space is never reserved, but all except a hole fail if the
+/// range could not be filled now.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Allocate {
     /// Grows the file to cover it.
     Extend,
-    /// Only checks the arguments.
+    /// Only checks the arguments and the room.
     KeepSize,
     /// Makes it a hole.
     PunchHole,

@@ -8,8 +8,9 @@ use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
 use tokio::sync::Notify;
 
-use crate::contents::{Buffer, ReadAhead};
-use crate::layout::{LockSet, MountId};
+use crate::contents::{Buffer, Losses, ReadAhead, Unreported};
+use crate::layout::MountId;
+use crate::locks::HeldLocks;
 use crate::{Attr, Error, Filesystem, Handle, Ino, Result, records};
 
 type Table = Mutex<FxHashMap<Ino, Weak<OpenFile>>>;
@@ -19,6 +20,7 @@ pub struct OpenFiles {
     files: Arc<Table>,
     handles: Mutex<FxHashMap<Handle, Arc<OpenHandle>>>,
     last_handle: AtomicU64,
+    unreported: Unreported,
 }
 
 /// While one exists, the inode counts as open here and is not reclaimed.
@@ -31,16 +33,13 @@ pub struct OpenFile {
     table: Weak<Table>,
 }
 
-#[derive(Default)]
 pub struct FileState {
     /// Writes that no commit has taken yet.
     pub filling: Option<Buffer>,
     /// Older writes, on their way to the cluster.
     pub committing: Option<Arc<Buffer>>,
-    /// How many buffers were lost, and why the last one was.
-    pub failures: (u64, Option<Error>),
-    /// What programs here were granted. The lock record follows this.
-    pub locks: LockSet,
+    pub losses: Losses,
+    pub locks: HeldLocks,
     /// The registration under which they were granted.
     pub locked_as: MountId,
     handles: BTreeSet<Handle>,
@@ -52,7 +51,8 @@ pub struct OpenHandle {
     pub id: Handle,
     pub file: Arc<OpenFile>,
     pub read_ahead: Mutex<ReadAhead>,
-    failures_reported: AtomicU64,
+    /// How many of the file's losses are no news to it.
+    known_losses: AtomicU64,
 }
 
 impl Filesystem {
@@ -73,7 +73,7 @@ impl Filesystem {
     /// go this mount's locks on it.
     pub async fn release(&self, handle: Handle) -> Result<()> {
         let handle = self.mount.files.remove_handle(handle)?;
-        let flushed = self.mount.flush_handle(&handle).await;
+        let flushed = self.mount.flush_closing(&handle).await;
         let unlocked = self.mount.unlock_if_closed(&handle.file).await;
         flushed.and(unlocked)
     }
@@ -87,7 +87,7 @@ impl OpenFiles {
             let file = Arc::new(OpenFile {
                 ino,
                 turn: Arc::default(),
-                state: Mutex::default(),
+                state: Mutex::new(FileState::new(Losses::new(ino, self.unreported.clone()))),
                 unlocked: Notify::new(),
                 table: Arc::downgrade(&self.files),
             });
@@ -116,9 +116,9 @@ impl OpenFiles {
         let mut state = file.state.lock();
         let id = Handle(self.last_handle.fetch_add(1, Ordering::Relaxed) + 1);
         state.handles.insert(id);
-        let failures_reported = AtomicU64::new(state.failures.0);
+        let known_losses = AtomicU64::new(state.losses.count());
         drop(state);
-        let handle = OpenHandle { id, file, read_ahead: Mutex::default(), failures_reported };
+        let handle = OpenHandle { id, file, read_ahead: Mutex::default(), known_losses };
         self.handles.lock().insert(id, Arc::new(handle));
         id
     }
@@ -153,6 +153,18 @@ impl Drop for OpenFile {
 }
 
 impl FileState {
+    fn new(losses: Losses) -> Self {
+        Self {
+            filling: None,
+            committing: None,
+            losses,
+            locks: HeldLocks::default(),
+            locked_as: 0,
+            handles: BTreeSet::new(),
+            last_doomed: None,
+        }
+    }
+
     /// Uncommitted writes, oldest first.
     pub fn buffers(&self) -> impl Iterator<Item = &Buffer> {
         self.committing.as_deref().into_iter().chain(&self.filling)
@@ -168,7 +180,7 @@ impl FileState {
 
     /// The registration whose locks a commit of contents must find still in place.
     pub fn lock_holder(&self) -> Option<MountId> {
-        (!self.locks.is_empty()).then_some(self.locked_as)
+        (!self.locks.all.is_empty()).then_some(self.locked_as)
     }
 
     /// Fails if a lock was lost while the handle was open. Without a handle, any open one counts.
@@ -179,18 +191,13 @@ impl FileState {
         }
     }
 
-    /// Fails if more than `known` buffers were lost.
-    pub fn require_no_failure_since(&self, known: u64) -> Result<()> {
-        match &self.failures {
-            (count, Some(error)) if *count > known => Err(error.clone()),
-            _ => Ok(()),
-        }
-    }
-
     /// If the locks were granted to `holder`, drops them and all that was written under them.
     pub fn lose_locks_of(&mut self, holder: MountId) {
         if self.lock_holder() == Some(holder) {
-            self.locks = LockSet::default();
+            if self.is_dirty() {
+                self.losses.leave_for_next_flush(Error::LockLost);
+            }
+            self.locks = HeldLocks::default();
             self.filling = None;
             self.committing = None;
             self.last_doomed = self.handles.last().copied().max(self.last_doomed);
@@ -199,11 +206,20 @@ impl FileState {
 }
 
 impl OpenHandle {
-    /// Reports, once, that buffered writes to the file were lost while this handle was open.
-    pub fn take_failure(&self) -> Result<()> {
+    /// Fails if writes to the file were lost since this handle was opened or last flushed.
+    pub fn require_no_loss(&self) -> Result<()> {
         let state = self.file.state.lock();
         state.require_no_lost_lock(Some(self.id))?;
-        let reported = self.failures_reported.swap(state.failures.0, Ordering::Relaxed);
-        state.require_no_failure_since(reported)
+        state.losses.require_none_since(self.known_losses.load(Ordering::Relaxed))
+    }
+
+    /// Reports the same, or a loss that no handle has reported this way, and only once.
+    pub fn take_loss(&self) -> Result<()> {
+        let state = self.file.state.lock();
+        let unreported = state.losses.take_unreported();
+        let known = self.known_losses.swap(state.losses.count(), Ordering::Relaxed);
+        state.require_no_lost_lock(Some(self.id))?;
+        state.losses.require_none_since(known)?;
+        unreported.map_or(Ok(()), Err)
     }
 }

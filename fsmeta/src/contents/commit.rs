@@ -9,12 +9,13 @@ use futures_util::future::join_all;
 
 use super::end_of;
 use super::uploads::Uploads;
+use super::write_time::WriteTime;
 use crate::filesystem::Mount;
 use crate::layout::{Blob, Extents, Garbage, Inode, LockTable, MountId, Value, keys};
 use crate::reclaim::Chore;
 use crate::records::{self, Seen, Steps};
 use crate::retry::Backoff;
-use crate::{Error, Ino, Result, SetAttr, Timestamp};
+use crate::{Error, Ino, Result, SetAttr};
 
 /// How much one transaction clears: its steps and its garbage record have limits.
 const CLEARED_CHUNKS: usize = 256;
@@ -36,7 +37,7 @@ pub struct Change {
     pub at_end: bool,
     pub hole: Range<u64>,
     pub resize: Resize,
-    pub modified: Option<Timestamp>,
+    pub modified: Option<WriteTime>,
     pub attributes: Option<SetAttr>,
     /// Commit only while this registration still has locks on the file.
     pub lock_holder: Option<MountId>,
@@ -56,6 +57,11 @@ struct Plan {
 }
 
 impl Mount {
+    /// A change that so far only moves the file's times.
+    pub(super) fn change_now(&self) -> Change {
+        Change { modified: Some(WriteTime::new(self.timestamp())), ..Change::default() }
+    }
+
     pub(super) async fn commit_change(
         self: &Arc<Self>,
         ino: Ino,
@@ -168,8 +174,10 @@ impl Mount {
             Resize::AtLeast(size) => inode.size.max(size),
             Resize::To(size) => size,
         };
-        if let Some(modified) = change.modified {
-            inode = Inode { mtime: modified, ..inode.changed_at(modified) };
+        let mut transaction = Transaction::new();
+        if let Some(modified) = &change.modified {
+            inode = modified.stamp(inode);
+            transaction = self.without_capabilities(ino, &mut inode, transaction).await?;
         }
         if let Some(attributes) = &change.attributes {
             inode.set(attributes, self.timestamp());
@@ -180,7 +188,6 @@ impl Mount {
         let stored = edits.iter_mut().map(|(&index, (_, after))| uploads.store(index, after));
         join_all(stored).await.into_iter().collect::<Result<()>>()?;
 
-        let mut transaction = Transaction::new();
         let (mut added, mut dropped) = (BTreeSet::new(), Vec::new());
         for (index, (before, after)) in edits {
             let (had, has) = (before.blobs(), after.blobs());

@@ -3,14 +3,17 @@
 mod allocate;
 mod blob_cache;
 mod commit;
+mod losses;
 mod read;
 mod uploads;
 mod write;
 mod write_back;
+mod write_time;
 
 use std::ops::Range;
 
 pub use blob_cache::BlobCache;
+pub use losses::{Losses, Unreported};
 pub use read::ReadAhead;
 pub use write_back::{Buffer, WriteBack};
 

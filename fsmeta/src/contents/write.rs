@@ -9,7 +9,7 @@ use super::end_of;
 use crate::filesystem::Mount;
 use crate::layout::Extents;
 use crate::open_files::OpenHandle;
-use crate::{Error, Filesystem, Handle, Result, SetAttr, WriteMode, limits, records};
+use crate::{Error, Filesystem, Handle, Result, SetAttr, WriteMode, limits};
 
 impl Filesystem {
     /// Writes all of `data`, and returns the offset at which it went. Waits while buffers are full.
@@ -35,22 +35,28 @@ impl Filesystem {
         end_of(offset, data.len() as u64)?;
         if mode.clear_set_id {
             // At once: nobody may run the new bytes with the old privileges.
-            let inode = records::read_inode(self.client(), ino).await?;
-            if inode.mode != inode.mode_without_set_id() {
-                self.setattr(ino, SetAttr { clear_set_id: true, ..SetAttr::default() }).await?;
-            }
+            self.clear_set_id(ino, |_| true).await?;
         }
+        let earlier_losses = handle.file.state.lock().losses.count();
         mount.buffer_write(&handle, offset, data).await?;
         if mode.sync {
             mount.flush_handle(&handle).await?;
+            // Another user of the handle may have been told first.
+            handle.file.state.lock().losses.require_none_since(earlier_losses)?;
         }
         Ok(offset)
     }
 
     /// Makes the file's buffered writes durable and visible to every mount. If some were lost while
-    /// this handle was open, it says so once.
+    /// this handle was open, or earlier without a flush that said so, it says so once.
     pub async fn flush(&self, handle: Handle) -> Result<()> {
         self.mount.flush_handle(&*self.mount.files.handle(handle)?).await
+    }
+
+    /// A [`flush`](Self::flush) for when one of a handle's descriptors is closed. It reports only
+    /// what was lost while the handle was open, and leaves that to be reported again.
+    pub async fn flush_on_close(&self, handle: Handle) -> Result<()> {
+        self.mount.flush_closing(&*self.mount.files.handle(handle)?).await
     }
 }
 
@@ -68,9 +74,8 @@ impl Mount {
         let change = Change {
             data: Extents::of(0, data),
             at_end: true,
-            modified: Some(self.timestamp()),
             attributes: clear_set_id.then(|| SetAttr { clear_set_id, ..SetAttr::default() }),
-            ..Change::default()
+            ..self.change_now()
         };
         let inode = self.change_in_turn(&handle.file, Some(handle.id), change).await?;
         Ok(inode.size - len as u64)

@@ -9,11 +9,12 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 use tokio::sync::{Notify, OwnedSemaphorePermit, Semaphore};
 
-use super::commit::Change;
+use super::commit::{Change, Resize};
+use super::write_time::WriteTime;
 use crate::filesystem::Mount;
 use crate::layout::{Extents, Inode, Piece};
 use crate::open_files::{OpenFile, OpenHandle};
-use crate::{Attr, Error, Handle, Ino, Result, SetAttr, Timestamp};
+use crate::{Attr, Error, Handle, Ino, Result, SetAttr};
 
 /// About what one write costs in memory besides its bytes.
 const PIECE_BYTES: usize = 128;
@@ -41,13 +42,13 @@ impl WriteBack {
 
 pub struct Buffer {
     pub data: Extents,
-    last_write: Timestamp,
+    last_write: WriteTime,
     /// Overwritten bytes stay charged, since the remains of a write keep all of it in memory.
     charge: OwnedSemaphorePermit,
 }
 
 /// What buffered writes add to a file's attributes: their end, their amount and their time.
-pub struct Buffered(Option<(u64, u64, Timestamp)>);
+pub struct Buffered(Option<(u64, u64, WriteTime)>);
 
 impl Buffered {
     pub fn is_empty(&self) -> bool {
@@ -55,8 +56,9 @@ impl Buffered {
     }
 
     pub fn apply_to(&self, attr: &mut Attr) {
-        if let Some((end, bytes, time)) = self.0 {
-            attr.include_writes(end, bytes, time);
+        if let Some((end, bytes, time)) = &self.0 {
+            attr.include_writes(*end, *bytes);
+            time.show_in(attr);
         }
     }
 }
@@ -67,7 +69,7 @@ impl Mount {
         let Some(file) = self.files.get(ino) else { return Buffered(None) };
         let state = file.state.lock();
         let each = state.buffers().map(|buffer| {
-            (buffer.data.span().end, buffer.charge.num_permits() as u64, buffer.last_write)
+            (buffer.data.span().end, buffer.charge.num_permits() as u64, buffer.last_write.clone())
         });
         Buffered(each.reduce(|old, new| (old.0.max(new.0), old.1 + new.1, new.2)))
     }
@@ -80,15 +82,16 @@ impl Mount {
     ) -> Result<()> {
         let (write_back, file) = (&self.write_back, &handle.file);
         let charge = self.charge(data.len() + PIECE_BYTES).await;
-        let last_write = self.timestamp();
+        let now = self.timestamp();
         let charged = {
             let mut state = file.state.lock();
             state.require_no_lost_lock(Some(handle.id))?;
             if let Some(buffer) = &mut state.filling {
                 buffer.data.insert(offset, Piece::Inline(data));
-                buffer.last_write = last_write;
+                buffer.last_write.note_write(now);
                 buffer.charge.merge(charge);
             } else {
+                let last_write = WriteTime::new(now);
                 state.filling =
                     Some(Buffer { data: Extents::of(offset, data), last_write, charge });
                 write_back.dirty.lock().insert(file.ino, file.clone());
@@ -152,21 +155,26 @@ impl Mount {
 
     /// Fails unless all that is buffered now gets committed, whether by this call or another.
     pub async fn flush_file(self: &Arc<Self>, file: &OpenFile) -> Result<()> {
-        let earlier_failures = {
+        let earlier_losses = {
             let state = file.state.lock();
             if !state.is_dirty() {
                 return Ok(());
             }
-            state.failures.0
+            state.losses.count()
         };
         let _turn = file.turn.lock().await;
         self.commit_buffers(file, None).await?;
-        file.state.lock().require_no_failure_since(earlier_failures)
+        file.state.lock().losses.require_none_since(earlier_losses)
     }
 
     pub async fn flush_handle(self: &Arc<Self>, handle: &OpenHandle) -> Result<()> {
         let flushed = self.flush_file(&handle.file).await;
-        handle.take_failure().and(flushed)
+        handle.take_loss().and(flushed)
+    }
+
+    pub async fn flush_closing(self: &Arc<Self>, handle: &OpenHandle) -> Result<()> {
+        let flushed = self.flush_file(&handle.file).await;
+        handle.require_no_loss().and(flushed)
     }
 
     /// Changes attributes in the commit of the file's buffered writes, as `tar` and `cp -p` invite.
@@ -190,7 +198,11 @@ impl Mount {
         change: Change,
     ) -> Result<Inode> {
         let _turn = file.turn.lock().await;
-        self.commit_buffers(file, None).await?;
+        match self.commit_buffers(file, None).await {
+            // Truncating is a way out of a full disk. The writers hear of their loss.
+            Err(Error::NoSpace) if matches!(change.resize, Resize::To(_)) => {}
+            committed => drop(committed?),
+        }
         let lock_holder = {
             let state = file.state.lock();
             state.require_no_lost_lock(handle)?;
@@ -210,9 +222,11 @@ impl Mount {
         attributes: Option<SetAttr>,
     ) -> Result<Option<Inode>> {
         // One is sealed already only if the future that was committing it has been dropped.
-        self.commit_sealed(file, None).await?;
+        let older = self.commit_sealed(file, None).await;
         seal(file);
-        self.commit_sealed(file, attributes).await
+        // Even after a failure, or an unlock would leave these writes to land without their lock.
+        let newer = self.commit_sealed(file, attributes.filter(|_| older.is_ok())).await;
+        older.and(newer)
     }
 
     async fn commit_sealed(
@@ -229,19 +243,22 @@ impl Mount {
             let mut parts = self.split_for_commits(&buffer.data).into_iter().peekable();
             while let (Ok(_), Some(data)) = (&outcome, parts.next()) {
                 let attributes = attributes.filter(|_| parts.peek().is_none());
-                let modified = Some(buffer.last_write);
+                let modified = Some(buffer.last_write.clone());
                 let change =
                     Change { data, modified, attributes, lock_holder, ..Change::default() };
                 outcome = self.commit_change(file.ino, change).await.map(Some);
+                if let (Ok(Some(inode)), Some(next)) = (&outcome, &file.state.lock().filling) {
+                    next.last_write.follow(&buffer.last_write, inode);
+                }
             }
         }
         let mut state = file.state.lock();
-        state.committing = None;
         match (&outcome, lock_holder) {
             (Ok(_), _) => {}
             (Err(Error::LockLost), Some(holder)) => state.lose_locks_of(holder),
-            (Err(error), _) => state.failures = (state.failures.0 + 1, Some(error.clone())),
+            (Err(error), _) => state.losses.record(error.clone()),
         }
+        state.committing = None;
         if !state.is_dirty() {
             self.write_back.dirty.lock().remove(&file.ino);
         }

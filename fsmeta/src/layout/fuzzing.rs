@@ -19,6 +19,7 @@ pub fn fuzz_values(bytes: &[u8]) {
     check::<OpenSet>(bytes);
     check::<Superblock>(bytes);
     check::<Timestamp>(bytes);
+    check::<Waiter>(bytes);
     // Not the same bytes: bincode also reads a number that is written longer than it need be.
     if let Ok(Target { ino, kind }) = Target::decode(bytes) {
         let again = Target::decode(&Target { ino, kind }.encode());

@@ -95,10 +95,15 @@ impl Inode {
 
     /// The mode after a write or a change of owner has cleared the set-id bits.
     pub fn mode_without_set_id(&self) -> u16 {
-        match self.kind {
-            Kind::Directory => self.mode,
-            _ if self.mode & GROUP_EXECUTE != 0 => self.mode & !(SET_UID | SET_GID),
-            _ => self.mode & !SET_UID,
+        self.mode_after_change_by(|_| true)
+    }
+
+    /// Without group execute, set-group-id survives the changes of the group's members.
+    pub fn mode_after_change_by(&self, is_member: impl Fn(u32) -> bool) -> u16 {
+        match (self.kind, self.mode & (SET_GID | GROUP_EXECUTE)) {
+            (Kind::Directory, _) => self.mode,
+            (_, SET_GID) if is_member(self.gid) => self.mode & !SET_UID,
+            _ => self.mode & !(SET_UID | SET_GID),
         }
     }
 
@@ -150,13 +155,11 @@ impl Inode {
 
 impl Attr {
     /// Accounts for buffered writes of `bytes` in all that end at `end`.
-    pub(crate) fn include_writes(&mut self, end: u64, bytes: u64, at: Timestamp) {
+    pub(crate) fn include_writes(&mut self, end: u64, bytes: u64) {
         self.size = self.size.max(end);
         // They may overwrite what is stored, but a file with data must never look wholly sparse.
         let blocks = self.blocks + bytes.div_ceil(BLOCK_BYTES);
         self.blocks = blocks.min(self.size.div_ceil(BLOCK_BYTES));
-        self.mtime = at;
-        self.ctime = self.ctime.advanced_to(at);
     }
 }
 

@@ -89,6 +89,11 @@ pub fn locks(ino: Ino) -> Key {
     of_inode(LOCKS, ino, &[])
 }
 
+/// Under the key of the file's locks, so that one scan, or a sweep, finds both.
+pub fn waiter(ino: Ino, mount: MountId, number: u64) -> Key {
+    of_inode(LOCKS, ino, &[mount.to_be_bytes(), number.to_be_bytes()].concat())
+}
+
 /// Present while an inode has space to give back, so that a sweep finds it if its mount dies.
 pub fn mark(ino: Ino) -> Key {
     of_inode(MARK, ino, &[])

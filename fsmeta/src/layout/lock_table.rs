@@ -33,6 +33,29 @@ impl LockTable {
     }
 }
 
+/// A request that waits for a lock.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Waiter {
+    pub mount: MountId,
+    pub wanted: Lock,
+}
+
+impl Value for Waiter {
+    const NAME: &'static str = "waiter";
+}
+
+impl Waiter {
+    pub fn conflicts_with(&self, mount: MountId, lock: Lock) -> bool {
+        (mount, lock.owner) != (self.mount, self.wanted.owner) && excludes(lock, self.wanted)
+    }
+}
+
+fn excludes(one: Lock, other: Lock) -> bool {
+    one.start <= other.end
+        && other.start <= one.end
+        && (one.kind == LockKind::Exclusive || other.kind == LockKind::Exclusive)
+}
+
 /// The locks that one mount holds on one file. Those of one owner never overlap.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct LockSet(Vec<Lock>);
@@ -46,13 +69,13 @@ impl LockSet {
         self.0.is_empty()
     }
 
+    pub fn iter(&self) -> impl Iterator<Item = Lock> {
+        self.0.iter().copied()
+    }
+
     /// The locks that overlap `wanted` and cannot be shared with it, whoever owns them.
     pub fn excluding(&self, wanted: Lock) -> impl Iterator<Item = Lock> {
-        self.0.iter().copied().filter(move |held| {
-            held.start <= wanted.end
-                && wanted.start <= held.end
-                && (held.kind == LockKind::Exclusive || wanted.kind == LockKind::Exclusive)
-        })
+        self.iter().filter(move |&held| excludes(held, wanted))
     }
 
     /// Replaces whatever the owner held in the range, and joins neighbours of the same kind.

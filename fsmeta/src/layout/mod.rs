@@ -20,7 +20,7 @@ pub use blob::{Blob, Garbage};
 pub use cluster::{MountId, MountRecord, Superblock};
 pub use extents::{Extents, Piece};
 pub use inode::{Inode, Target};
-pub use lock_table::{LockSet, LockTable};
+pub use lock_table::{LockSet, LockTable, Waiter};
 pub use open_set::OpenSet;
 
 use crate::{Error, Kind, Result, Timestamp};

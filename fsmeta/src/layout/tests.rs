@@ -62,6 +62,7 @@ fn samples() -> Vec<Sample> {
         sample(chunk),
         sample(Garbage(vec![BLOB])),
         sample(LockTable(BTreeMap::from([(9, LockSet::default().with(lock))]))),
+        sample(Waiter { mount: 9, wanted: lock }),
         sample(()),
         sample(Superblock {
             id: 7,
@@ -94,7 +95,7 @@ fn values_keep_their_bytes() {
 #[test]
 fn keys_keep_their_bytes() {
     let of_inode = |kind: &str, rest: &str| format!("1234 {kind}0000000200001234{rest}");
-    let cases: [(Key, String); 16] = [
+    let cases: [(Key, String); _] = [
         (keys::inode(INO), of_inode("69", "")),
         (keys::entry(INO, b"a"), of_inode("65", "61")),
         (keys::entries_changed(INO), of_inode("74", "")),
@@ -103,6 +104,7 @@ fn keys_keep_their_bytes() {
         (keys::chunk(INO, 258), of_inode("63", "0000000000000102")),
         (keys::xattr(INO, b"a"), of_inode("78", "61")),
         (keys::locks(INO), of_inode("6c", "")),
+        (keys::waiter(INO, 3, 4), of_inode("6c", "00000000000000030000000000000004")),
         (keys::mark(INO), of_inode("6f", "")),
         (keys::garbage(&BLOB), of_inode("67", "00000000000000030000000000000004")),
         (keys::fence(Bucket::new(5), 3), "0005 660000000000000003".into()),

@@ -7,6 +7,7 @@ use super::check_name;
 use crate::filesystem::Mount;
 use crate::layout::{Inode, Target, Value, keys};
 use crate::records::{self, Seen, Steps};
+use crate::registry::SERIALS_PER_RESERVATION;
 use crate::retry::Backoff;
 use crate::{Attr, Error, Filesystem, Handle, Ino, Kind, NewInode, Result, Timestamp, limits};
 
@@ -142,6 +143,16 @@ fn add_entry(
         .decide_in(parent.bucket())
 }
 
+/// Rotates the serials of a reservation, each reservation by another amount.
+///
+/// Some programs keep 32 bits of an inode number, which hold 15 of its serial. Unrotated, all mounts
+/// would count through the same ones. Reversing the bits puts recent reservations farthest apart.
+fn staggered(serial: u64) -> u64 {
+    let reservation = serial / SERIALS_PER_RESERVATION;
+    let rotation = u64::from((reservation as u16).reverse_bits() >> 1);
+    reservation * SERIALS_PER_RESERVATION + (serial + rotation) % SERIALS_PER_RESERVATION
+}
+
 impl Mount {
     /// A file is born in its parent's bucket, so that creating it is one write. Directories scatter,
     /// and so spread the tree over all nodes.
@@ -152,7 +163,7 @@ impl Mount {
             ),
             _ => parent.bucket(),
         };
-        Ok(Ino::new(self.next_inode_serial().await?, kind, bucket))
+        Ok(Ino::new(staggered(self.next_inode_serial().await?), kind, bucket))
     }
 
     async fn make(

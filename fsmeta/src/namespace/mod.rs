@@ -3,6 +3,7 @@
 mod attributes;
 mod create;
 mod lookup;
+mod privileges;
 mod remove;
 mod rename;
 mod xattrs;

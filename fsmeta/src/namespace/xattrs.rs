@@ -4,6 +4,7 @@ use bizur::Transaction;
 use bytes::Bytes;
 use futures_util::TryStreamExt;
 
+use super::privileges::CAPABILITIES;
 use crate::layout::{Inode, Value, keys};
 use crate::records::{self, Steps};
 use crate::retry::Backoff;
@@ -49,6 +50,12 @@ impl Filesystem {
     ) -> Result<()> {
         if value.len() > limits::XATTR_VALUE_BYTES {
             return Err(Error::AttributeTooLarge);
+        }
+        if name == CAPABILITIES
+            && let Some(file) = self.mount.files.get_dirty(ino)
+        {
+            // Or the commit of these earlier writes would take them away again.
+            self.mount.flush_file(&file).await?;
         }
         self.change_xattr(ino, name, Some(Bytes::copy_from_slice(value)), mode).await
     }

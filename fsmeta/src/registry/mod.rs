@@ -17,7 +17,7 @@ use crate::records::{self, Seen};
 use crate::{Error, Result};
 pub use watch::Watch;
 
-const SERIALS_PER_RESERVATION: u64 = 1 << 16;
+pub const SERIALS_PER_RESERVATION: u64 = 1 << 16;
 const BEATS_PER_SALT: u64 = 8;
 
 pub struct Registration {

@@ -7,11 +7,11 @@ use futures_util::join;
 use super::*;
 use LockKind::{Exclusive, Shared};
 
-fn lock(owner: u64, kind: LockKind, start: u64, end: u64) -> Lock {
+pub fn lock(owner: u64, kind: LockKind, start: u64, end: u64) -> Lock {
     Lock { owner, kind, start, end, pid: 42 }
 }
 
-fn whole_file() -> Lock {
+pub fn whole_file() -> Lock {
     lock(1, Exclusive, 0, u64::MAX)
 }
 
@@ -32,6 +32,22 @@ async fn ranges_conflict_between_owners_and_mounts() {
     b.try_lock(on_b, lock(1, Shared, 0, 4)).await.unwrap();
     assert_fails(b.try_lock(on_b, lock(1, Shared, 0, 5)).await, libc::EAGAIN);
     a.release(on_a).await.unwrap();
+    b.try_lock(on_b, whole_file()).await.unwrap();
+}
+
+#[tokio::test]
+async fn a_handle_ends_only_the_locks_that_were_last_taken_through_it() {
+    let cluster = Cluster::start().await;
+    let (a, b) = (cluster.mount().await, cluster.mount().await);
+    let ino = a.make_file(ROOT, "f", b"").await;
+    let (old, new, on_b) = (a.opened(ino).await, a.opened(ino).await, b.opened(ino).await);
+    a.try_lock(old, whole_file()).await.unwrap();
+    a.try_lock(new, lock(1, Exclusive, 5, 9)).await.unwrap();
+    assert_eq!(a.handles_in_the_way(new, lock(2, Shared, 0, 4)).unwrap(), [old]);
+    a.unlock_handle(old).await.unwrap();
+    let left = b.test_lock(on_b, whole_file()).await.unwrap();
+    assert_eq!(left, Some(Lock { pid: 0, ..lock(1, Exclusive, 5, 9) }));
+    a.unlock_handle(new).await.unwrap();
     b.try_lock(on_b, whole_file()).await.unwrap();
 }
 
@@ -107,7 +123,7 @@ async fn a_file_takes_only_so_many_locks() {
     fs.try_lock(handle, far(0)).await.unwrap();
     let nearly_all = (0..limits::LOCKS_PER_FILE as u64 - 1).map(far);
     let granted = nearly_all.fold(layout::LockSet::default(), |locks, lock| locks.with(lock));
-    fs.mount.files.pin(file.ino).state.lock().locks = granted;
+    fs.mount.files.pin(file.ino).state.lock().locks.all = granted;
     fs.try_lock(handle, far(1 << 20)).await.unwrap();
     assert_fails(fs.try_lock(handle, far(2 << 20)).await, libc::ENOLCK);
 }

@@ -4,9 +4,12 @@ mod contents;
 mod cost;
 mod damage;
 mod locks;
+mod losses;
 mod namespace;
 mod reclaiming;
 mod stores;
+mod times;
+mod waiters;
 
 use std::sync::Arc;
 use std::time::Duration;

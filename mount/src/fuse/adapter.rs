@@ -16,11 +16,13 @@ use fuser::{
     StatxMask, TimeOrNow, WriteFlags,
 };
 
+use super::caller::Caller;
+use super::changes::WriteRequest;
 use super::directories::Place;
 use super::dispatch::Dispatcher;
 use super::files::OpenMode;
 use super::kernel;
-use super::locks::{GrantReply, LockRequest};
+use super::locks::{LockReply, LockRequest};
 use super::names::Name;
 use super::reply::BufferReply;
 
@@ -32,16 +34,17 @@ impl fuser::Filesystem for Dispatcher {
     }
 
     fn lookup(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        let (name, thread) = (self.name(parent, name), request.pid());
-        self.serve("lookup", request, reply, async move |mount| mount.lookup(name, thread).await);
+        let (name, caller) = (self.name(parent, name), Caller::of(request));
+        self.serve("lookup", request, reply, async move |mount| mount.lookup(name, caller).await);
     }
 
     fn forget(&self, _: &Request, node: INodeNo, lookups: u64) {
         self.mount.forget(node.0, lookups);
     }
 
-    fn getattr(&self, request: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        self.serve("getattr", request, reply, async move |mount| mount.getattr(ino).await);
+    fn getattr(&self, request: &Request, ino: INodeNo, file: Option<FileHandle>, reply: ReplyAttr) {
+        let reader = file.map(|file| Handle(file.0));
+        self.serve("getattr", request, reply, async move |mount| mount.getattr(ino, reader).await);
     }
 
     fn setattr(
@@ -53,8 +56,9 @@ impl fuser::Filesystem for Dispatcher {
     ) {
         let (mode, atime, mtime) = (mode.map(permissions), atime.map(time), mtime.map(time));
         let change = SetAttr { mode, uid, gid, size, atime, mtime, clear_set_id };
+        let caller = Caller::of(request);
         self.serve("setattr", request, reply, async move |mount| {
-            Ok(mount.unleased(mount.filesystem.setattr(mount.ino(ino), change).await?))
+            mount.setattr(mount.ino(ino), change, caller).await
         });
     }
 
@@ -138,8 +142,9 @@ impl fuser::Filesystem for Dispatcher {
         clear_set_id: bool, owner: Owner, reply: ReplyCreate,
     ) {
         let (name, new) = (self.name(parent, name), new_inode(mode & !umask, owner));
+        let caller = Caller::of(request);
         self.serve("create", request, reply, async move |mount| {
-            mount.create(name, new, OpenMode { flags, clear_set_id }).await
+            mount.create(name, new, OpenMode { flags, clear_set_id }, caller).await
         });
     }
 
@@ -158,8 +163,9 @@ impl fuser::Filesystem for Dispatcher {
         &self, request: &Request, ino: INodeNo, flags: OpenFlags, clear_set_id: bool,
         reply: ReplyOpen,
     ) {
+        let (mode, caller) = (OpenMode { flags: flags.0, clear_set_id }, Caller::of(request));
         self.serve("open", request, reply, async move |mount| {
-            Ok(mount.open(Ino(ino.0), OpenMode { flags: flags.0, clear_set_id }).await?.1)
+            Ok(mount.open(Ino(ino.0), mode, caller).await?.1)
         });
     }
 
@@ -168,27 +174,27 @@ impl fuser::Filesystem for Dispatcher {
         _: OpenFlags, _: Option<LockOwner>, reply: ReplyData,
     ) {
         self.serve("read", request, reply, async move |mount| {
-            mount.filesystem.read(Handle(file.0), offset, size as usize).await
+            mount.read(Handle(file.0), offset, size as usize).await
         });
     }
 
     fn write(
-        &self, request: &Request, ino: INodeNo, file: FileHandle, offset: u64, data: &[u8],
+        &self, request: &Request, _: INodeNo, file: FileHandle, offset: u64, data: &[u8],
         write_flags: WriteFlags, open_flags: OpenFlags, _: Option<LockOwner>, reply: ReplyWrite,
     ) {
-        let data = Bytes::copy_from_slice(data);
-        self.serve("write", request, reply, async move |mount| {
-            mount.write((Ino(ino.0), Handle(file.0)), offset, data, write_flags, open_flags.0).await
-        });
+        let (handle, data) = (Handle(file.0), Bytes::copy_from_slice(data));
+        let write = WriteRequest { handle, offset, data, write_flags, open_flags: open_flags.0 };
+        let caller = Caller::of(request);
+        self.serve("write", request, reply, async move |mount| mount.write(write, caller).await);
     }
 
     fn fallocate(
         &self, request: &Request, ino: INodeNo, file: FileHandle, offset: u64, length: u64,
         mode: i32, reply: ReplyEmpty,
     ) {
-        let is_root = request.uid() == Some(0);
+        let caller = Caller::of(request);
         self.serve("fallocate", request, reply, async move |mount| {
-            mount.fallocate((Ino(ino.0), Handle(file.0)), (offset, length), mode, is_root).await
+            mount.fallocate((Ino(ino.0), Handle(file.0)), (offset, length), mode, caller).await
         });
     }
 
@@ -208,17 +214,15 @@ impl fuser::Filesystem for Dispatcher {
     }
 
     fn fsync(&self, request: &Request, _: INodeNo, file: FileHandle, _: bool, reply: ReplyEmpty) {
-        self.serve("fsync", request, reply, async move |mount| {
-            mount.filesystem.flush(Handle(file.0)).await
-        });
+        self.serve("fsync", request, reply, async move |mount| mount.fsync(Handle(file.0)).await);
     }
 
     fn flush(
-        &self, request: &Request, ino: INodeNo, file: FileHandle, process: LockOwner,
+        &self, request: &Request, _: INodeNo, file: FileHandle, process: LockOwner,
         reply: ReplyEmpty,
     ) {
         self.serve("flush", request, reply, async move |mount| {
-            mount.close(Ino(ino.0), Handle(file.0), process.0).await
+            mount.close(Handle(file.0), process.0).await
         });
     }
 
@@ -275,7 +279,7 @@ impl fuser::Filesystem for Dispatcher {
     }
 
     fn listxattr(&self, request: &Request, ino: INodeNo, room: u32, reply: ReplyXattr) {
-        let is_root = request.uid() == Some(0);
+        let is_root = Caller::of(request).is_root();
         self.serve("listxattr", request, BufferReply { reply, room }, async move |mount| {
             Ok(xattr_list(mount.filesystem.list_xattrs(mount.ino(ino)).await?, is_root))
         });
@@ -319,12 +323,12 @@ impl fuser::Filesystem for Dispatcher {
     ) {
         let (ino, handle) = (Ino(ino.0), Handle(file.0));
         let lock = LockRequest { ino, handle, owner, start, end, kind, pid };
+        let (reply, interrupted) = LockReply::new(reply);
         if kind == libc::F_UNLCK {
             return self.serve("unlock", request, reply, async move |mount| {
                 mount.unlock(lock).await
             });
         }
-        let (reply, interrupted) = GrantReply::new(reply);
         self.serve("lock", request, reply, async move |mount| {
             mount.lock(lock, wait.then_some(interrupted)).await
         });

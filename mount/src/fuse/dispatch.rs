@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 
 use fsmeta::{Error, Result};
 use fuser::{Errno, Request};
+use futures_util::future::OptionFuture;
 use tokio::runtime::Handle;
 
 use super::Mount;
@@ -68,12 +69,14 @@ impl<R: Reply> Call<R> {
                 Pending::Death => break,
             }
         }
-        // The caller cannot die until we answer. The work runs on, so that it never stops halfway.
+        // The caller cannot die until we answer.
+        let work = R::OUTLIVES_CALLER.then_some(work);
         mount.attributes.recall_all(Instant::now());
         self.reply.fail(Errno::EINTR);
-        match work.await {
-            Ok(value) => R::undo(value, &mount).await,
-            Err(error) => note_failure(&mount, self.operation, &error),
+        match OptionFuture::from(work).await {
+            Some(Ok(value)) => R::undo(value, &mount).await,
+            Some(Err(error)) => note_failure(&mount, self.operation, &error),
+            None => {}
         }
         mount.metrics.observe(self.operation, self.started);
     }
@@ -106,7 +109,7 @@ fn note_failure(mount: &Mount, operation: &'static str, error: &Error) {
 pub struct FailureLog(parking_lot::Mutex<Option<Instant>>);
 
 impl FailureLog {
-    fn admit(&self, now: Instant) -> bool {
+    pub fn admit(&self, now: Instant) -> bool {
         let mut last = self.0.lock();
         let is_due = last.is_none_or(|last| now - last >= Duration::from_secs(1));
         if is_due {

@@ -1,43 +1,75 @@
-//! Opening, writing and closing files, and when the kernel may keep their pages.
+//! Opening, reading and closing files, and when the kernel may keep their pages.
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::time::Instant;
 
 use bytes::Bytes;
-use fsmeta::{
-    Allocate, Attr, Error, Handle, Ino, Kind, NewInode, Result, SetAttr, Timestamp, WriteMode,
-};
-use fuser::{FopenFlags, WriteFlags};
+use fsmeta::{Attr, Error, Handle, Ino, Kind, NewInode, Result, SetAttr, Timestamp};
+use fuser::FopenFlags;
 use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
 
 use super::Mount;
+use super::appends::SplitAppend;
+use super::caller::Caller;
+use super::closing::Closing;
 use super::names::Name;
 use super::reply::{Entry, Opened};
 
-const CAPABILITIES: &[u8] = b"security.capability";
-const SET_ID_BITS: u16 = 0o6000;
 const STICKY_BIT: u16 = 0o1000;
 
 /// How often `open(O_CREAT)` may find a name taken and then gone before it gives up.
 const CREATE_ATTEMPTS: usize = 64;
 
 #[derive(Default)]
-pub struct OpenFiles(Mutex<FxHashMap<u64, OpenFile>>);
+pub struct OpenFiles(Mutex<Table>);
 
-#[derive(Clone, Copy)]
-struct OpenFile {
-    ino: Ino,
-    /// The change time when it was opened.
-    ctime: Timestamp,
+#[derive(Default)]
+struct Table {
+    files: FxHashMap<Handle, Arc<OpenFile>>,
+    /// How many of each inode's files are writable.
+    writers: FxHashMap<Ino, usize>,
+}
+
+pub struct OpenFile {
+    pub ino: Ino,
+    /// Whether its reads and writes go through the page cache.
+    pub is_cached: bool,
     is_writable: bool,
-    is_executable: bool,
+    ctime_at_open: Timestamp,
+    /// The change time that its latest read was checked against.
+    pub ctime_at_read: Mutex<Timestamp>,
+    pub closing: Closing,
+    pub split_append: SplitAppend,
+    pub has_warned: AtomicBool,
 }
 
 impl OpenFiles {
-    pub fn is_writable(&self, handle: Handle) -> bool {
-        self.get(handle).is_some_and(|file| file.is_writable)
+    pub fn get(&self, handle: Handle) -> Result<Arc<OpenFile>> {
+        self.0.lock().files.get(&handle).cloned().ok_or(Error::BadHandle)
     }
 
-    fn get(&self, handle: Handle) -> Option<OpenFile> {
-        self.0.lock().get(&handle.0).copied()
+    /// Only then can a mapping have dirtied its pages.
+    pub fn has_writer(&self, ino: Ino) -> bool {
+        self.0.lock().writers.contains_key(&ino)
+    }
+
+    fn insert(&self, handle: Handle, file: OpenFile) {
+        let mut table = self.0.lock();
+        if file.is_writable {
+            *table.writers.entry(file.ino).or_default() += 1;
+        }
+        table.files.insert(handle, Arc::new(file));
+    }
+
+    fn remove(&self, handle: Handle) {
+        let mut table = self.0.lock();
+        if let Some(file) = table.files.remove(&handle).filter(|file| file.is_writable)
+            && let Some(writers @ 2..) = table.writers.remove(&file.ino)
+        {
+            table.writers.insert(file.ino, writers - 1);
+        }
     }
 }
 
@@ -64,12 +96,12 @@ impl OpenMode {
 }
 
 impl Mount {
-    pub async fn open(&self, ino: Ino, mode: OpenMode) -> Result<(Attr, Opened)> {
+    pub async fn open(&self, ino: Ino, mode: OpenMode, caller: Caller) -> Result<(Attr, Opened)> {
         let (mut attr, handle) = self.filesystem.open(ino).await?;
         if mode.has(libc::O_TRUNC) {
             let truncate =
                 SetAttr { size: Some(0), clear_set_id: mode.clear_set_id, ..SetAttr::default() };
-            match self.filesystem.setattr(ino, truncate).await {
+            match self.change_attributes(ino, truncate, caller).await {
                 Ok(truncated) => attr = truncated,
                 Err(error) => {
                     self.discard(handle).await;
@@ -89,6 +121,7 @@ impl Mount {
         name: Name,
         new: NewInode,
         mode: OpenMode,
+        caller: Caller,
     ) -> Result<(Entry, Opened)> {
         for _ in 0..CREATE_ATTEMPTS {
             match self.filesystem.create(name.parent, &name.bytes, new).await {
@@ -103,7 +136,7 @@ impl Mount {
             if !may_surely_open(&rival, &directory, new, mode) {
                 break;
             }
-            let (attr, opened) = self.open(rival.ino, mode).await?;
+            let (attr, opened) = self.open(rival.ino, mode, caller).await?;
             return Ok((self.new_entry(attr, &name), opened));
         }
         // On ESTALE the kernel looks the name up again and makes its own checks, but only once.
@@ -120,107 +153,68 @@ impl Mount {
     }
 
     fn opened(&self, attr: &Attr, handle: Handle, mode: OpenMode) -> Opened {
+        // Through the page cache, the kernel would cut an append in two at a page boundary.
+        let is_cached = !(mode.has(libc::O_APPEND) && mode.writes());
         let file = OpenFile {
             ino: attr.ino,
-            ctime: attr.ctime,
+            is_cached,
             is_writable: mode.writes(),
-            is_executable: attr.mode & 0o111 != 0,
+            ctime_at_open: attr.ctime,
+            ctime_at_read: Mutex::new(attr.ctime),
+            closing: Closing::default(),
+            split_append: SplitAppend::default(),
+            has_warned: AtomicBool::new(false),
         };
-        self.files.0.lock().insert(handle.0, file);
+        self.files.insert(handle, file);
 
         let mut flags = FopenFlags::empty();
         flags.set(FopenFlags::FOPEN_KEEP_CACHE, self.inodes.pages_are_current(attr));
-        // Through the page cache, the kernel would cut an append in two at a page boundary.
-        flags.set(FopenFlags::FOPEN_DIRECT_IO, mode.has(libc::O_APPEND) && mode.writes());
+        flags.set(FopenFlags::FOPEN_DIRECT_IO, !is_cached);
         Opened { handle, flags }
     }
 
-    pub async fn write(
-        &self,
-        (ino, handle): (Ino, Handle),
-        offset: u64,
-        data: Bytes,
-        write_flags: WriteFlags,
-        open_flags: i32,
-    ) -> Result<u32> {
-        // Mapped pages are written back through any handle, whatever it was opened for.
-        let is_write_back = write_flags.contains(WriteFlags::FUSE_WRITE_CACHE);
-        let mode = WriteMode {
-            append: !is_write_back && open_flags & libc::O_APPEND != 0,
-            sync: !is_write_back && open_flags & (libc::O_DSYNC | libc::O_DIRECT) != 0,
-            clear_set_id: write_flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID),
-        };
-        if mode.append {
-            self.drop_capabilities(handle).await?;
-        }
-        let length = u32::try_from(data.len()).map_err(|_| Error::Invalid)?;
-        self.filesystem.write(handle, offset, data, mode).await?;
-        if mode.append && mode.clear_set_id {
-            self.kernel.invalidate_attributes(ino);
-        }
-        Ok(length)
-    }
-
-    /// The kernel does this itself, except before writes that bypass its page cache.
-    async fn drop_capabilities(&self, handle: Handle) -> Result<()> {
-        let Some(file) = self.files.get(handle).filter(|file| file.is_executable) else {
-            return Ok(());
-        };
-        let removal = async {
-            self.filesystem.get_xattr(file.ino, CAPABILITIES).await?;
-            self.filesystem.remove_xattr(file.ino, CAPABILITIES).await
-        };
-        match removal.await {
-            Err(Error::NoAttribute) => Ok(()),
-            outcome => outcome,
-        }
-    }
-
-    pub async fn fallocate(
-        &self,
-        (ino, handle): (Ino, Handle),
-        (offset, length): (u64, u64),
-        mode: i32,
-        is_privileged: bool,
-    ) -> Result<()> {
-        let keep_size = mode & libc::FALLOC_FL_KEEP_SIZE != 0;
-        let how = match mode & !libc::FALLOC_FL_KEEP_SIZE {
-            0 if keep_size => Allocate::KeepSize,
-            0 => Allocate::Extend,
-            libc::FALLOC_FL_PUNCH_HOLE if keep_size => Allocate::PunchHole,
-            libc::FALLOC_FL_ZERO_RANGE => Allocate::ZeroRange { keep_size },
-            _ => return Err(Error::Unsupported),
-        };
-        // The kernel leaves set-id bits to us, but this request has no flag to say so.
-        if !is_privileged && self.filesystem.getattr(ino).await?.attr.mode & SET_ID_BITS != 0 {
-            let clear = SetAttr { clear_set_id: true, ..SetAttr::default() };
-            self.filesystem.setattr(ino, clear).await?;
-        }
-        self.filesystem.fallocate(handle, offset, length, how).await
+    pub async fn read(&self, handle: Handle, offset: u64, length: usize) -> Result<Bytes> {
+        let file = self.files.get(handle)?;
+        file.closing.begin_read(Instant::now());
+        let data = self.filesystem.read(handle, offset, length).await;
+        file.closing.end_read(Instant::now());
+        data
     }
 
     /// A process closes one of its descriptors, which ends all its `fcntl` locks on the file.
-    pub async fn close(&self, ino: Ino, handle: Handle, owner: u64) -> Result<()> {
-        let flushed = self.filesystem.flush(handle).await;
-        flushed.and(self.drop_process_locks(ino, handle, owner).await)
+    pub async fn close(&self, handle: Handle, process: u64) -> Result<()> {
+        let file = self.files.get(handle)?;
+        // First, so that it has its turn before a killed process is let go: the next process to
+        // start may be given the same owner.
+        let mut outcome = self.filesystem.unlock(handle, process, 0, u64::MAX).await;
+        if file.is_writable {
+            let flushed = self.filesystem.flush_on_close(handle).await;
+            let flushed = flushed.and(file.split_append.require_no_loss());
+            outcome = self.drop_pages_if_lost(file.ino, flushed).await.and(outcome);
+        }
+        file.closing.note_close(Instant::now());
+        outcome
     }
 
     /// The last descriptor or mapping of an open file or directory is gone.
     pub async fn release(&self, handle: Handle) -> Result<()> {
-        self.listings.close(handle);
-        let Some(file) = self.files.0.lock().remove(&handle.0) else {
+        let Ok(file) = self.files.get(handle) else {
+            self.listings.close(handle);
             return self.filesystem.release(handle).await;
         };
+        file.closing.note_release();
         // Only now is it certain that the kernel has dropped the pages from before the open. A
         // writer may have left pages behind that never reached the cluster.
-        self.inodes.set_pages_date(file.ino, (!file.is_writable).then_some(file.ctime));
-        let unlocked = self.drop_file_locks(file.ino, handle).await;
-        self.filesystem.release(handle).await.and(unlocked)
+        self.inodes.set_pages_date(file.ino, (!file.is_writable).then_some(file.ctime_at_open));
+        let appended = self.finish_append(&file, handle).await;
+        let unlocked = self.filesystem.unlock_handle(handle).await;
+        self.files.remove(handle);
+        self.filesystem.release(handle).await.and(unlocked).and(appended)
     }
 
     /// Releases a handle that the kernel never received.
     pub async fn discard(&self, handle: Handle) {
-        self.files.0.lock().remove(&handle.0);
+        self.files.remove(handle);
         // Nothing was written through it, and it is released even if this fails.
         let _ = self.release(handle).await;
     }

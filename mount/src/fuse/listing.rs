@@ -1,12 +1,13 @@
 //! Directory listings. The kernel resumes one by offset, the filesystem by name.
 
+use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
 
 use bytes::Bytes;
-use fsmeta::{DirEntry, Error, Handle, Ino, Kind, Listing, Result};
+use fsmeta::{DirEntry, Error, Handle, Ino, Kind, Result};
 use fuser::FopenFlags;
 use parking_lot::Mutex;
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::Mount;
 use super::reply::Opened;
@@ -16,54 +17,125 @@ const PAGE_ENTRIES: usize = 1024;
 /// The least that an entry takes up in a reply.
 const ENTRY_BYTES: usize = 32;
 
+/// How many names one listing remembers as missing.
+const MISSING_NAMES: usize = 1 << 21;
+
 #[derive(Default)]
-pub struct Listings(Mutex<FxHashMap<u64, Arc<tokio::sync::Mutex<Cursor>>>>);
+pub struct Listings {
+    cursors: Mutex<FxHashMap<Handle, (Ino, SharedCursor)>>,
+    /// The listings of each directory that have more than one page, or may have.
+    under_way: Mutex<FxHashMap<Ino, FxHashMap<Handle, Arc<MissingNames>>>>,
+}
+
+type SharedCursor = Arc<tokio::sync::Mutex<Cursor>>;
 
 impl Listings {
+    pub fn under_way(&self, directory: Ino) -> Vec<Arc<MissingNames>> {
+        let under_way = self.under_way.lock();
+        under_way.get(&directory).into_iter().flat_map(FxHashMap::values).cloned().collect()
+    }
+
     pub fn close(&self, handle: Handle) {
-        self.0.lock().remove(&handle.0);
+        let closed = self.cursors.lock().remove(&handle);
+        if let Some((directory, _)) = closed {
+            self.end(directory, handle);
+        }
+    }
+
+    /// A listing whose caller was killed may get here after its handle was closed.
+    fn begin(&self, handle: Handle) -> Arc<MissingNames> {
+        let missing = Arc::<MissingNames>::default();
+        if let Some((directory, _)) = self.cursors.lock().get(&handle) {
+            self.under_way.lock().entry(*directory).or_default().insert(handle, missing.clone());
+        }
+        missing
+    }
+
+    fn end(&self, directory: Ino, handle: Handle) {
+        let mut under_way = self.under_way.lock();
+        let Some(listings) = under_way.get_mut(&directory) else { return };
+        listings.remove(&handle);
+        if listings.is_empty() {
+            under_way.remove(&directory);
+        }
+    }
+}
+
+/// Names that a lookup found missing while a listing was under way, and that it therefore leaves out.
+///
+/// The kernel looks up every name before making it. So a program that renames or copies what it
+/// lists never meets its own work, and a name that is only replaced is still listed.
+#[derive(Default)]
+pub struct MissingNames {
+    hasher: RandomState,
+    hashes: Mutex<FxHashSet<u64>>,
+}
+
+impl MissingNames {
+    pub fn insert(&self, name: &[u8]) {
+        let mut hashes = self.hashes.lock();
+        if hashes.len() < MISSING_NAMES {
+            hashes.insert(self.hasher.hash_one(name));
+        }
+    }
+
+    fn remove_from(&self, entries: &mut Vec<DirEntry>) {
+        let hashes = self.hashes.lock();
+        if !hashes.is_empty() {
+            entries.retain(|entry| !hashes.contains(&self.hasher.hash_one(&entry.name[..])));
+        }
     }
 }
 
 /// An offset counts the entries listed so far. The current page is kept, so offsets into it keep
 /// their meaning however the directory changes, and a reply never goes past its end.
 struct Cursor {
+    handle: Handle,
     directory: Ino,
     parent: Ino,
     /// Where each page up to the current one began: its offset, and the name that came before.
     starts: Vec<(u64, Option<Bytes>)>,
-    page: Listing,
+    page: Vec<DirEntry>,
+    /// The name after which the next page begins, if there is one.
+    resume_after: Option<Bytes>,
+    missing: Arc<MissingNames>,
 }
 
 impl Cursor {
     /// The entries from `offset` on, as far as one page goes.
     async fn seek(&mut self, mount: &Mount, offset: u64) -> Result<&[DirEntry]> {
         if offset == 0 || self.starts.is_empty() {
+            self.missing = mount.listings.begin(self.handle);
             self.load(mount, 0, None).await?;
+            if self.resume_after.is_none() {
+                mount.listings.end(self.directory, self.handle);
+            }
         } else if offset < self.start() {
             let earlier = self.starts.partition_point(|(start, _)| *start <= offset) - 1;
             let (start, after) = self.starts[earlier].clone();
             self.load(mount, start, after).await?;
         }
-        while offset >= self.end() && self.page.more {
-            // A copy, because a name shares its buffer with the whole page.
-            let last = self.page.entries.last().map(|entry| Bytes::copy_from_slice(&entry.name));
-            self.load(mount, self.end(), last).await?;
+        while offset >= self.end() && self.resume_after.is_some() {
+            self.load(mount, self.end(), self.resume_after.clone()).await?;
         }
         let skipped = offset.min(self.end()) - self.start();
-        Ok(&self.page.entries[skipped as usize..])
+        Ok(&self.page[skipped as usize..])
     }
 
     async fn load(&mut self, mount: &Mount, start: u64, after: Option<Bytes>) -> Result<()> {
-        self.page =
-            mount.filesystem.readdir(self.directory, after.as_deref(), PAGE_ENTRIES).await?;
+        let page = mount.filesystem.readdir(self.directory, after.as_deref(), PAGE_ENTRIES).await?;
+        let last = page.entries.last().filter(|_| page.more);
+        // A copy, because a name shares its buffer with the whole page.
+        self.resume_after = last.map(|entry| Bytes::copy_from_slice(&entry.name));
+        self.page = page.entries;
+        self.missing.remove_from(&mut self.page);
         if start == 0 {
             let dots = [(".", self.directory), ("..", self.parent)].map(|(name, ino)| DirEntry {
                 name: name.into(),
                 ino,
                 kind: Kind::Directory,
             });
-            self.page.entries.splice(0..0, dots);
+            self.page.splice(0..0, dots);
         }
         self.starts.truncate(self.starts.partition_point(|(earlier, _)| *earlier < start));
         self.starts.push((start, after));
@@ -75,7 +147,7 @@ impl Cursor {
     }
 
     fn end(&self) -> u64 {
-        self.start() + self.page.entries.len() as u64
+        self.start() + self.page.len() as u64
     }
 }
 
@@ -83,12 +155,15 @@ impl Mount {
     pub async fn open_directory(&self, directory: Ino) -> Result<Opened> {
         let (attr, handle) = self.filesystem.open(directory).await?;
         let cursor = Cursor {
+            handle,
             directory,
             parent: attr.parent.unwrap_or(directory),
             starts: Vec::new(),
-            page: Listing { entries: Vec::new(), more: false },
+            page: Vec::new(),
+            resume_after: None,
+            missing: Arc::default(),
         };
-        self.listings.0.lock().insert(handle.0, Arc::new(cursor.into()));
+        self.listings.cursors.lock().insert(handle, (directory, Arc::new(cursor.into())));
         Ok(Opened { handle, flags: FopenFlags::empty() })
     }
 
@@ -99,7 +174,8 @@ impl Mount {
         offset: u64,
         room: usize,
     ) -> Result<Vec<(DirEntry, u64)>> {
-        let cursor = self.listings.0.lock().get(&handle.0).cloned().ok_or(Error::BadHandle)?;
+        let (_, cursor) =
+            self.listings.cursors.lock().get(&handle).cloned().ok_or(Error::BadHandle)?;
         let mut cursor = cursor.lock().await;
         let entries = cursor.seek(self, offset).await?.iter().take(room / ENTRY_BYTES);
         Ok(entries.cloned().zip(offset.saturating_add(1)..).collect())

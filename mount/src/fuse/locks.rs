@@ -3,58 +3,20 @@
 //! The kernel presents every lock as a range and an opaque owner. An owner that is a process is
 //! named again when it closes a descriptor. Any other owner is an open file (`flock`,
 //! `F_OFD_SETLK`), whose locks end when its handle is released.
+//!
+//! Owners are kernel addresses, and a new file or process often gets that of one just gone. So a
+//! release, which may come late, ends the locks of its handle and never those of an owner.
 
-use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use fsmeta::{Error, Handle, Ino, Lock, LockKind, Result};
 use fuser::{Errno, ReplyEmpty};
-use parking_lot::Mutex;
-use rustc_hash::{FxHashMap, FxHashSet};
 use tokio::sync::oneshot;
 
 use super::Mount;
 use super::reply::Reply;
 
-/// The owners that may hold locks, by inode.
-#[derive(Default)]
-pub struct LockOwners(Mutex<FxHashMap<Ino, Owners>>);
-
-#[derive(Default)]
-struct Owners {
-    /// Each owner with a handle through which it asked.
-    askers: FxHashSet<(u64, u64)>,
-    /// Held while a released handle's locks are being dropped.
-    releasing: Arc<tokio::sync::Mutex<()>>,
-}
-
-impl LockOwners {
-    fn add(&self, request: &LockRequest) {
-        let mut inodes = self.0.lock();
-        inodes.entry(request.ino).or_default().askers.insert((request.owner, request.handle.0));
-    }
-
-    fn remove(&self, ino: Ino, matches: impl Fn(u64, u64) -> bool) {
-        let mut inodes = self.0.lock();
-        let Some(owners) = inodes.get_mut(&ino) else { return };
-        owners.askers.retain(|&(owner, handle)| !matches(owner, handle));
-        if owners.askers.is_empty() {
-            inodes.remove(&ino);
-        }
-    }
-
-    fn through(&self, ino: Ino, handle: Handle) -> Vec<u64> {
-        let inodes = self.0.lock();
-        let askers = inodes.get(&ino).into_iter().flat_map(|owners| &owners.askers);
-        askers.filter(|asker| asker.1 == handle.0).map(|asker| asker.0).collect()
-    }
-
-    /// `close` does not wait for the release that ends an open file's locks. Taking turns keeps
-    /// the next program on this mount from tripping over them.
-    async fn turn(&self, ino: Ino) -> Option<tokio::sync::OwnedMutexGuard<()>> {
-        let releasing = self.0.lock().get(&ino)?.releasing.clone();
-        Some(releasing.lock_owned().await)
-    }
-}
+const RELEASE_POLL: Duration = Duration::from_millis(1);
 
 #[derive(Clone, Copy)]
 pub struct LockRequest {
@@ -79,25 +41,29 @@ impl LockRequest {
     }
 }
 
-/// The reply to a request for a lock, whose wait any signal ends.
-pub struct GrantReply {
+/// The reply to a request to lock or unlock. Any signal ends a wait for a lock.
+pub struct LockReply {
     reply: ReplyEmpty,
     keep_waiting: Option<oneshot::Sender<()>>,
 }
 
-impl GrantReply {
+impl LockReply {
     /// Also returns a future that is ready once the caller has been signalled.
-    pub fn new(reply: ReplyEmpty) -> (GrantReply, impl Future<Output = ()> + Send) {
+    pub fn new(reply: ReplyEmpty) -> (LockReply, impl Future<Output = ()> + Send) {
         let (keep_waiting, dropped) = oneshot::channel();
-        let reply = GrantReply { reply, keep_waiting: Some(keep_waiting) };
+        let reply = LockReply { reply, keep_waiting: Some(keep_waiting) };
         (reply, async { dropped.await.unwrap_or_default() })
     }
 }
 
-impl Reply for GrantReply {
-    type Value = LockRequest;
+impl Reply for LockReply {
+    type Value = ();
 
-    fn send(self, _granted: LockRequest) {
+    // Run late, it could change the locks of the next owner with this address. What a dying caller
+    // holds ends when it closes its files.
+    const OUTLIVES_CALLER: bool = false;
+
+    fn send(self, (): ()) {
         self.reply.ok();
     }
 
@@ -108,18 +74,13 @@ impl Reply for GrantReply {
     fn interrupt(&mut self) {
         self.keep_waiting = None;
     }
-
-    async fn undo(granted: LockRequest, mount: &Mount) {
-        // If the handle has been released meanwhile, so has the lock.
-        let _ = mount.filesystem.unlock(granted.handle, granted.owner, 0, u64::MAX).await;
-        mount.locks.remove(granted.ino, |owner, _| owner == granted.owner);
-    }
 }
 
 impl Mount {
     pub async fn test_lock(&self, request: LockRequest) -> Result<Option<Lock>> {
-        drop(self.locks.turn(request.ino).await);
-        self.filesystem.test_lock(request.handle, request.lock()?).await
+        let lock = request.lock()?;
+        self.outwait_closed_files(request.handle, lock).await?;
+        self.filesystem.test_lock(request.handle, lock).await
     }
 
     /// Waits for the lock if there is an `interrupted` to end the wait.
@@ -127,23 +88,28 @@ impl Mount {
         &self,
         request: LockRequest,
         interrupted: Option<impl Future<Output = ()> + Send>,
-    ) -> Result<LockRequest> {
-        let lock = request.lock()?;
-        drop(self.locks.turn(request.ino).await);
-        // Noted before, since a request that fails may still have applied, and again after, since
-        // another thread of the process may have closed the file during the wait.
-        self.locks.add(&request);
-        match interrupted {
-            Some(interrupted) => self.filesystem.wait_lock(request.handle, lock, interrupted).await,
-            None => self.filesystem.try_lock(request.handle, lock).await,
-        }?;
-        self.locks.add(&request);
-        self.synchronize_pages(request.ino).await;
-        Ok(request)
+    ) -> Result<()> {
+        let (LockRequest { ino, handle, .. }, lock) = (request, request.lock()?);
+        self.require_sole_wal_user(ino, lock).await?;
+        if self.may_let_readers_in(request, lock)? {
+            self.synchronize_pages(ino).await;
+        }
+        if let Some(interrupted) = interrupted {
+            self.filesystem.wait_lock(handle, lock, interrupted).await?;
+        } else {
+            self.outwait_closed_files(handle, lock).await?;
+            self.filesystem.try_lock(handle, lock).await?;
+        }
+        // Again, since two mounts may have asked at once.
+        if let Err(error) = self.require_sole_wal_user(ino, lock).await {
+            return self.unlock(request).await.and(Err(error));
+        }
+        self.synchronize_pages(ino).await;
+        Ok(())
     }
 
     pub async fn unlock(&self, request: LockRequest) -> Result<()> {
-        if self.files.is_writable(request.handle) {
+        if self.files.has_writer(request.ino) {
             self.synchronize_pages(request.ino).await;
         }
         self.filesystem.unlock(request.handle, request.owner, request.start, request.end).await
@@ -151,29 +117,34 @@ impl Mount {
 
     /// What was written through a mapping goes to the next holder of a lock, and the holder reads
     /// nothing that was cached before its grant.
-    async fn synchronize_pages(&self, ino: Ino) {
+    pub async fn synchronize_pages(&self, ino: Ino) {
         if let Err(error) = self.kernel.invalidate_pages(ino).await {
-            tracing::warn!(%ino, "the kernel kept the pages of a locked file: {error}");
+            tracing::warn!(%ino, "the kernel kept pages that may be stale: {error}");
         }
     }
 
-    pub async fn drop_process_locks(&self, ino: Ino, handle: Handle, process: u64) -> Result<()> {
-        self.filesystem.unlock(handle, process, 0, u64::MAX).await?;
-        self.locks.remove(ino, |owner, _| owner == process);
-        Ok(())
+    /// Whether this may turn an exclusive lock on written pages into a shared one.
+    fn may_let_readers_in(&self, request: LockRequest, lock: Lock) -> Result<bool> {
+        let for_another = Lock { owner: !lock.owner, ..lock };
+        Ok(lock.kind == LockKind::Shared
+            && self.files.has_writer(request.ino)
+            && !self.filesystem.handles_in_the_way(request.handle, for_another)?.is_empty())
     }
 
-    pub async fn drop_file_locks(&self, ino: Ino, handle: Handle) -> Result<()> {
-        let owners = self.locks.through(ino, handle);
-        if owners.is_empty() {
-            return Ok(());
+    /// Keeps a program from tripping over the lock of a file that was closed before it asked.
+    async fn outwait_closed_files(&self, handle: Handle, wanted: Lock) -> Result<()> {
+        let asked = Instant::now();
+        let may_be_closed = |holder| {
+            let file = self.files.get(holder);
+            file.is_ok_and(|file| file.closing.may_have_ended_before(asked, Instant::now()))
+        };
+        loop {
+            let holders = self.filesystem.handles_in_the_way(handle, wanted)?;
+            // The asker's own file is open, whoever has closed it.
+            if !holders.into_iter().filter(|&holder| holder != handle).any(may_be_closed) {
+                return Ok(());
+            }
+            tokio::time::sleep(RELEASE_POLL).await;
         }
-        let _turn = self.locks.turn(ino).await;
-        let mut outcome = Ok(());
-        for owner in owners {
-            outcome = outcome.and(self.filesystem.unlock(handle, owner, 0, u64::MAX).await);
-        }
-        self.locks.remove(ino, |_, through| through == handle.0);
-        outcome
     }
 }

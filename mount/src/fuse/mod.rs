@@ -5,7 +5,11 @@
 //! signals. A request enters in `adapter`, is run by `dispatch` and leaves through `reply`.
 
 mod adapter;
+mod appends;
 mod attribute_cache;
+mod caller;
+mod changes;
+mod closing;
 mod directories;
 mod dispatch;
 mod files;
@@ -18,6 +22,7 @@ mod names;
 mod options;
 mod reply;
 mod session;
+mod shared_memory;
 mod signals;
 
 pub use metrics::Metrics;
@@ -39,5 +44,5 @@ struct Mount {
     latest_lookups: names::LatestLookups,
     files: files::OpenFiles,
     listings: listing::Listings,
-    locks: locks::LockOwners,
+    wal_indexes: shared_memory::WalIndexes,
 }

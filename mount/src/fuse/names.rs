@@ -1,13 +1,15 @@
 //! Requests about names and attributes, and the timeouts that their replies may carry.
 
+use std::mem::replace;
 use std::time::{Duration, Instant};
 
-use fsmeta::{Attr, Error, Ino, Kind, RenameMode, Result, Stat};
+use fsmeta::{Attr, Error, Handle, Ino, Kind, RenameMode, Result, Stat};
 use fuser::INodeNo;
 use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
 
 use super::Mount;
+use super::caller::Caller;
 use super::directories::Place;
 use super::reply::{Attributes, Entry};
 
@@ -49,7 +51,7 @@ impl LatestLookups {
 }
 
 /// Whether a thread that waits for us is in a rename. False if we may not know.
-async fn is_renaming(thread: u32) -> bool {
+async fn is_renaming(caller: Caller) -> bool {
     const RENAMES: &[libc::c_long] = &[
         #[cfg(target_arch = "x86_64")]
         libc::SYS_rename,
@@ -57,15 +59,7 @@ async fn is_renaming(thread: u32) -> bool {
         libc::SYS_renameat,
         libc::SYS_renameat2,
     ];
-    for _ in 0..1000 {
-        let call = std::fs::read_to_string(format!("/proc/{thread}/syscall")).unwrap_or_default();
-        // It may have sent its request, but not gone to sleep yet.
-        if !call.starts_with("running") {
-            return RENAMES.iter().any(|number| call.starts_with(&format!("{number} ")));
-        }
-        tokio::time::sleep(Duration::from_millis(1)).await;
-    }
-    false
+    caller.system_call().await.is_some_and(|call| RENAMES.contains(&call.number))
 }
 
 impl Mount {
@@ -73,27 +67,40 @@ impl Mount {
         self.directories.ino(node.0)
     }
 
-    pub async fn lookup(&self, name: Name, thread: u32) -> Result<Entry> {
+    pub async fn lookup(&self, name: Name, caller: Caller) -> Result<Entry> {
         let asked = Instant::now();
-        let stat = self.filesystem.lookup(name.parent, &name.bytes).await?;
-        if self.latest_lookups.has_moved(thread, &stat.attr, name.place)
-            && is_renaming(thread).await
+        // Before the read: only what is missing after a listing began may be left out of it.
+        let listings = self.listings.under_way(name.parent);
+        let found = self.filesystem.lookup(name.parent, &name.bytes).await;
+        if matches!(found, Err(Error::NotFound)) {
+            listings.iter().for_each(|missing| missing.insert(&name.bytes));
+        }
+        let stat = found?;
+        if self.latest_lookups.has_moved(caller.thread, &stat.attr, name.place)
+            && is_renaming(caller).await
         {
             // The kernel starts a rename again, and then gets the same answer without this error.
             return Err(Error::Stale);
         }
         // An invalidation misses an inode that the kernel has yet to create from this reply.
         let is_held = self.inodes.hand_over(stat.attr.ino);
-        let mut entry = self.entry(stat.attr, name.place);
+        let mut entry = self.entry(stat.attr, &name);
         if is_held && entry.attributes.attr.ino == stat.attr.ino {
             entry.attributes = self.leased(stat, asked);
         }
         Ok(entry)
     }
 
-    pub async fn getattr(&self, node: INodeNo) -> Result<Attributes> {
+    /// With a handle, the kernel is checking its pages before a read.
+    pub async fn getattr(&self, node: INodeNo, reader: Option<Handle>) -> Result<Attributes> {
         let asked = Instant::now();
-        Ok(self.leased(self.filesystem.getattr(self.ino(node)).await?, asked))
+        let stat = self.filesystem.getattr(self.ino(node)).await?;
+        let (ctime, reader) = (stat.attr.ctime, reader.and_then(|it| self.files.get(it).ok()));
+        // A recall would void this reply, and the read would use pages from before both changes.
+        if reader.is_some_and(|file| replace(&mut *file.ctime_at_read.lock(), ctime) != ctime) {
+            return Ok(self.unleased(stat.attr));
+        }
+        Ok(self.leased(stat, asked))
     }
 
     pub async fn link(&self, ino: Ino, name: Name) -> Result<Entry> {
@@ -111,13 +118,14 @@ impl Mount {
 
     pub fn forget(&self, node: u64, lookups: u64) {
         self.inodes.forget(Ino(node));
+        self.wal_indexes.forget(Ino(node), lookups);
         self.directories.forget(node, lookups);
     }
 
     /// The reply to a request that made a name.
     pub fn new_entry(&self, attr: Attr, name: &Name) -> Entry {
         self.inodes.hand_over(attr.ino);
-        self.entry(attr, name.place)
+        self.entry(attr, name)
     }
 
     /// For replies that the kernel installs even if an invalidation has overtaken them.
@@ -125,10 +133,11 @@ impl Mount {
         Attributes { attr, timeout: self.timeouts.attributes }
     }
 
-    fn entry(&self, attr: Attr, place: Place) -> Entry {
+    fn entry(&self, attr: Attr, name: &Name) -> Entry {
+        self.wal_indexes.hand_over(attr.ino, &name.bytes);
         let mut attributes = self.unleased(attr);
         if attr.kind == Kind::Directory {
-            let node = Ino(self.directories.hand_over(attr.ino, place));
+            let node = Ino(self.directories.hand_over(attr.ino, name.place));
             if node != attr.ino {
                 // `fuser` sends one number as node id and inode number, so `stat` must ask again.
                 attributes =

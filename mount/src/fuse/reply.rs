@@ -25,6 +25,9 @@ const BLOCK_BYTES: u32 = 4096;
 pub trait Reply: Send + 'static {
     type Value: Send;
 
+    /// Whether the work runs on after its caller was killed, so that it never stops halfway.
+    const OUTLIVES_CALLER: bool = true;
+
     fn send(self, value: Self::Value);
 
     fn fail(self, errno: Errno);

@@ -105,7 +105,7 @@ pub fn mount(
         latest_lookups: Default::default(),
         files: Default::default(),
         listings: Default::default(),
-        locks: Default::default(),
+        wal_indexes: Default::default(),
     });
 
     let config = options.kernel_config(source);

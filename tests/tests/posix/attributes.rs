@@ -15,6 +15,15 @@ use rustix::io::Errno;
 
 use crate::pair::{AS_NOBODY, Pair};
 
+const CHANGES: [&str; 6] = [
+    "echo more 1<> a/file",
+    "echo more >> a/file",
+    ": > a/file",
+    "truncate -s 1 a/file",
+    "fallocate -l 100 a/file",
+    "dd if=/dev/zero of=a/file bs=4k count=1 oflag=direct conv=notrunc",
+];
+
 #[test]
 fn the_time_that_was_set_is_the_time_that_stays() {
     require_mounts!();
@@ -42,14 +51,7 @@ fn a_set_group_id_directory_passes_on_its_group() {
 fn changing_a_file_as_an_ordinary_user_clears_its_set_id_bits() {
     require_mounts!();
     let pair = Pair::public();
-    for change in [
-        "echo more 1<> a/file",
-        "echo more >> a/file",
-        ": > a/file",
-        "truncate -s 1 a/file",
-        "fallocate -l 100 a/file",
-        "dd if=/dev/zero of=a/file bs=4k count=1 oflag=direct conv=notrunc",
-    ] {
+    for change in CHANGES {
         for (user, mode) in [("", "6777"), (AS_NOBODY, "777")] {
             let script = format!(
                 "echo text > b/file; chmod 6777 b/file; {user} sh -c '{change}'
@@ -59,6 +61,22 @@ fn changing_a_file_as_an_ordinary_user_clears_its_set_id_bits() {
         }
     }
     assert_eq!(pair.shell("chmod 6755 a/file; chown 1 a/file; stat -c %a b/file"), "755\n");
+}
+
+#[test]
+fn set_group_id_without_group_execute_survives_only_the_changes_of_members() {
+    require_mounts!();
+    let pair = Pair::public();
+    let member = "setpriv --reuid=nobody --regid=nogroup --groups=7,1234";
+    for change in CHANGES.into_iter().chain(["chgrp nogroup a/file"]) {
+        for (user, mode) in [("", "2666"), (member, "2666"), (AS_NOBODY, "666")] {
+            let script = format!(
+                "echo text > b/file; chown nobody:1234 b/file; chmod 2666 b/file
+                {user} sh -c '{change}'; stat -c %a a/file b/file"
+            );
+            assert_eq!(pair.shell(&script), format!("{mode}\n{mode}\n"), "{user} {change}");
+        }
+    }
 }
 
 #[test]
@@ -95,6 +113,30 @@ fn changing_a_program_drops_its_capabilities() {
         );
         assert_eq!(pair.shell(&script), "a/program cap_net_raw=p\n", "{change}");
     }
+}
+
+#[test]
+fn a_write_drops_capabilities_that_were_set_after_the_open_but_not_after_the_write() {
+    require_mounts!();
+    let pair = Pair::start();
+    // Version 2, with CAP_CHOWN permitted. No child process runs, whose close would commit.
+    let (name, mut value) = ("security.capability", [0; 20]);
+    (value[3], value[4]) = (2, 1);
+    for (append, setter) in [(true, 0), (true, 1), (false, 0), (false, 1)] {
+        let paths = pair.paths(&format!("{append}-{setter}"));
+        let mut file =
+            File::options().create(true).write(true).append(append).open(&paths[0]).unwrap();
+        file.write_all(b"before").unwrap();
+        if setter == 1 {
+            file.sync_all().unwrap();
+        }
+        setxattr(&paths[setter], name, &value, XattrFlags::empty()).unwrap();
+        file.sync_all().unwrap();
+        assert_eq!(getxattr_query(&paths[1], name), Ok(value.len()));
+        file.write_all(b"after").and_then(|()| file.sync_all()).unwrap();
+        assert_eq!(getxattr_query(&paths[1], name), Err(Errno::NODATA), "{paths:?}");
+    }
+    pair.cluster.fsck();
 }
 
 #[test]

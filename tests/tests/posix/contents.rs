@@ -5,10 +5,11 @@ use std::io::Write;
 use std::num::NonZeroUsize;
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
+use std::path::Path;
 
 use bizurfs_tests::{random_bytes, require_mounts, wait_until};
 use nix::errno::Errno;
-use nix::fcntl::{AT_FDCWD, AtFlags, FallocateFlags, fallocate};
+use nix::fcntl::{AT_FDCWD, AtFlags, FallocateFlags, FcntlArg, OFlag, fallocate, fcntl};
 use nix::sys::mman::{MapFlags, MsFlags, ProtFlags, mmap, msync, munmap};
 use nix::unistd::{Whence, linkat, lseek};
 
@@ -51,13 +52,27 @@ fn a_rewrite_that_keeps_size_and_mtime_is_read_on_the_next_open() {
 
 #[test]
 fn appends_from_two_mounts_stay_whole() {
-    const LINES: usize = 1000;
     require_mounts!();
+    race_appends(|path| File::options().append(true).create(true).open(path).unwrap());
+}
+
+#[test]
+fn appends_stay_whole_if_fcntl_has_set_the_flag() {
+    require_mounts!();
+    race_appends(|path| {
+        let file = open(path);
+        fcntl(&file, FcntlArg::F_SETFL(OFlag::O_APPEND)).unwrap();
+        file
+    });
+}
+
+fn race_appends(open_log: fn(&Path) -> File) {
+    const LINES: usize = 1000;
     let pair = Pair::start();
     // 101 bytes, so that lines straddle page boundaries.
     let line = |side, number| format!("{side} {number:098}\n");
     pair.race(|side, root| {
-        let mut log = File::options().append(true).create(true).open(root.join("log")).unwrap();
+        let mut log = open_log(&root.join("log"));
         (0..LINES).for_each(|number| log.write_all(line(side, number).as_bytes()).unwrap());
     });
     let log = fs::read_to_string(pair.a.join("log")).unwrap();

@@ -3,8 +3,9 @@
 use std::fs::{self, File, TryLockError};
 use std::os::unix::fs::FileExt;
 use std::os::unix::process::ExitStatusExt;
+use std::sync::Mutex;
 
-use bizurfs_tests::{require_mounts, wait_until};
+use bizurfs_tests::{Process, random_bytes, require_mounts, wait_until};
 use libc::{F_RDLCK, F_UNLCK, F_WRLCK};
 use nix::errno::Errno;
 use nix::fcntl::{FcntlArg, fcntl};
@@ -22,6 +23,17 @@ fn try_range(file: &File, kind: i32, start: i64, length: i64) -> nix::Result<()>
 
 fn is_refused(outcome: Result<(), TryLockError>) -> bool {
     matches!(outcome, Err(TryLockError::WouldBlock))
+}
+
+fn start_waiter(pair: &Pair) -> Process {
+    let mut command = pair.cluster.command("flock");
+    command.args(["b/file", "true"]);
+    let waiter = pair.cluster.spawn("waiter", command);
+    wait_until("it waits for the lock", || {
+        let call = fs::read_to_string(format!("/proc/{}/syscall", waiter.pid())).unwrap();
+        call.starts_with(&format!("{} ", libc::SYS_flock))
+    });
+    waiter
 }
 
 #[test]
@@ -48,9 +60,112 @@ fn flock_is_shared_or_exclusive_across_mounts() {
 fn a_closed_files_lock_is_never_in_the_way_on_its_own_mount() {
     require_mounts!();
     let pair = Pair::start();
-    for _ in 0..100 {
-        open(&pair.a.join("file")).try_lock().unwrap();
+    let [on_a, on_b] = pair.paths("file");
+    fs::write(&on_a, random_bytes(1, 4 << 20)).unwrap();
+    for round in 0..100 {
+        // Opened first, so that it cannot be given the other's address.
+        let [first, second] = [(); 2].map(|()| open(&on_a));
+        lock_and_close_while_reading_ahead(first, round);
+        second.try_lock().unwrap();
     }
+    open(&on_b).lock().unwrap();
+}
+
+/// The kernel releases a file only when its read-ahead has ended.
+fn lock_and_close_while_reading_ahead(file: File, round: u64) {
+    file.try_lock().unwrap();
+    file.read_exact_at(&mut vec![0; (round % 3) as usize * (64 << 10)], 0).unwrap();
+}
+
+#[test]
+fn a_late_release_does_not_end_the_lock_of_the_next_file() {
+    require_mounts!();
+    let pair = Pair::start();
+    let [on_a, on_b] = pair.paths("file");
+    fs::write(&on_a, random_bytes(1, 4 << 20)).unwrap();
+    let rival = open(&on_b);
+    for round in 0..120 {
+        lock_and_close_while_reading_ahead(open(&on_a), round);
+        let holder = open(&on_a);
+        holder.lock().unwrap();
+        for _ in 0..3 {
+            assert!(is_refused(rival.try_lock()), "two holders in round {round}");
+        }
+    }
+}
+
+/// The nodes are frozen while the one process dies and the next, at its address, asks.
+#[test]
+fn the_late_close_of_a_killed_process_does_not_end_the_lock_of_the_next() {
+    require_mounts!();
+    let pair = Pair::start();
+    let nodes = [0, 1, 2].map(|node| pair.cluster.node(node).pid());
+    let program = format!(
+        "
+import fcntl, os, signal, time
+os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
+file, rival = os.open('a/file', os.O_RDWR | os.O_CREAT), os.open('b/file', os.O_RDWR)
+granted, tell = os.pipe()
+def start_holder():
+    pid = os.fork()
+    if pid == 0:
+        os.close(rival)
+        fcntl.lockf(file, fcntl.LOCK_EX); os.write(file, b'x'); os.write(tell, b'x'); signal.pause()
+    return pid
+holder = start_holder(); os.read(granted, 1)
+for round in range(3):
+    for node in {nodes:?}: os.kill(node, signal.SIGSTOP)
+    os.kill(holder, signal.SIGKILL); os.waitpid(holder, 0)
+    holder = start_holder(); time.sleep(0.1)
+    for node in {nodes:?}: os.kill(node, signal.SIGCONT)
+    os.read(granted, 1)
+    try: fcntl.lockf(rival, fcntl.LOCK_EX | fcntl.LOCK_NB); print('shared'); break
+    except BlockingIOError: print('refused')
+os.kill(holder, signal.SIGKILL)"
+    );
+    assert_eq!(pair.python(&program), "refused\n".repeat(3));
+}
+
+#[test]
+fn turns_go_round_the_workers_of_both_mounts() {
+    const WORKERS: usize = 6;
+    const TURNS: usize = 60;
+    require_mounts!();
+    let pair = Pair::start();
+    let paths = pair.paths("file");
+    let served = Mutex::new(Vec::new());
+    let work = |worker: usize| {
+        let file = open(&paths[worker % 2]);
+        while served.lock().unwrap().len() < TURNS {
+            file.lock().unwrap();
+            served.lock().unwrap().push(worker);
+            std::thread::sleep(std::time::Duration::from_millis(20));
+            file.unlock().unwrap();
+        }
+    };
+    std::thread::scope(|scope| (0..WORKERS).for_each(|it| drop(scope.spawn(move || work(it)))));
+    // A worker that is slow to ask again can miss a round, but not several.
+    let served = served.into_inner().unwrap();
+    for stretch in served.windows(3 * WORKERS) {
+        assert!((0..WORKERS).all(|worker| stretch.contains(&worker)), "{served:?}");
+    }
+}
+
+#[test]
+fn a_waiter_whose_mount_is_frozen_lets_others_pass_and_is_served_later() {
+    require_mounts!();
+    let pair = Pair::start();
+    let holder = open(&pair.a.join("file"));
+    holder.lock().unwrap();
+    let waiter = start_waiter(&pair);
+    // Time for it to join the queue. If it has not, this test is only weaker.
+    std::thread::sleep(std::time::Duration::from_millis(200));
+    pair.b.process().pause();
+    holder.unlock().unwrap();
+    holder.lock().unwrap();
+    pair.b.process().resume();
+    holder.unlock().unwrap();
+    assert!(waiter.wait().success());
 }
 
 #[test]
@@ -117,13 +232,7 @@ fn a_signal_ends_a_wait_and_leaves_no_lock() {
     assert_eq!(pair.cluster.shell("flock -w 0.2 -E 42 b/file true").code, Some(42));
 
     for signal in [Signal::SIGTERM, Signal::SIGKILL] {
-        let mut command = pair.cluster.command("flock");
-        command.args(["b/file", "true"]);
-        let waiter = pair.cluster.spawn("waiter", command);
-        wait_until("it waits for the lock", || {
-            let call = fs::read_to_string(format!("/proc/{}/syscall", waiter.pid())).unwrap();
-            call.starts_with(&format!("{} ", libc::SYS_flock))
-        });
+        let waiter = start_waiter(&pair);
         waiter.signal(signal);
         assert_eq!(waiter.wait().signal(), Some(signal as i32));
     }

@@ -3,10 +3,13 @@
 mod attributes;
 mod caching;
 mod contents;
+mod full_disk;
+mod listing;
 mod locks;
 mod manual;
 mod namespace;
 mod outage;
+mod pages;
 mod pair;
 mod programs;
 mod space;

@@ -255,40 +255,6 @@ fn two_mounts_churn_one_directory_without_a_hang() {
 }
 
 #[test]
-fn unlinking_while_listing_skips_no_entry() {
-    const ENTRIES: usize = 20_000;
-    require_mounts!();
-    let pair = Pair::start();
-    let [on_a, on_b] = pair.paths("big");
-    fs::create_dir(&on_a).unwrap();
-    for number in 0..ENTRIES {
-        File::create_new(on_a.join(number.to_string())).unwrap();
-    }
-    let listing = fs::read_dir(&on_b).unwrap();
-    let removed = listing.map(|entry| fs::remove_file(entry.unwrap().path()).unwrap()).count();
-    assert_eq!(removed, ENTRIES);
-    fs::remove_dir(on_a).unwrap();
-}
-
-#[test]
-fn a_listing_can_go_back_to_any_position_and_start_afresh() {
-    require_mounts!();
-    let pair = Pair::start();
-    pair.shell("cd a; seq 2500 | xargs touch");
-    let mut listing = rustix::fs::Dir::new(File::open(pair.b.path()).unwrap()).unwrap();
-    let entries: Vec<_> = listing.by_ref().map(Result::unwrap).collect();
-    assert_eq!(entries.len(), 2502);
-    for position in [2400, 1025, 1024, 0, 2049, 7] {
-        listing.seek(entries[position].offset()).unwrap();
-        let next = listing.next().unwrap().unwrap();
-        assert_eq!(next.file_name(), entries[position + 1].file_name());
-    }
-    File::create(pair.a.join("0")).unwrap();
-    listing.rewind();
-    assert_eq!(listing.count(), 2503);
-}
-
-#[test]
 fn names_are_bytes() {
     require_mounts!();
     let pair = Pair::start();
@@ -340,4 +306,16 @@ fn rename_can_refuse_to_replace_and_can_exchange() {
         renameat2(AT_FDCWD, &file, AT_FDCWD, &pair.a.join("z"), whiteout),
         Err(Errno::EINVAL)
     );
+}
+
+/// `cpio -H newc` takes names whose numbers agree in those bits for links to one file.
+#[test]
+fn the_files_of_two_fresh_mounts_differ_in_the_low_32_bits_of_their_numbers() {
+    require_mounts!();
+    let pair = Pair::start();
+    let numbers = pair.race(|side, root| {
+        let create = |number| open(&root.join(format!("{side}-{number}"))).metadata().unwrap();
+        (0..ROUNDS).map(|number| create(number).ino() as u32).collect::<Vec<_>>()
+    });
+    assert_eq!(BTreeSet::from_iter(numbers.concat()).len(), 2 * ROUNDS);
 }

@@ -5,7 +5,7 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Barrier;
 
-use bizurfs_tests::{Cluster, Mount, keep_descriptors_private};
+use bizurfs_tests::{Cluster, Mount, keep_descriptors_private, run};
 
 /// Runs the rest of a shell command as an ordinary user.
 pub const AS_NOBODY: &str = "setpriv --reuid=nobody --regid=nogroup --clear-groups";
@@ -42,6 +42,11 @@ impl Pair {
     /// What the script prints. It must succeed.
     pub fn shell(&self, script: &str) -> String {
         self.cluster.shell(script).success()
+    }
+
+    /// Likewise, for a program in Python.
+    pub fn python(&self, program: &str) -> String {
+        run(self.cluster.command("python3").args(["-c", program])).success()
     }
 
     /// Runs `work` on both mounts at once, giving it 0 or 1 and that mount's root.

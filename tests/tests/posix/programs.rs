@@ -26,6 +26,44 @@ fn sqlite_loses_no_row_between_two_writers() {
 }
 
 #[test]
+fn sqlite_in_wal_mode_is_refused_on_a_second_mount_and_loses_nothing() {
+    require_mounts!();
+    if !installed(&["sqlite3"]) {
+        return;
+    }
+    let pair = Pair::start();
+    let script = r#"
+        insert() { sqlite3 $1/db "INSERT INTO t VALUES ($2)" 2> /dev/null || echo "$2 failed"; }
+        export -f insert
+        sqlite3 a/db 'PRAGMA journal_mode=WAL' 'CREATE TABLE t (x)' \
+            ".shell bash -c \"'insert a 1; insert b 2'\"" 'INSERT INTO t VALUES (3)' | sort
+        insert b 4
+        sqlite3 a/db 'SELECT group_concat(x) FROM t'"#;
+    assert_eq!(pair.shell(script), "2 failed\nwal\n1,3,4\n");
+    assert!(pair.b.process().log().contains("another mount has open in WAL mode"));
+}
+
+/// LMDB's users hold shared locks on a file that they have mapped, and meet in it.
+#[test]
+fn a_mapping_that_two_mounts_use_as_shared_memory_gets_a_warning() {
+    require_mounts!();
+    let pair = Pair::start();
+    let warnings = |other_user: &str| {
+        pair.python(&format!(
+            "
+import fcntl, mmap
+open('a/lock.mdb', 'wb').write(bytes(8192))
+users = [open(mount + '/lock.mdb', 'r+b') for mount in ['a', '{other_user}']]
+for user in users: fcntl.lockf(user, fcntl.LOCK_SH, 1)
+with mmap.mmap(users[0].fileno(), 0) as table:
+    for value in [1, 2]: table[0] = value; table.flush()"
+        ));
+        pair.a.process().log().matches("mappings are not shared memory across mounts").count()
+    };
+    assert_eq!(["a", "b"].map(warnings), [0, 1]);
+}
+
+#[test]
 fn git_works_on_one_repository_from_both_mounts() {
     require_mounts!();
     if !installed(&["git"]) {

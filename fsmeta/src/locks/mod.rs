@@ -4,11 +4,16 @@
 //! Each mount keeps what it granted in [`FileState`](crate::open_files::FileState), and writes that
 //! as its whole part of the record.
 
+mod held;
+mod queue;
+
 use std::pin::pin;
 use std::sync::Arc;
-use std::time::Duration;
 
-use bizur::{Transaction, Version};
+use bizur::{Key, Transaction, Version};
+
+pub use held::HeldLocks;
+use queue::Place;
 
 use crate::filesystem::{Mount, unless};
 use crate::layout::{LockSet, LockTable, MountId, Value, keys};
@@ -17,16 +22,12 @@ use crate::records::{self, Steps};
 use crate::retry::{Backoff, InDoubt};
 use crate::{Error, Filesystem, Handle, Ino, Lock, Result, limits};
 
-/// How often a waiter looks again. Under a lease, looking costs no request.
-const FIRST_POLL: Duration = Duration::from_millis(1);
-const SLOWEST_POLL: Duration = Duration::from_millis(32);
-
 /// A file's lock record, with this mount's part taken out.
 struct Survey {
     version: Option<Version>,
     others: LockTable,
     me: MountId,
-    mine: LockSet,
+    mine: HeldLocks,
 }
 
 impl Survey {
@@ -55,48 +56,36 @@ impl Filesystem {
         Ok(self.mount.survey_for(&file, handle, wanted).await?.err())
     }
 
-    /// Takes or converts a lock, or fails with [`Error::WouldBlock`].
+    /// Takes or converts a lock, or fails with [`Error::WouldBlock`]. Waiters do not hold it up.
     pub async fn try_lock(&self, handle: Handle, wanted: Lock) -> Result<()> {
-        let mount = &self.mount;
-        let file = mount.files.handle(handle)?.file.clone();
-        let _turn = file.turn.lock().await;
-        let mut backoff = Backoff::new(self.client());
-        loop {
-            let survey = mount.survey_for(&file, handle, wanted).await?;
-            let survey = survey.map_err(|_| Error::WouldBlock)?;
-            let (me, mine) = (survey.me, survey.mine.with(wanted));
-            if survey.others.ranges() + mine.ranges() > limits::LOCKS_PER_FILE {
-                return Err(Error::TooManyLocks);
-            }
-            // Turning an exclusive lock into a shared one lets readers in.
-            mount.commit_buffers(&file, None).await?;
-            if mount.commit_locks(&file, survey.write(file.ino, mine.clone())).await? {
-                let mut state = file.state.lock();
-                (state.locks, state.locked_as) = (mine, me);
-                file.unlocked.notify_waiters();
-                return Ok(());
-            }
-            backoff.wait().await;
-        }
+        self.mount.grant(handle, wanted, None).await
     }
 
-    /// Waits for a lock. If `interrupted` ends first, no lock is left behind.
+    /// Waits for a lock, in turn with the waiters of all mounts. If `interrupted` ends first, no
+    /// lock is left behind.
     pub async fn wait_lock(
         &self,
         handle: Handle,
         wanted: Lock,
         interrupted: impl Future<Output = ()> + Send,
     ) -> Result<()> {
-        let file = self.mount.files.handle(handle)?.file.clone();
+        let mount = &self.mount;
+        let file = mount.files.handle(handle)?.file.clone();
+        if wanted.start > wanted.end {
+            return Err(Error::Invalid);
+        }
         let waiting = async {
-            let mut pause = FIRST_POLL;
+            let mut place = Place::new(mount.clone(), file.ino, wanted);
             loop {
                 let unlocked = pin!(file.unlocked.notified());
-                match self.try_lock(handle, wanted).await {
-                    Err(Error::WouldBlock) => unless(unlocked, self.mount.sleep(pause)).await,
-                    outcome => return outcome,
-                };
-                pause = (pause * 2).min(SLOWEST_POLL);
+                mount.files.handle(handle)?.file.state.lock().require_no_lost_lock(Some(handle))?;
+                if place.is_due().await? {
+                    match mount.grant(handle, wanted, place.key.as_ref()).await {
+                        Err(Error::WouldBlock) => {}
+                        outcome => return outcome.map(|()| place.key = None),
+                    }
+                }
+                place.wait(unlocked).await?;
             }
         };
         unless(interrupted, waiting).await.unwrap_or(Err(Error::Interrupted))
@@ -111,12 +100,64 @@ impl Filesystem {
         let file = self.mount.files.handle(handle)?.file.clone();
         self.mount.release_locks(&file, |locks, _| locks.without(owner, start, end)).await
     }
+
+    /// Unlocks the ranges that their owners last asked for through this handle.
+    pub async fn unlock_handle(&self, handle: Handle) -> Result<()> {
+        let file = self.mount.files.handle(handle)?.file.clone();
+        self.mount.release_locks(&file, |locks, _| locks.without_handle(handle)).await
+    }
+
+    /// The handles through which this mount granted locks that stand in the way of `wanted`.
+    pub fn handles_in_the_way(&self, handle: Handle, wanted: Lock) -> Result<Vec<Handle>> {
+        Ok(self.mount.files.handle(handle)?.file.state.lock().locks.handles_in_the_way(wanted))
+    }
+
+    /// Whether another mount holds any lock on the file.
+    pub async fn is_locked_elsewhere(&self, ino: Ino) -> Result<bool> {
+        let table = records::read::<LockTable>(self.client(), &keys::locks(ino)).await?;
+        for holder in table.into_iter().flat_map(|table| table.value.0.into_keys()) {
+            if holder != self.mount.registration.id() && self.mount.is_live(holder).await? {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
 }
 
 impl Mount {
+    /// The grant also gives up the waiter's `place`, if it has one.
+    async fn grant(
+        self: &Arc<Self>,
+        handle: Handle,
+        wanted: Lock,
+        place: Option<&Key>,
+    ) -> Result<()> {
+        let file = self.files.handle(handle)?.file.clone();
+        let _turn = file.turn.lock().await;
+        let mut backoff = Backoff::new(&self.client);
+        loop {
+            let survey = self.survey_for(&file, handle, wanted).await?;
+            let survey = survey.map_err(|_| Error::WouldBlock)?;
+            let (me, mine) = (survey.me, survey.mine.with(handle, wanted));
+            if survey.others.ranges() + mine.all.ranges() > limits::LOCKS_PER_FILE {
+                return Err(Error::TooManyLocks);
+            }
+            // Turning an exclusive lock into a shared one lets readers in.
+            self.commit_buffers(&file, None).await?;
+            let write = survey.write(file.ino, mine.all.clone());
+            if self.commit_locks(&file, place.into_iter().fold(write, queue::leave)).await? {
+                let mut state = file.state.lock();
+                (state.locks, state.locked_as) = (mine, me);
+                file.unlocked.notify_waiters();
+                return Ok(());
+            }
+            backoff.wait().await;
+        }
+    }
+
     pub async fn unlock_if_closed(self: &Arc<Self>, file: &Arc<OpenFile>) -> Result<()> {
         let kept =
-            |locks: &LockSet, closed| if closed { LockSet::default() } else { locks.clone() };
+            |locks: &HeldLocks, closed| if closed { HeldLocks::default() } else { locks.clone() };
         self.release_locks(file, kept).await
     }
 
@@ -124,11 +165,11 @@ impl Mount {
     async fn release_locks(
         self: &Arc<Self>,
         file: &Arc<OpenFile>,
-        keep: impl Fn(&LockSet, bool) -> LockSet,
+        keep: impl Fn(&HeldLocks, bool) -> HeldLocks,
     ) -> Result<()> {
         let fewer = || {
             let state = file.state.lock();
-            Some(keep(&state.locks, state.is_closed())).filter(|kept| *kept != state.locks)
+            Some(keep(&state.locks, state.is_closed())).filter(|kept| kept.all != state.locks.all)
         };
         if fewer().is_none() {
             return Ok(());
@@ -136,7 +177,7 @@ impl Mount {
         let _turn = file.turn.lock().await;
         let flushed = self.commit_buffers(file, None).await.map(drop);
         let Some(kept) = fewer() else { return flushed };
-        if kept.ranges() > limits::LOCKS_PER_FILE {
+        if kept.all.ranges() > limits::LOCKS_PER_FILE {
             return Err(Error::TooManyLocks);
         }
         file.state.lock().locks = kept;
@@ -173,7 +214,9 @@ impl Mount {
         }
         let mut survey = self.survey(file).await?;
         file.state.lock().require_no_lost_lock(Some(handle))?;
-        if let Some(held) = survey.mine.excluding(wanted).find(|held| held.owner != wanted.owner) {
+        if let Some(held) =
+            survey.mine.all.excluding(wanted).find(|held| held.owner != wanted.owner)
+        {
             return Ok(Err(held));
         }
         for (holder, locks) in survey.others.0.clone() {
@@ -204,7 +247,7 @@ impl Mount {
         let mut backoff = Backoff::new(&self.client);
         loop {
             let survey = self.survey(file).await?;
-            let mine = survey.mine.clone();
+            let mine = survey.mine.all.clone();
             if records::try_commit(&self.client, survey.write(file.ino, mine)).await?.is_some() {
                 return Ok(());
             }
@@ -227,7 +270,7 @@ impl Mount {
         });
     }
 
-    /// Takes the locks of mounts that are gone out of a record that a sweep came across.
+    /// Removes the locks and waiters of mounts that are gone, from a file that a sweep came across.
     pub async fn drop_dead_locks(&self, ino: Ino) -> Result<()> {
         while let Some(old) = records::read::<LockTable>(&self.client, &keys::locks(ino)).await? {
             let mut new = old.value.clone();
@@ -242,6 +285,6 @@ impl Mount {
                 break;
             }
         }
-        Ok(())
+        self.drop_dead_waiters(ino).await
     }
 }

@@ -1,0 +1,58 @@
+//! What a request says about its caller, and what `/proc` adds while the caller waits for us.
+
+use std::time::Duration;
+
+use fuser::Request;
+
+#[derive(Clone, Copy)]
+pub struct Caller {
+    /// Zero if it is the kernel, or outside our PID namespace.
+    pub thread: u32,
+    uid: Option<u32>,
+    gid: Option<u32>,
+}
+
+pub struct SystemCall {
+    pub number: libc::c_long,
+    pub arguments: Vec<u64>,
+}
+
+impl Caller {
+    pub fn of(request: &Request) -> Caller {
+        Caller { thread: request.pid(), uid: request.uid(), gid: request.gid() }
+    }
+
+    pub fn is_root(self) -> bool {
+        self.uid == Some(0)
+    }
+
+    /// False if we may not know.
+    pub fn is_in_group(self, gid: u32) -> bool {
+        self.gid == Some(gid) || {
+            let status = self.read("status");
+            let groups = status.lines().find_map(|line| line.strip_prefix("Groups:"));
+            groups.unwrap_or_default().split_whitespace().any(|group| group.parse() == Ok(gid))
+        }
+    }
+
+    /// `None` if we may not know.
+    pub async fn system_call(self) -> Option<SystemCall> {
+        for _ in 0..1000 {
+            let text = self.read("syscall");
+            // It may have sent its request, but not gone to sleep yet.
+            if !text.starts_with("running") {
+                let mut words = text.split_whitespace();
+                let number = words.next()?.parse().ok()?;
+                let argument = |word: &str| u64::from_str_radix(word.strip_prefix("0x")?, 16).ok();
+                return Some(SystemCall { number, arguments: words.map_while(argument).collect() });
+            }
+            tokio::time::sleep(Duration::from_millis(1)).await;
+        }
+        None
+    }
+
+    fn read(self, file: &str) -> String {
+        let bytes = std::fs::read(format!("/proc/{}/{file}", self.thread)).unwrap_or_default();
+        String::from_utf8_lossy(&bytes).into_owned()
+    }
+}

@@ -1,0 +1,125 @@
+//! Writing, allocating and setting attributes, and the privileges that a file loses by it.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use fsmeta::{Allocate, Attr, Error, Handle, Ino, Kind, Result, SetAttr, WriteMode};
+use fuser::WriteFlags;
+
+use super::Mount;
+use super::appends;
+use super::caller::Caller;
+use super::files::OpenFile;
+use super::reply::Attributes;
+
+const APPEND: WriteMode = WriteMode { append: true, sync: false, clear_set_id: false };
+
+pub struct WriteRequest {
+    pub handle: Handle,
+    pub offset: u64,
+    pub data: Bytes,
+    pub write_flags: WriteFlags,
+    pub open_flags: i32,
+}
+
+impl Mount {
+    pub async fn write(&self, request: WriteRequest, caller: Caller) -> Result<u32> {
+        let WriteRequest { handle, offset, data, write_flags, open_flags } = request;
+        let file = self.files.get(handle)?;
+        let length = u32::try_from(data.len()).map_err(|_| Error::Invalid)?;
+        // Mapped pages are written back through any handle, whatever it was opened for.
+        if write_flags.contains(WriteFlags::FUSE_WRITE_CACHE) {
+            self.filesystem.write(handle, offset, data, WriteMode::default()).await?;
+            self.warn_of_shared_mapping(&file, handle).await;
+            return Ok(length);
+        }
+        let clear_set_id = write_flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID);
+        if clear_set_id {
+            // At once: nobody may run the new bytes with the old privileges.
+            self.clear_set_id(file.ino, caller).await?;
+        }
+        if open_flags & libc::O_APPEND == 0 {
+            let sync = open_flags & (libc::O_DSYNC | libc::O_DIRECT) != 0;
+            let mode = WriteMode { sync, ..WriteMode::default() };
+            self.filesystem.write(handle, offset, data, mode).await?;
+        } else if let Some(first) = file.split_append.take()? {
+            let whole = [first, data].concat().into();
+            let appended = self.filesystem.write(handle, 0, whole, APPEND).await;
+            appended.inspect_err(|error| file.split_append.lose(error.clone()))?;
+        } else if file.is_cached && appends::is_first_piece(caller, offset, length.into()).await {
+            file.split_append.hold(data);
+        } else {
+            self.filesystem.write(handle, 0, data, APPEND).await?;
+        }
+        Ok(length)
+    }
+
+    /// Writes a first piece whose rest never came, because the caller's buffer was bad.
+    pub async fn finish_append(&self, file: &OpenFile, handle: Handle) -> Result<()> {
+        let Some(piece) = file.split_append.take()? else { return Ok(()) };
+        self.filesystem.write(handle, 0, piece, APPEND).await.map(drop)
+    }
+
+    pub async fn fsync(&self, handle: Handle) -> Result<()> {
+        let file = self.files.get(handle)?;
+        let appended = self.finish_append(&file, handle).await;
+        let flushed = self.filesystem.flush(handle).await;
+        self.drop_pages_if_lost(file.ino, appended.and(flushed)).await
+    }
+
+    /// The kernel's pages hold what was written, whether or not it reached the cluster.
+    pub async fn drop_pages_if_lost(&self, ino: Ino, flushed: Result<()>) -> Result<()> {
+        if flushed.is_err() {
+            self.synchronize_pages(ino).await;
+        }
+        flushed
+    }
+
+    pub async fn fallocate(
+        &self,
+        (ino, handle): (Ino, Handle),
+        (offset, length): (u64, u64),
+        mode: i32,
+        caller: Caller,
+    ) -> Result<()> {
+        let keep_size = mode & libc::FALLOC_FL_KEEP_SIZE != 0;
+        let how = match mode & !libc::FALLOC_FL_KEEP_SIZE {
+            0 if keep_size => Allocate::KeepSize,
+            0 => Allocate::Extend,
+            libc::FALLOC_FL_PUNCH_HOLE if keep_size => Allocate::PunchHole,
+            libc::FALLOC_FL_ZERO_RANGE => Allocate::ZeroRange { keep_size },
+            _ => return Err(Error::Unsupported),
+        };
+        // The kernel leaves set-id bits to us, but this request has no flag to say so.
+        if !caller.is_root() {
+            self.clear_set_id(ino, caller).await?;
+        }
+        self.filesystem.fallocate(handle, offset, length, how).await
+    }
+
+    pub async fn setattr(&self, ino: Ino, change: SetAttr, caller: Caller) -> Result<Attributes> {
+        let mut attr = self.change_attributes(ino, change, caller).await?;
+        if attr.kind != Kind::File {
+            return Ok(self.unleased(attr));
+        }
+        // The kernel drops a file's pages when it sees a new mtime, except in this reply, which
+        // would so hide another mount's write for good. It gets a wrong one that expires at once.
+        attr.mtime.nanos = attr.mtime.nanos.checked_sub(1).unwrap_or(999_999_999);
+        Ok(Attributes { attr, timeout: Duration::ZERO })
+    }
+
+    pub async fn change_attributes(&self, ino: Ino, change: SetAttr, by: Caller) -> Result<Attr> {
+        // A change of owner carries the flag even if the caller is privileged.
+        if change.clear_set_id && (change.size.is_some() || !by.is_root()) {
+            self.clear_set_id(ino, by).await?;
+        }
+        self.filesystem.setattr(ino, change).await
+    }
+
+    async fn clear_set_id(&self, ino: Ino, caller: Caller) -> Result<()> {
+        if self.filesystem.clear_set_id(ino, |gid| caller.is_in_group(gid)).await? {
+            self.kernel.invalidate_attributes(ino);
+        }
+        Ok(())
+    }
+}
