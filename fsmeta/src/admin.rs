@@ -4,13 +4,13 @@ use std::fmt;
 use std::sync::Arc;
 
 use bizur::{Client, Transaction};
-use bytes::Bytes;
-use futures_util::TryStreamExt;
 
-use crate::blobs::Objects;
 use crate::filesystem::ensure_superblock;
-use crate::layout::{Blob, Value, keys};
-use crate::{Error, Result, StoreProvider, Timestamp, Tuning, records};
+use crate::layout::{Blob, MountRecord, Superblock, Value, keys};
+use crate::records::Seen;
+use crate::registry::notes::{self, Noted};
+use crate::stores::Objects;
+use crate::{Result, StoreProvider, Timestamp, Tuning, records};
 
 /// A registered mount.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -25,16 +25,41 @@ pub struct MountInfo {
     pub since: Timestamp,
 }
 
+impl MountInfo {
+    fn new(id: u64, MountRecord { host, mount_point, since, .. }: MountRecord) -> Self {
+        Self { id, host, mount_point, since }
+    }
+}
+
 /// The mounts that have neither left nor been evicted. Only a live mount evicts a dead one.
 pub async fn mounts(client: &Client) -> Result<Vec<MountInfo>> {
     let live = records::read_registry(client).await?.into_iter().filter(|(_, mount)| mount.live);
-    let infos = live.map(|(id, mount)| MountInfo {
-        id,
-        since: mount.since,
-        host: mount.value.host,
-        mount_point: mount.value.mount_point,
-    });
-    Ok(infos.collect())
+    Ok(live.map(|(id, mount)| MountInfo::new(id, mount.value)).collect())
+}
+
+/// A registered mount, and what it says of itself.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct MountReport {
+    /// Which mount it is.
+    pub mount: MountInfo,
+    /// The version of this crate that it runs.
+    pub version: String,
+    /// For each object store that it cannot use, why not.
+    pub troubles: Vec<String>,
+}
+
+/// Like [`mounts`], with more. If one reports trouble, this waits for a sign that it still lives.
+pub async fn mount_reports(client: &Client) -> Result<Vec<MountReport>> {
+    let superblock = records::read_superblock(client).await?;
+    let mounts = notes::read_afresh(client, 1, |note| !note.troubles.is_empty()).await?;
+    let report = |Noted { id, record, note, is_silent }| {
+        let troubles = note.troubles.into_iter().filter(|_| !is_silent);
+        let troubles = troubles.filter_map(|(store, why)| superblock.as_ref()?.advice(store, &why));
+        let mount = MountInfo::new(id, record);
+        MountReport { mount, version: note.version, troubles: troubles.collect() }
+    };
+    Ok(mounts.into_iter().map(report).collect())
 }
 
 /// Where new large contents go. Metadata and small files always stay in the cluster.
@@ -58,7 +83,7 @@ impl fmt::Display for ContentsLocation {
 /// Where new large contents go now.
 pub async fn contents_location(client: &Client) -> Result<ContentsLocation> {
     let superblock = records::read_superblock(client).await?;
-    let url = superblock.and_then(|block| block.store_url(block.current_store).cloned());
+    let url = superblock.and_then(|block| block.store_url(block.current_store).map(String::from));
     Ok(url.map_or(ContentsLocation::Cluster, ContentsLocation::Store))
 }
 
@@ -75,33 +100,20 @@ pub async fn set_contents_location(
         let mut new = old.value.clone();
         new.current_store = Blob::CLUSTER;
         if let ContentsLocation::Store(url) = &location {
-            probe(&Objects::open(stores.as_ref(), &old, url)?, client.runtime().random()).await?;
-            if !new.stores.contains(url) {
-                new.stores.push(url.clone());
-            }
-            let before = new.stores.iter().take_while(|known| *known != url).count();
-            new.current_store = before as u16 + 1;
+            Objects::open(stores.as_ref(), &old, url)?.probe(client.runtime().random()).await?;
+            new.choose_store(url);
         }
-        let switch = Transaction::new()
-            .require_version(keys::superblock(), old.version)
-            .put(keys::superblock(), new.encode())
-            .even_when_full();
-        if records::try_commit(client, switch).await?.is_some() {
+        if records::try_commit(client, old.replace_with(&new)).await?.is_some() {
             return Ok(());
         }
     }
 }
 
-async fn probe(objects: &Objects, nonce: u64) -> Result<()> {
-    let directory = objects.path("probes");
-    let name = format!("{directory}/{nonce:016x}");
-    let contents = Bytes::copy_from_slice(name.as_bytes());
-    objects.store.put(name.clone(), contents.clone()).await?;
-    let read = objects.store.get(name.clone()).await;
-    let listed: Result<Vec<String>> = objects.store.list(directory).try_collect().await;
-    objects.store.delete(name.clone()).await?;
-    if read? == Some(contents) && listed?.contains(&name) {
-        return Ok(());
+impl Seen<Superblock> {
+    pub(crate) fn replace_with(&self, new: &Superblock) -> Transaction {
+        Transaction::new()
+            .require_version(keys::superblock(), self.version)
+            .put(keys::superblock(), new.encode())
+            .even_when_full()
     }
-    Err(Error::ObjectStore("it does not show an object that was just written to it".into()))
 }

@@ -81,6 +81,7 @@ impl Filesystem {
             stopped: stopped.shared(),
             client,
         });
+        mount.watch_stores().await;
         mount.heartbeat().await?;
         mount.spawn(mount.clone().keep_beating());
         mount.spawn(mount.clone().keep_writing_back());

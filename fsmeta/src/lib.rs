@@ -25,11 +25,14 @@ mod reclaim;
 mod records;
 mod registry;
 mod retry;
+mod stores;
 #[cfg(test)]
 mod tests;
 
-pub use admin::{ContentsLocation, MountInfo, contents_location, mounts, set_contents_location};
-pub use blobs::{BlobStore, StoreProvider};
+pub use admin::{
+    ContentsLocation, MountInfo, MountReport, contents_location, mount_reports, mounts,
+    set_contents_location,
+};
 pub use error::{Error, Result};
 pub use filesystem::Filesystem;
 pub use fsck::{FsckOptions, Problem, ProblemKind, Progress, Report, fsck};
@@ -41,6 +44,7 @@ pub use model::{
     Seek, SetAttr, SetTime, Stat, StatFs, Timestamp, WriteMode, XattrMode,
 };
 pub use options::{Options, Tuning};
+pub use stores::{BlobStore, StoreProvider, forget_store};
 
 /// The key space that a client must use to reach the filesystem.
 pub const KEYSPACE: u8 = 1;

@@ -43,7 +43,7 @@ pub enum Command {
     Kv(kv::Operation),
     /// Check the filesystem, also while it is mounted; exits with 0 only if it is sound
     Fsck(fsck::Args),
-    /// Show or choose where new large contents go
+    /// Show or choose where new large contents go, or forget an object store
     Contents(contents::Args),
     /// Measure a running cluster
     #[command(subcommand)]

@@ -64,6 +64,7 @@ impl Mount {
         size: u64,
         attributes: SetAttr,
     ) -> Result<Inode> {
+        self.prepare_truncation(file.ino, size).await?;
         let change = Change {
             resize: Resize::To(end_of(size, 0)?),
             attributes: Some(attributes),

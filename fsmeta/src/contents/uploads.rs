@@ -3,12 +3,14 @@
 use std::collections::BTreeSet;
 
 use bizur::BlobId;
+use bytes::Bytes;
 use parking_lot::Mutex;
 
 use crate::filesystem::Mount;
 use crate::layout::{Blob, Extents};
 use crate::reclaim::Chore;
-use crate::{Ino, Result};
+use crate::stores::Writing;
+use crate::{Error, Ino, Result};
 
 /// The blobs written for one change of one file. Those that no commit is known to own when this is
 /// dropped go to the reclaimer.
@@ -17,11 +19,12 @@ pub struct Uploads<'a> {
     ino: Ino,
     /// Each with whether its upload finished.
     unowned: Mutex<Vec<(Blob, bool)>>,
+    writing: Mutex<Vec<Writing>>,
 }
 
 impl<'a> Uploads<'a> {
     pub fn new(mount: &'a Mount, ino: Ino) -> Self {
-        Self { mount, ino, unowned: Mutex::default() }
+        Self { mount, ino, unowned: Mutex::default(), writing: Mutex::default() }
     }
 
     pub async fn store(&self, index: u64, chunk: &mut Extents) -> Result<()> {
@@ -75,18 +78,37 @@ impl<'a> Uploads<'a> {
             return Ok(());
         }
 
-        let store = mount.blobs.current_store().await?;
-        let serial = mount.registration.start_blob();
-        let blob = Blob { store, ino: self.ino, chunk: index, writer, serial, size, checksum };
+        let store = Blob::CLUSTER;
+        let blob = Blob { store, ino: self.ino, chunk: index, writer, serial: 0, size, checksum };
+        let stores = &mount.blobs.stores;
+        let uploaded = match self.upload_to_current_store(blob, contents.clone()).await {
+            Err(Error::ObjectStore(why)) if stores.rewrites.divert(self.ino, &why) => {
+                self.upload(blob, contents).await
+            }
+            uploaded => uploaded,
+        };
+        chunk.move_inline_to(uploaded?);
+        Ok(())
+    }
+
+    async fn upload_to_current_store(&self, blob: Blob, contents: Bytes) -> Result<Blob> {
+        let stores = &self.mount.blobs.stores;
+        let store = stores.store_for(self.ino).await?;
+        self.writing.lock().extend(stores.begin_writing(store));
+        self.upload(Blob { store, ..blob }, contents).await
+    }
+
+    /// Gives the blob its serial number, and stores it.
+    async fn upload(&self, blob: Blob, contents: Bytes) -> Result<Blob> {
+        let blob = Blob { serial: self.mount.registration.start_blob(), ..blob };
         let position = {
             let mut unowned = self.unowned.lock();
             unowned.push((blob, false));
             unowned.len() - 1
         };
-        mount.blobs.put(&blob, contents).await?;
+        self.mount.blobs.put(&blob, contents).await?;
         self.unowned.lock()[position].1 = true;
-        chunk.move_inline_to(blob);
-        Ok(())
+        Ok(blob)
     }
 }
 

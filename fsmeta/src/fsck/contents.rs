@@ -105,6 +105,9 @@ impl Check<'_> {
     }
 
     async fn owned_blob(&self, blob: &Blob, listed: bool) -> Result<Option<Problem>> {
+        if !listed && self.blobs.is_abandoned(blob).await? {
+            return Ok(None);
+        }
         let mut damaged = Vec::new();
         if blob.store == Blob::CLUSTER && listed {
             damaged = self.client.damaged_copies(&blob.id(), false).await?;

@@ -19,6 +19,7 @@ pub const GARBAGE: u8 = b'g';
 const FENCE: u8 = b'f';
 const MOUNT: u8 = b'm';
 const OPEN_SET: u8 = b'p';
+const NOTE: u8 = b'v';
 
 /// The kind and the inode number that start every key of an inode.
 pub const HEAD_BYTES: usize = 9;
@@ -137,6 +138,14 @@ pub fn mounts() -> Key {
 
 pub fn open_set(id: MountId) -> Key {
     key(Bucket::new(REGISTRY_BUCKET), OPEN_SET, id, &[])
+}
+
+pub fn note(id: MountId) -> Key {
+    key(Bucket::new(REGISTRY_BUCKET), NOTE, id, &[])
+}
+
+pub fn notes() -> Key {
+    Key::new(Bucket::new(REGISTRY_BUCKET), &[NOTE][..])
 }
 
 fn number_at(key: &Key, offset: usize) -> Result<u64> {

@@ -17,7 +17,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 pub use blob::{Blob, Garbage};
-pub use cluster::{MountId, MountRecord, Superblock};
+pub use cluster::{MountId, MountNote, MountRecord, Superblock};
 pub use extents::{Extents, Piece};
 pub use inode::{Inode, Target};
 pub use lock_table::{LockSet, LockTable, Waiter};

@@ -50,7 +50,11 @@ impl Mount {
         });
         let failures = outcomes.buffer_unordered(PARALLEL_CHORES).filter_map(std::future::ready);
         if let Some(error) = failures.fold(None, |_, error| std::future::ready(Some(error))).await {
-            tracing::info!(%error, "reclaiming space failed and will be tried again");
+            match error {
+                // A store's trouble may last, and is logged when it begins and ends.
+                Error::ObjectStore(_) => tracing::debug!(%error, "blobs stay for the next round"),
+                _ => tracing::info!(%error, "reclaiming space failed and will be tried again"),
+            }
             self.sleep(self.tuning.orphan_grace).await;
         }
     }

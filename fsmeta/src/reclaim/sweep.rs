@@ -9,6 +9,7 @@ use super::ownership::{delete_unowned, fence_writers};
 use super::{Chore, EVICTIONS_PER_ROUTINE_SWEEP, INODES_PER_READ};
 use crate::filesystem::Mount;
 use crate::layout::{Blob, MountId, MountRecord, keys};
+use crate::registry::notes;
 use crate::{Error, Result, records};
 
 impl Mount {
@@ -58,6 +59,7 @@ impl Mount {
                 other => other?,
             }
         }
+        notes::delete_leftovers(&self.client).await?;
         if gone.values().any(|&settled| settled != MountRecord::ALL_SETTLED) {
             let unsettled =
                 |blob: &Blob| gone.get(&blob.writer).is_some_and(|&settled| blob.serial >= settled);

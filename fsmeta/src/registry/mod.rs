@@ -1,5 +1,6 @@
 //! The registry of mounts: this mount's own record, and what it learns from the others'.
 
+pub mod notes;
 mod watch;
 
 use std::collections::BTreeSet;
@@ -35,6 +36,8 @@ pub struct Registration {
 struct Heart {
     /// The open set that the registry is known to hold.
     published: Option<Bytes>,
+    /// The note, likewise.
+    noted: Option<Bytes>,
     left: bool,
 }
 
@@ -175,7 +178,13 @@ impl Mount {
         if heart.published.take().as_ref() != Some(&open) {
             beat = beat.put(keys::open_set(id), open.clone());
         }
-        heart.published = records::try_commit(&self.client, beat).await?.map(|_| open);
+        let note = self.note().encode();
+        if heart.noted.take().as_ref() != Some(&note) {
+            beat = beat.put(keys::note(id), note.clone());
+        }
+        if records::try_commit(&self.client, beat).await?.is_some() {
+            (heart.published, heart.noted) = (Some(open), Some(note));
+        }
         Ok(())
     }
 
@@ -200,8 +209,9 @@ impl Mount {
         let register = Transaction::new()
             .put(keys::mount(id), record.encode())
             .put(keys::open_set(id), OpenSet::new(&self.files.inos(), 0).encode())
+            .put(keys::note(id), self.note().encode())
             .even_when_full();
-        heart.published = None;
+        (heart.published, heart.noted) = (None, None);
         self.client.commit(register).await?;
         registration.id.store(id, Ordering::Release);
         if old == 0 {
@@ -237,8 +247,8 @@ impl Mount {
     }
 
     pub async fn forget_mount(&self, id: MountId) -> Result<()> {
-        let forget = Transaction::new().delete(keys::mount(id)).delete(keys::open_set(id));
-        self.client.commit(forget).await?;
+        let keys = [keys::mount(id), keys::open_set(id), keys::note(id)];
+        self.client.commit(keys.into_iter().fold(Transaction::new(), Transaction::delete)).await?;
         Ok(())
     }
 }

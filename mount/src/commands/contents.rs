@@ -7,34 +7,55 @@ use fsmeta::ContentsLocation;
 
 use crate::connection::Connection;
 use crate::local::Target;
-use crate::object_store;
-use crate::terminal::say;
+use crate::object_store::Keys;
+use crate::terminal::{Progress, escape, say};
 
 #[derive(clap::Args)]
+#[command(disable_help_subcommand = true)]
 pub struct Args {
     /// `cluster`, or s3://BUCKET/PREFIX with credentials in the AWS_* variables. Without it, the
     /// present choice is shown
     #[arg(value_parser = parse_location)]
     location: Option<ContentsLocation>,
+    #[command(subcommand)]
+    action: Option<Action>,
     /// Use the local filesystem in this directory, which must not be mounted
-    #[arg(long, value_name = "DIR")]
+    #[arg(long, global = true, value_name = "DIR")]
     data: Option<PathBuf>,
+    #[command(flatten)]
+    keys: Keys,
+}
+
+#[derive(clap::Subcommand)]
+enum Action {
+    /// Stop using a former object store, which may be gone already. Refused while a file needs it
+    Forget {
+        /// Its address: s3://BUCKET/PREFIX
+        url: String,
+    },
 }
 
 pub async fn run(connection: &Connection, args: Args) -> Result<()> {
+    let stores = args.keys.provider(connection)?;
     let target = Target::open(connection, args.data).await?;
     if let Some(location) = args.location {
-        let stores = Some(object_store::provider());
-        fsmeta::set_contents_location(&target.client, location, stores).await?;
+        fsmeta::set_contents_location(&target.client, location, Some(stores)).await?;
     }
-    say(fsmeta::contents_location(&target.client).await?)?;
-    Ok(())
+    let Some(Action::Forget { url }) = args.action else {
+        return Ok(say(fsmeta::contents_location(&target.client).await?)?);
+    };
+    let progress = Progress::new();
+    progress.announce("looking for files that need it");
+    fsmeta::forget_store(&target.client, &url).await?;
+    drop(progress);
+    let url = escape(url.as_bytes());
+    Ok(say(format!("{url} is forgotten; this filesystem needs nothing that is left there"))?)
 }
 
 fn parse_location(text: &str) -> Result<ContentsLocation, &'static str> {
     match text {
         "cluster" => Ok(ContentsLocation::Cluster),
         url if url.starts_with("s3://") => Ok(ContentsLocation::Store(url.into())),
-        _ => Err("expected `cluster` or s3://BUCKET/PREFIX"),
+        _ => Err("expected `cluster`, s3://BUCKET/PREFIX or `forget URL`"),
     }
 }

@@ -22,11 +22,14 @@ pub struct Args {
     /// Check the local filesystem in this directory, which must not be mounted
     #[arg(long, value_name = "DIR")]
     data: Option<PathBuf>,
+    #[command(flatten)]
+    keys: object_store::Keys,
 }
 
 pub async fn run(connection: &Connection, args: Args) -> Result<()> {
+    let stores = Some(args.keys.provider(connection)?);
     let target = Target::open(connection, args.data).await?;
-    let options = FsckOptions { repair: args.repair, stores: Some(object_store::provider()) };
+    let options = FsckOptions { repair: args.repair, stores };
     let report = {
         let progress = Progress::new();
         let show = |step: fsmeta::Progress| progress.show(step.phase, step.done, step.total);

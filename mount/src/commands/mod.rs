@@ -7,6 +7,7 @@ pub mod fsck;
 pub mod kv;
 pub mod manual;
 pub mod mount;
+mod mount_list;
 pub mod node;
 mod secret;
 pub mod status;

@@ -41,8 +41,9 @@ pub struct Args {
     #[arg(long, value_name = "DIR")]
     data: Option<PathBuf>,
     /// Mount options: allow_other, allow_root, auto_unmount, ro|rw, [no]suid, [no]dev, [no]exec,
-    /// [a]sync, fsname=NAME, cache=lease|none, entry_timeout=SECONDS, attr_timeout=SECONDS and
-    /// threads=N. Those for access times and fstab are accepted, without effect
+    /// [a]sync, fsname=NAME, cache=lease|none, entry_timeout=SECONDS, attr_timeout=SECONDS,
+    /// threads=N and env_file=FILE (an object store's AWS_* variables). Those for access times and
+    /// fstab are accepted, without effect
     #[arg(short, long, value_name = "OPTION,...")]
     options: Vec<String>,
     /// Return once the mount works, and serve it from a process that logs to syslog
@@ -139,6 +140,7 @@ impl Backend {
         mount_point: &MountPoint,
         mount_options: &MountOptions,
     ) -> Result<Self> {
+        let stores = object_store::provider(connection, mount_options.env_file())?;
         let mut options = connection.filesystem_options();
         options.cache_bytes = if mount_options.uses_leases() { CACHE_BYTES } else { 0 };
         let (server, client) = match source {
@@ -153,7 +155,7 @@ impl Backend {
             host: gethostname()?.to_string_lossy().into_owned(),
             mount_point: mount_point.path().to_string_lossy().into_owned(),
             root: NewInode { mode: 0o755, uid: geteuid().as_raw(), gid: getegid().as_raw() },
-            stores: Some(object_store::provider()),
+            stores: Some(stores),
             ..fsmeta::Options::default()
         };
         let filesystem = Filesystem::mount(client, options).await;

@@ -94,7 +94,6 @@ impl MountOptions {
     }
 
     /// The file that holds the variables for object stores.
-    #[allow(dead_code)]
     pub fn env_file(&self) -> Option<&Path> {
         self.env_file.as_deref()
     }

@@ -13,4 +13,5 @@ mod membership;
 mod mounting;
 mod object_store;
 mod recipes;
+mod release;
 mod tree;

@@ -1,33 +1,34 @@
 //! The status report, for people and for programs.
 
 use bizur::{ClusterStatus, NodeState, NodeStatus, ScrubStatus};
-use fsmeta::MountInfo;
 use indicatif::HumanBytes;
 use serde_json::{Value, json};
 
-use super::diagnosis::problems;
-use crate::terminal::{count, escape, table};
+use super::diagnosis;
+use crate::commands::mount_list::MountList;
+use crate::terminal::{count, table};
 
-pub fn text(status: &ClusterStatus, mounts: Option<&[MountInfo]>) -> String {
+pub fn text(status: &ClusterStatus, mounts: Option<&MountList>) -> String {
     let headline = format!(
         "Cluster {} is {}: {}, {} with {} each, {} moving, protocol {}",
         hexadecimal(status.cluster),
-        if status.is_healthy() { "healthy" } else { "NOT healthy" },
+        if is_healthy(status, mounts) { "healthy" } else { "NOT healthy" },
         count(status.nodes.len(), "node"),
         count(status.shards, "shard"),
         count(status.replicas.min(status.nodes.len()), "replica"),
         status.moving_shards,
         status.protocol_level
     );
-    let mut sections = vec![headline, node_table(&status.nodes), mount_table(mounts)];
-    let problems = problems(status);
+    let listed = mounts.map_or("The list of mounts cannot be read.".into(), MountList::table);
+    let mut sections = vec![headline, node_table(&status.nodes), listed];
+    let problems = problems(status, mounts);
     if !problems.is_empty() {
         sections.push(problems.join("\n"));
     }
     sections.join("\n\n")
 }
 
-pub fn json(status: &ClusterStatus, mounts: Option<&[MountInfo]>) -> Value {
+pub fn json(status: &ClusterStatus, mounts: Option<&MountList>) -> Value {
     let node = |node: &NodeStatus| {
         json!({
             "id": hexadecimal(node.id),
@@ -52,16 +53,8 @@ pub fn json(status: &ClusterStatus, mounts: Option<&[MountInfo]>) -> Value {
             })),
         })
     };
-    let mount = |mount: &MountInfo| {
-        json!({
-            "id": hexadecimal(mount.id),
-            "host": mount.host,
-            "mount_point": mount.mount_point,
-            "since": mount.since.seconds,
-        })
-    };
     json!({
-        "healthy": status.is_healthy(),
+        "healthy": is_healthy(status, mounts),
         "cluster": hexadecimal(status.cluster),
         "replicas": status.replicas,
         "shards": status.shards,
@@ -71,8 +64,8 @@ pub fn json(status: &ClusterStatus, mounts: Option<&[MountInfo]>) -> Value {
         "moving_shards": status.moving_shards,
         "protocol_level": status.protocol_level,
         "nodes": status.nodes.iter().map(node).collect::<Value>(),
-        "mounts": mounts.map(|mounts| mounts.iter().map(mount).collect::<Value>()),
-        "problems": problems(status),
+        "mounts": mounts.map(MountList::json),
+        "problems": problems(status, mounts),
     })
 }
 
@@ -99,20 +92,12 @@ fn node_table(nodes: &[NodeStatus]) -> String {
     table(&rows)
 }
 
-fn mount_table(mounts: Option<&[MountInfo]>) -> String {
-    match mounts {
-        None => "The list of mounts cannot be read.".into(),
-        Some([]) => "No mounts.".into(),
-        Some(mounts) => {
-            let row = |mount: &MountInfo| {
-                [&mount.host, &mount.mount_point].map(|text| escape(text.as_bytes()))
-            };
-            let mut rows: Vec<_> = mounts.iter().map(row).collect();
-            rows.sort();
-            rows.insert(0, ["HOST", "MOUNTED ON"].map(String::from));
-            table(&rows)
-        }
-    }
+pub fn is_healthy(status: &ClusterStatus, mounts: Option<&MountList>) -> bool {
+    status.is_healthy() && mounts.is_none_or(|mounts| mounts.problems().is_empty())
+}
+
+fn problems(status: &ClusterStatus, mounts: Option<&MountList>) -> Vec<String> {
+    [diagnosis::problems(status), mounts.map(MountList::problems).unwrap_or_default()].concat()
 }
 
 fn scrubbed(scrub: &ScrubStatus) -> String {

@@ -3,7 +3,7 @@
 mod corrupt;
 mod files;
 mod full;
-mod image;
+pub mod image;
 mod many_files;
 mod power_cuts;
 mod starting;

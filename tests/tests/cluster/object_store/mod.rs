@@ -1,5 +1,8 @@
 //! Contents in a real S3 server on loopback.
 
+mod gate;
+mod troubles;
+
 use std::fs::{self, File};
 use std::io::{BufRead, BufReader, Write};
 use std::net::{TcpListener, TcpStream};
@@ -100,11 +103,11 @@ fn contents_go_to_a_shared_bucket_and_leave_it_again() {
 }
 
 #[test]
-fn an_outage_fails_fsync_and_leaves_the_file_as_it_was() {
+fn an_outage_beyond_the_timeout_fails_fsync_and_leaves_the_file_as_it_was() {
     require_mounts!();
     let Some(setup) = Setup::start() else { return };
     setup.cluster.run(&["contents", STORE]).success();
-    let (a, b) = (setup.cluster.mount("a"), setup.cluster.mount("b"));
+    let (a, b) = (setup.cluster.mount_args("a", &["--timeout", "8"]), setup.cluster.mount("b"));
     let data = random_bytes(1, MIB);
     fs::write(a.join("file"), &data).unwrap();
 

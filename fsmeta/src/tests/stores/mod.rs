@@ -1,5 +1,7 @@
 //! Contents in an object store that can fail, or stall with a write half done.
 
+mod troubles;
+
 use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicBool, Ordering};
 
@@ -9,7 +11,9 @@ use futures_util::{FutureExt, StreamExt, join};
 use parking_lot::Mutex;
 
 use super::*;
-use crate::layout::Blob;
+use crate::layout::{Blob, keys};
+
+const URL: &str = "s3://bucket";
 
 #[derive(Default)]
 pub struct MemoryStore {
@@ -18,6 +22,10 @@ pub struct MemoryStore {
     failing: AtomicBool,
     /// While this is held, puts take effect but do not return.
     stall: tokio::sync::Mutex<()>,
+    /// It says that it is failing.
+    complains: AtomicBool,
+    /// Deleting and listing fail.
+    gone: AtomicBool,
 }
 
 impl StoreProvider for Arc<MemoryStore> {
@@ -41,20 +49,36 @@ impl BlobStore for MemoryStore {
     }
 
     fn delete(&self, name: String) -> BoxFuture<'_, Result<()>> {
-        self.objects.lock().remove(&name);
-        async { Ok(()) }.boxed()
+        let deleted = self.require_present().map(|()| drop(self.objects.lock().remove(&name)));
+        async { deleted }.boxed()
     }
 
     fn list(&self, directory: String) -> BoxStream<'_, Result<String>> {
         let mut names: Vec<String> = self.objects.lock().keys().cloned().collect();
         names.retain(|name| name.starts_with(&format!("{directory}/")));
-        stream::iter(names).map(Ok).boxed()
+        stream::iter(names)
+            .map(Ok)
+            .chain(stream::iter(self.require_present().err().map(Err)))
+            .boxed()
+    }
+
+    fn trouble(&self) -> Option<String> {
+        self.complains.load(Ordering::Relaxed).then(|| "out of order".into())
+    }
+}
+
+impl MemoryStore {
+    fn require_present(&self) -> Result<()> {
+        match self.gone.load(Ordering::Relaxed) {
+            true => Err(Error::ObjectStore("no such bucket".into())),
+            false => Ok(()),
+        }
     }
 }
 
 impl Cluster {
     pub async fn use_store(&self) -> Result<()> {
-        let store = ContentsLocation::Store("s3://bucket".into());
+        let store = ContentsLocation::Store(URL.into());
         set_contents_location(&self.admin, store, self.stores()).await
     }
 
@@ -167,7 +191,7 @@ async fn uploads_that_land_after_their_cleanup_are_deleted_in_the_end() {
     eventually("the search", async || cluster.fsck(false).await.problems.is_empty()).await;
     cluster.shrinks_to(CHUNK).await;
     assert_eq!(fs.contents(kept).await, pattern(CHUNK));
-    let fence = layout::keys::fence(kept.bucket(), of_the_next.writer);
+    let fence = keys::fence(kept.bucket(), of_the_next.writer);
     assert!(cluster.admin.get(&fence).await.unwrap().is_none());
 }
 

@@ -1,0 +1,71 @@
+//! Finding out that a store does not work before a file needs it, and that it works again.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use tokio::sync::oneshot;
+
+use super::Stores;
+use crate::Result;
+use crate::filesystem::{Mount, unless};
+
+/// A new mount waits this long for the first check, so that its warnings reach whoever mounts.
+const FIRST_CHECK_PATIENCE: Duration = Duration::from_secs(2);
+const HEARTBEATS_PER_CHECK: u32 = 3;
+/// Requests cost money, so a store that works is asked only every ten minutes or so.
+const CHECKS_PER_ROUTINE_REQUEST: u64 = 200;
+
+impl Mount {
+    pub async fn watch_stores(self: &Arc<Self>) {
+        let (checked, first_check) = oneshot::channel::<()>();
+        let mount = self.clone();
+        self.spawn(async move {
+            let (mut checked, mut known) = (Some(checked), BTreeSet::new());
+            for round in 0.. {
+                let is_routine = round % CHECKS_PER_ROUTINE_REQUEST == 0;
+                if let Err(error) = mount.blobs.stores.check(&mut known, is_routine).await {
+                    tracing::debug!(%error, "cannot learn which object stores are in use");
+                }
+                checked.take();
+                mount.sleep(mount.tuning.heartbeat * HEARTBEATS_PER_CHECK).await;
+            }
+        });
+        unless(self.sleep(FIRST_CHECK_PATIENCE), first_check).await;
+    }
+}
+
+impl Stores {
+    /// `known` holds the stores that were checked before. A store logs its own failures, and keeps
+    /// the latest as its trouble.
+    async fn check(&self, known: &mut BTreeSet<u16>, is_routine: bool) -> Result<()> {
+        let superblock = self.superblock().await?;
+        self.opened.lock().retain(|&store, _| superblock.is_in_use(store));
+        known.retain(|&store| superblock.is_in_use(store));
+        let mut due = Vec::new();
+        for (store, _) in superblock.stores_in_use() {
+            let is_new = known.insert(store);
+            match self.open(&superblock, store) {
+                Ok(objects) if is_new || is_routine || self.is_in_trouble(store) => {
+                    due.push(objects)
+                }
+                Err(error) if is_new => {
+                    let unusable = match store == superblock.current_store {
+                        true => "large files can be neither read nor written",
+                        false => "the files that are stored there cannot be read",
+                    };
+                    tracing::warn!("on this mount, {unusable}: {error}");
+                }
+                _ => {}
+            }
+        }
+        let checks = due.iter().map(|objects| async move {
+            if objects.list_probes().await.is_ok() && objects.store.trouble().is_some() {
+                objects.probe(self.client.runtime().random()).await.ok();
+            }
+        });
+        join_all(Vec::from_iter(checks)).await;
+        Ok(())
+    }
+}

@@ -1,0 +1,129 @@
+//! The objects under one prefix of one bucket.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use fsmeta::{BlobStore, Error};
+use futures_util::future::BoxFuture;
+use futures_util::stream::{self, BoxStream};
+use futures_util::{FutureExt, StreamExt, TryStreamExt};
+use object_store::ObjectStore;
+use object_store::aws::AmazonS3;
+use object_store::list::{PaginatedListOptions, PaginatedListStore};
+use object_store::path::Path;
+use tokio::runtime::Handle;
+
+use super::failure::Failure;
+use super::lane::Lane;
+
+/// Each has a lane of its own: a read must not queue behind uploads, and keys may allow only some.
+#[derive(Clone, Copy, PartialEq)]
+enum Access {
+    Read,
+    Write,
+    Delete,
+}
+
+pub struct Bucket {
+    s3: AmazonS3,
+    prefix: Path,
+    lanes: Arc<[Lane; 3]>,
+    /// Callers may poll from a thread that has no reactor.
+    tasks: Handle,
+}
+
+impl Bucket {
+    pub fn new(s3: AmazonS3, prefix: Path, url: &str, timeout: Duration, tasks: Handle) -> Self {
+        let lane = |verb| Lane::new(format!("{verb} {url}"), timeout);
+        let lanes = Arc::new(["read from", "write to", "delete from"].map(lane));
+        Self { s3, prefix, lanes, tasks }
+    }
+
+    fn request<T, F>(
+        &self,
+        access: Access,
+        name: &str,
+        request: impl Fn(AmazonS3, Path) -> F + Send + Sync + 'static,
+    ) -> BoxFuture<'static, fsmeta::Result<T>>
+    where
+        T: Send + 'static,
+        F: Future<Output = Result<T, Failure>> + Send,
+    {
+        let path: Path = self.prefix.parts().chain(Path::from(name).parts()).collect();
+        let (s3, lanes) = (self.s3.clone(), self.lanes.clone());
+        let task = self.tasks.spawn(async move {
+            // Whoever deletes tries again later, and has other work to get on with.
+            let insists = access != Access::Delete;
+            lanes[access as usize].run(insists, || request(s3.clone(), path.clone())).await
+        });
+        task.map(|joined| joined.unwrap_or_else(|error| Err(error.to_string())))
+            .map(|outcome| outcome.map_err(Error::ObjectStore))
+            .boxed()
+    }
+
+    /// A page of names, and the token for the next.
+    async fn page(&self, directory: &str, token: Option<String>) -> fsmeta::Result<Page> {
+        let listed = self.request(Access::Read, directory, move |s3, path| {
+            let options = PaginatedListOptions { page_token: token.clone(), ..Default::default() };
+            async move { Ok(s3.list_paginated(Some(&format!("{path}/")), options).await?) }
+        });
+        let page = listed.await?;
+        let names = page.result.objects.iter().filter_map(|object| {
+            Some(Path::from_iter(object.location.prefix_match(&self.prefix)?).to_string())
+        });
+        Ok((names.collect(), page.page_token.filter(|token| !token.is_empty())))
+    }
+}
+
+type Page = (Vec<String>, Option<String>);
+
+async fn fetch(s3: AmazonS3, path: Path) -> Result<Option<Bytes>, Failure> {
+    match s3.get(&path).await {
+        // Nothing that large was put here. Cut short, it fails its checksum.
+        Ok(object) if object.meta.size > bizur::limits::BLOB_BYTES as u64 => Ok(Some(Bytes::new())),
+        Ok(object) => Ok(Some(object.bytes().await?)),
+        // A missing bucket is more likely a wrong endpoint than damage to the filesystem.
+        Err(error @ object_store::Error::NotFound { .. })
+            if !error.to_string().contains("<Code>NoSuchBucket<") =>
+        {
+            Ok(None)
+        }
+        Err(error) => Err(error.into()),
+    }
+}
+
+impl BlobStore for Bucket {
+    fn put(&self, name: String, contents: Bytes) -> BoxFuture<'_, fsmeta::Result<()>> {
+        self.request(Access::Write, &name, move |s3, path| {
+            let payload = contents.clone().into();
+            async move { Ok(s3.put(&path, payload).await.map(drop)?) }
+        })
+    }
+
+    fn get(&self, name: String) -> BoxFuture<'_, fsmeta::Result<Option<Bytes>>> {
+        self.request(Access::Read, &name, fetch)
+    }
+
+    fn delete(&self, name: String) -> BoxFuture<'_, fsmeta::Result<()>> {
+        self.request(Access::Delete, &name, |s3, path| async move {
+            match s3.delete(&path).await {
+                Ok(()) | Err(object_store::Error::NotFound { .. }) => Ok(()),
+                Err(error) => Err(error.into()),
+            }
+        })
+    }
+
+    fn list(&self, directory: String) -> BoxStream<'_, fsmeta::Result<String>> {
+        let pages = stream::try_unfold(Some((directory, None)), move |next| async move {
+            let Some((directory, token)) = next else { return Ok::<_, Error>(None) };
+            let (names, token) = self.page(&directory, token).await?;
+            Ok(Some((stream::iter(names).map(Ok), token.map(|token| (directory, Some(token))))))
+        });
+        pages.try_flatten().boxed()
+    }
+
+    fn trouble(&self) -> Option<String> {
+        self.lanes.iter().find_map(Lane::trouble)
+    }
+}
