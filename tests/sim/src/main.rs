@@ -43,6 +43,9 @@ enum Command {
     Planted {
         /// Only the bugs with these names
         names: Vec<String>,
+        /// Also search for the bugs that few seeds catch
+        #[arg(long)]
+        long: bool,
     },
     /// Print how the work spreads over 3 to 192 nodes
     Scaling,
@@ -54,7 +57,7 @@ fn main() -> ExitCode {
         (Some(Command::Seeds { count, from, step }), _) => {
             sweep(from..from.saturating_add(count), step.get())
         }
-        (Some(Command::Planted { names }), _) => planted::catch_all(&names),
+        (Some(Command::Planted { names, long }), _) => planted::catch_all(&names, long),
         (Some(Command::Scaling), _) => {
             print_scaling();
             true

@@ -6,13 +6,17 @@
 //! logs under `target/tmp`.
 
 mod callers;
+mod descriptors;
 mod evidence;
 mod faults;
 mod ledger;
 mod names;
+mod programs;
+mod recorder;
 mod reshaping;
 mod rig;
 mod shuttle;
+mod upgrade;
 
 use std::thread;
 use std::time::{Duration, Instant};
@@ -20,7 +24,7 @@ use std::time::{Duration, Instant};
 use bizurfs_tests::{full_size, require_mounts};
 
 use faults::FAULTS;
-use rig::Rig;
+use rig::{Rig, Versions};
 
 const SOAK_SECONDS: u64 = 1800;
 /// Moving every shard keeps both cores busy, so a long run does it only now and then.
@@ -46,7 +50,38 @@ fn seed() -> u64 {
 #[test]
 fn histories_are_linearizable_and_calls_succeed_through_faults() {
     require_mounts!();
-    let mut rig = Rig::start(seed(), length());
+    strike_every_fault(Versions::Current);
+}
+
+#[test]
+fn three_nodes_become_nine_and_then_three_others_while_nodes_are_killed() {
+    require_mounts!();
+    reshape(Versions::Current);
+}
+
+#[test]
+#[ignore = "needs the release: run scripts/mixed"]
+fn a_mixed_cluster_keeps_its_promises_through_faults() {
+    require_mounts!();
+    strike_every_fault(Versions::Mixed);
+}
+
+#[test]
+#[ignore = "needs the release: run scripts/mixed"]
+fn new_nodes_replace_those_of_a_mixed_cluster() {
+    require_mounts!();
+    reshape(Versions::Mixed);
+}
+
+#[test]
+#[ignore = "needs the release: run scripts/mixed"]
+fn a_cluster_of_the_release_upgrades_under_load_with_its_mounts_attached() {
+    require_mounts!();
+    upgrade::upgrade_under_load();
+}
+
+fn strike_every_fault(versions: Versions) {
+    let mut rig = Rig::start(seed(), length(), versions);
     let end = Instant::now() + length();
     for (name, fault) in FAULTS {
         rig.episode(name, fault);
@@ -65,15 +100,13 @@ fn histories_are_linearizable_and_calls_succeed_through_faults() {
     rig.finish();
 }
 
-#[test]
-fn three_nodes_become_nine_and_then_three_others_while_nodes_are_killed() {
-    require_mounts!();
+fn reshape(versions: Versions) {
     let mut seeds = fastrand::Rng::with_seed(seed());
     for _ in 0..(length().as_secs() / SECONDS_PER_RESHAPING).max(1) {
         let seed = seeds.u64(..);
         // A cluster leaves its thread in namespaces that the next one cannot use.
         let run = thread::spawn(move || {
-            let mut rig = Rig::start(seed, Duration::ZERO);
+            let mut rig = Rig::start(seed, Duration::ZERO, versions);
             reshaping::replace_every_node(&mut rig);
             rig.finish();
         });

@@ -18,10 +18,12 @@ use bizurfs_tests::Mount;
 use fastrand::Rng;
 use nix::errno::Errno;
 use nix::fcntl::{AtFlags, OFlag, RenameFlags, openat, renameat2};
-use nix::sys::stat::{Mode, fstatat, mkdirat};
+use nix::sys::stat::{Mode, fstat, fstatat, mkdirat};
 use nix::sys::uio::{pread, pwrite};
 use nix::unistd::{UnlinkatFlags, close, fsync, unlinkat, write};
 
+use crate::descriptors::{self, Descriptor, Owner, Source, kind_of};
+use crate::recorder::Recorder;
 use crate::rig::MOUNTS;
 
 /// The first is the episode's own directory, and holds the others. None of them moves.
@@ -31,6 +33,8 @@ const DIRECTORIES: [&str; 2] = ["d", "e"];
 /// The files with contents, beside the parents: one is appended to, the other overwritten.
 const LOG: &str = "log";
 const PAGE: &str = "page";
+/// The file whose bytes are locked.
+const LATCH: &str = "latch";
 const LONGEST_LOG: usize = 64 << 10;
 
 /// What one episode's callers share.
@@ -40,6 +44,7 @@ pub struct Names {
     parents: [u64; 3],
     log: u64,
     page: u64,
+    latch: u64,
     history: History<Tree>,
     began: Instant,
 }
@@ -62,8 +67,8 @@ impl Names {
             ino
         };
         let parents = [ROOT, make(PARENTS[1], Kind::Directory), make(PARENTS[2], Kind::Directory)];
-        let (log, page) = (make(LOG, Kind::File), make(PAGE, Kind::File));
-        Self { home: home.into(), parents, log, page, history, began }
+        let [log, page, latch] = [LOG, PAGE, LATCH].map(|name| make(name, Kind::File));
+        Self { home: home.into(), parents, log, page, latch, history, began }
     }
 
     pub fn history(&self) -> &History<Tree> {
@@ -73,7 +78,8 @@ impl Names {
     pub fn session(&self, caller: u32, mount: &Mount, random: Rng) -> Session<'_> {
         let paths = PARENTS.map(|parent| mount.join(&self.home).join(parent));
         let parents = paths.each_ref().map(|path| File::open(path).unwrap().into());
-        Session { names: self, caller, paths, parents, random }
+        let recorder = Recorder { history: self.history.clone(), began: self.began, caller };
+        Session { names: self, recorder, paths, parents, random, kept: None, latch: None }
     }
 }
 
@@ -87,10 +93,23 @@ struct Place {
 /// One caller on one mount.
 pub struct Session<'a> {
     names: &'a Names,
-    caller: u32,
+    recorder: Recorder,
     paths: [PathBuf; 3],
     parents: [OwnedFd; 3],
     random: Rng,
+    /// One of the `FILES`, which others move and remove meanwhile.
+    kept: Option<Descriptor>,
+    latch: Option<Descriptor>,
+}
+
+impl Drop for Session<'_> {
+    /// Others may still be making calls, and must know that its locks are gone.
+    fn drop(&mut self) {
+        for descriptor in [self.kept.take(), self.latch.take()].into_iter().flatten() {
+            let closed = descriptor.close(&self.recorder);
+            assert!(closed.is_ok() || std::thread::panicking(), "{closed:?}");
+        }
+    }
 }
 
 impl Session<'_> {
@@ -101,10 +120,11 @@ impl Session<'_> {
             parent: self.random.usize(..PARENTS.len()),
             name: choices[self.random.usize(..choices.len())].into(),
         });
-        let own = Place { parent: other.parent, name: format!("{}{}", choices[0], self.caller) };
+        let own =
+            Place { parent: other.parent, name: format!("{}{}", choices[0], self.recorder.caller) };
         let data = self.random.u32(..).to_be_bytes().to_vec();
-        let is_first_on_mount = (self.caller as usize) < MOUNTS.len();
-        match self.random.u8(..16) {
+        let is_first_on_mount = (self.recorder.caller as usize) < MOUNTS.len();
+        match self.random.u8(..19) {
             0..3 => self.lookup(&one),
             3..5 => self.make(&one, kind),
             5..7 => self.remove(&one, kind),
@@ -116,10 +136,40 @@ impl Session<'_> {
             // the model has one instant for a write. So only one caller per mount uses the page.
             12 if is_first_on_mount => self.overwrite(data),
             13 if is_first_on_mount => self.read(PAGE, self.names.page),
-            12..15 => self.read(LOG, self.names.log),
+            14 if is_first_on_mount => self.date_page(),
+            12..16 => self.read(LOG, self.names.log),
+            16 | 17 => {
+                let (directory, ino) = (&self.parents[one.parent], self.names.parents[one.parent]);
+                descriptors::stat(&self.recorder, directory, ino, Source::Mount)
+            }
             // The checker must keep every order of the appends that no read has seen yet. Reading
             // back leaves at most one such append per caller, however long the others stall.
             _ => self.append(data).and_then(|()| self.read(LOG, self.names.log)),
+        }
+    }
+
+    /// Only for a mount that is never evicted, since nobody sees when that ends its descriptors.
+    pub fn step_with_descriptors(&mut self, owner: Owner) -> Result<(), String> {
+        match (self.random.u8(..8), &self.kept, &self.latch) {
+            (0, None, _) => self.keep_a_file(),
+            (0, Some(kept), _) => {
+                descriptors::stat(&self.recorder, &kept.file, kept.ino, Source::Mount)?;
+                let closing = self.kept.take_if(|_| self.random.u8(..3) == 0);
+                closing.map_or(Ok(()), |kept| kept.close(&self.recorder))
+            }
+            (1..4, _, None) => {
+                let file =
+                    self.open(LATCH, OFlag::O_RDWR).map_err(|errno| format!("{LATCH}: {errno}"))?;
+                self.latch =
+                    Some(Descriptor::adopt(&self.recorder, file, self.names.latch, owner)?);
+                Ok(())
+            }
+            (1..4, _, Some(latch)) => {
+                latch.use_locks(&self.recorder, &mut self.random)?;
+                let closing = self.latch.take_if(|_| self.random.u8(..6) == 0);
+                closing.map_or(Ok(()), |latch| latch.close(&self.recorder))
+            }
+            _ => self.step(),
         }
     }
 
@@ -135,19 +185,6 @@ impl Session<'_> {
         self.read(LOG, self.names.log)
     }
 
-    /// Any error but those that these calls can earn leaves the outcome open, and ends the caller.
-    fn record(&self, op: Op, call: impl FnOnce() -> nix::Result<Outcome>) -> Result<(), String> {
-        let Names { history, began, .. } = self.names;
-        let id = history.begin(self.caller, began.elapsed(), op.clone());
-        let outcome = match call() {
-            Ok(outcome) => outcome,
-            Err(errno @ (Errno::ENOENT | Errno::EEXIST)) => Outcome::Failed(errno as i32),
-            Err(errno) => return Err(format!("{op:?} under {:?}: {errno}", self.paths[0])),
-        };
-        history.end(id, began.elapsed(), outcome);
-        Ok(())
-    }
-
     /// The place as the model knows it, and as system calls do.
     fn locate<'a>(&'a self, place: &'a Place) -> ((u64, String), (&'a OwnedFd, &'a str)) {
         let modelled = (self.names.parents[place.parent], place.name.clone());
@@ -156,17 +193,31 @@ impl Session<'_> {
 
     fn lookup(&self, place: &Place) -> Result<(), String> {
         let ((parent, name), (directory, entry)) = self.locate(place);
-        self.record(Op::Lookup { parent, name }, || {
+        self.recorder.record(Op::Lookup { parent, name }, || {
             let found = fstatat(directory, entry, AtFlags::AT_SYMLINK_NOFOLLOW)?;
-            let is_directory = found.st_mode & libc::S_IFMT == libc::S_IFDIR;
-            let kind = if is_directory { Kind::Directory } else { Kind::File };
-            Ok(Outcome::Found(Stat::identity(found.st_ino, kind)))
+            Ok(Outcome::Found(Stat::identity(found.st_ino, kind_of(found.st_mode))))
         })
+    }
+
+    fn keep_a_file(&mut self) -> Result<(), String> {
+        let name = FILES[self.random.usize(..FILES.len())].into();
+        let place = Place { parent: self.random.usize(..PARENTS.len()), name };
+        let ((parent, name), (directory, entry)) = self.locate(&place);
+        let mut opened = None;
+        self.recorder.record(Op::Lookup { parent, name }, || {
+            let file = openat(directory, entry, OFlag::O_RDONLY, Mode::empty())?;
+            let ino = fstat(&file)?.st_ino;
+            opened = Some((file, ino));
+            Ok(Outcome::Found(Stat::identity(ino, Kind::File)))
+        })?;
+        let adopt = |(file, ino)| Descriptor::adopt(&self.recorder, file, ino, Owner::Process);
+        self.kept = opened.map(adopt).transpose()?;
+        Ok(())
     }
 
     fn make(&self, place: &Place, kind: Kind) -> Result<(), String> {
         let ((parent, name), (directory, entry)) = self.locate(place);
-        self.record(Op::Make { parent, name, kind }, || {
+        self.recorder.record(Op::Make { parent, name, kind }, || {
             if kind == Kind::Directory {
                 mkdirat(directory, entry, Mode::from_bits_truncate(0o755))?;
             } else {
@@ -183,7 +234,7 @@ impl Session<'_> {
             Kind::Directory => (Op::Rmdir { parent, name }, UnlinkatFlags::RemoveDir),
             _ => (Op::Unlink { parent, name }, UnlinkatFlags::NoRemoveDir),
         };
-        self.record(op, || unlinkat(directory, entry, flag).map(|()| Outcome::Done))
+        self.recorder.record(op, || unlinkat(directory, entry, flag).map(|()| Outcome::Done))
     }
 
     fn rename(&self, from: &Place, to: &Place, mode: RenameMode) -> Result<(), String> {
@@ -194,7 +245,7 @@ impl Session<'_> {
             RenameMode::NoReplace => RenameFlags::RENAME_NOREPLACE,
             RenameMode::Exchange => RenameFlags::RENAME_EXCHANGE,
         };
-        self.record(Op::Rename { parent, name, new_parent, new_name, mode }, || {
+        self.recorder.record(Op::Rename { parent, name, new_parent, new_name, mode }, || {
             renameat2(directory, entry, new_directory, new_entry, flags).map(|()| Outcome::Done)
         })
     }
@@ -202,7 +253,7 @@ impl Session<'_> {
     /// So few names come in one page, which makes the listing atomic.
     fn list(&self, parent: usize) -> Result<(), String> {
         let errno = |error: io::Error| Errno::try_from(error).unwrap();
-        self.record(Op::List { ino: self.names.parents[parent] }, || {
+        self.recorder.record(Op::List { ino: self.names.parents[parent] }, || {
             let mut names = Vec::new();
             for entry in fs::read_dir(&self.paths[parent]).map_err(errno)? {
                 names.push(entry.map_err(errno)?.file_name().to_string_lossy().into_owned());
@@ -217,15 +268,26 @@ impl Session<'_> {
     }
 
     fn overwrite(&self, data: Vec<u8>) -> Result<(), String> {
-        self.record(Op::Write { ino: self.names.page, offset: 0, data: data.clone() }, || {
-            let page = self.open(PAGE, OFlag::O_WRONLY)?;
-            assert_eq!(pwrite(&page, &data, 0)?, data.len());
-            fsync(&page).map(|()| Outcome::Done)
-        })
+        self.recorder.record(
+            Op::Write { ino: self.names.page, offset: 0, data: data.clone() },
+            || {
+                let page = self.open(PAGE, OFlag::O_WRONLY)?;
+                assert_eq!(pwrite(&page, &data, 0)?, data.len());
+                fsync(&page).map(|()| Outcome::Done)
+            },
+        )
+    }
+
+    fn date_page(&mut self) -> Result<(), String> {
+        let page = self.open(PAGE, OFlag::O_RDONLY).map_err(|errno| format!("{PAGE}: {errno}"))?;
+        if self.random.u8(..3) == 0 {
+            descriptors::set_times(&self.recorder, &page, self.names.page, &mut self.random)?;
+        }
+        descriptors::stat(&self.recorder, &page, self.names.page, Source::Kernel)
     }
 
     fn append(&self, data: Vec<u8>) -> Result<(), String> {
-        self.record(Op::Append { ino: self.names.log, data: data.clone() }, || {
+        self.recorder.record(Op::Append { ino: self.names.log, data: data.clone() }, || {
             let log = self.open(LOG, OFlag::O_WRONLY | OFlag::O_APPEND)?;
             assert_eq!(write(&log, &data)?, data.len());
             close(log).map(|()| Outcome::Done)
@@ -233,7 +295,7 @@ impl Session<'_> {
     }
 
     fn read(&self, name: &str, ino: u64) -> Result<(), String> {
-        self.record(Op::Read { ino }, || {
+        self.recorder.record(Op::Read { ino }, || {
             let mut data = vec![0; LONGEST_LOG];
             let length = pread(self.open(name, OFlag::O_RDONLY | OFlag::O_DIRECT)?, &mut data, 0)?;
             Ok(Outcome::Data(data[..length].to_vec()))

@@ -11,9 +11,11 @@ use fastrand::Rng;
 use tokio::runtime::Runtime;
 
 use crate::callers::{CALLS_PER_BEAT, Callers, Standing};
+use crate::descriptors::Owner;
 use crate::evidence::Evidence;
 use crate::ledger::Ledger;
 use crate::names::Names;
+use crate::programs::{found_with_release, release, upgrade};
 
 /// The name of the one mount that faults strike.
 pub const EXPOSED: &str = "c";
@@ -25,10 +27,20 @@ const KEY_VALUE_CALLERS: usize = 4;
 const LEAST_ANSWERED: usize = 4 * 4 * CALLS_PER_BEAT;
 const SPARE_TIME: Duration = Duration::from_secs(600);
 
+/// What the hosts run.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Versions {
+    Current,
+    /// The release founds the cluster. It stays on one or two nodes, on the first mount, and
+    /// perhaps on the exposed one.
+    Mixed,
+}
+
 /// Fields are dropped in order, and the cluster must go last.
 pub struct Rig {
     pub random: Rng,
     seed: u64,
+    versions: Versions,
     episodes: usize,
     calls: usize,
     began: Instant,
@@ -65,13 +77,18 @@ impl Drop for Scene<'_> {
 }
 
 impl Rig {
-    pub fn start(seed: u64, length: Duration) -> Self {
+    pub fn start(seed: u64, length: Duration, versions: Versions) -> Self {
         // The first runtime opens a socket that all later ones use, so every table must have it.
         drop(tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap());
         // Each caller copies the table. A pipe of another test's command, caught in such a copy,
         // would stall that test in mid-fault until the end of this one's episode.
         keep_descriptors_private();
-        let cluster = Cluster::builder(3).isolated().time_limit(length + SPARE_TIME).start();
+        let cluster = Cluster::builder(3).isolated().time_limit(length + SPARE_TIME);
+        let mut random = Rng::with_seed(seed);
+        let cluster = match versions {
+            Versions::Current => cluster.start(),
+            Versions::Mixed => mix(cluster.prepare(), &mut random),
+        };
         let mounts = MOUNTS.map(|name| cluster.mount(name));
         let runtime =
             tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build();
@@ -82,12 +99,12 @@ impl Rig {
             options.cache_bytes = cache_bytes;
             runtime.block_on(cluster.connect_with(options))
         });
-        let mut random = Rng::with_seed(seed);
         let ledger = Ledger::create([&mounts[0], &mounts[1]], random.fork());
         let began = Instant::now();
         Self {
             random,
             seed,
+            versions,
             episodes: 0,
             calls: 0,
             began,
@@ -119,9 +136,19 @@ impl Rig {
                 let standing =
                     if MOUNTS[at] == EXPOSED { Standing::Exposed } else { Standing::Bystander };
                 let (names, mount, random) = (&names, &mounts[at], random.fork());
+                // The release confuses the locks of open files that follow each other closely.
+                let is_release = self.versions == Versions::Mixed && at == 0;
+                let owner = if caller < MOUNTS.len() || is_release {
+                    Owner::Process
+                } else {
+                    Owner::OpenFile
+                };
                 callers.start(scope, standing, move || {
                     let mut session = names.session(caller as u32, mount, random);
-                    move || session.step()
+                    move || match standing {
+                        Standing::Bystander => session.step_with_descriptors(owner),
+                        Standing::Exposed => session.step(),
+                    }
                 });
             }
             for (caller, client) in clients.iter().cycle().take(KEY_VALUE_CALLERS).enumerate() {
@@ -156,6 +183,15 @@ impl Rig {
         let Self { episodes, calls, .. } = self;
         println!("{episodes} episodes in {:.0?}, {calls} calls checked", self.began.elapsed());
     }
+}
+
+fn mix(cluster: Cluster, random: &mut Rng) -> Cluster {
+    found_with_release(&cluster);
+    let (new_nodes, old_mounts) = (random.usize(1..=2), random.usize(1..=2));
+    println!("new nodes: {new_nodes}; old mounts: {old_mounts}");
+    (0..new_nodes).for_each(|index| upgrade(&cluster, index));
+    [MOUNTS[0], EXPOSED][..old_mounts].iter().for_each(|name| cluster.install(name, &release()));
+    cluster
 }
 
 /// Like `unwrap`, but these errors read better displayed than debugged.

@@ -9,7 +9,7 @@ use bizur::{Error, Runtime};
 use fastrand::Rng;
 use futures_util::future::{Either, select};
 
-use crate::run::Plan;
+use crate::run::{Plan, pick};
 use crate::world::{Caller, Pending, World};
 
 /// So many calls in a row must succeed for a caller to count as getting on.
@@ -59,6 +59,7 @@ impl Crew {
             number: self.hired * 10 + caller.index as u32 % 10,
             rng: self.rng.fork(),
             think: self.think,
+            sloth: pick(&mut self.rng, &[1, 1, 1, 8]),
             patient: self.patient,
             runtime: caller.client.runtime().clone(),
             signals: self.signals.clone(),
@@ -96,6 +97,8 @@ pub(super) struct Pace {
     pub(super) number: u32,
     pub(super) rng: Rng,
     think: Duration,
+    /// In the storm some callers are this much slower, and so have older news when they call.
+    sloth: u32,
     patient: bool,
     runtime: Arc<dyn Runtime>,
     signals: Arc<Signals>,
@@ -115,9 +118,11 @@ impl Pace {
 
     /// Calls come in bursts, and now and then after a pause that outlasts a lease.
     pub(super) async fn think(&mut self) {
+        let stormy = !self.signals.calm.load(Relaxed);
         let longest = match self.rng.u8(..100) {
-            0 if !self.signals.calm.load(Relaxed) => Duration::from_secs(1),
+            0 if stormy => Duration::from_secs(1),
             0..50 => self.think / 100,
+            _ if stormy => self.think * 4 * self.sloth,
             _ => self.think * 4,
         };
         self.runtime.sleep(longest.mul_f64(self.rng.f64())).await;

@@ -13,6 +13,7 @@ use parking_lot::Mutex;
 use super::blobs::await_payloads;
 use super::crew::Pace;
 use super::kernel::watch;
+use super::open_file::Locking;
 use super::program::{Mix, Program, Rumours};
 use super::{Crew, LEAST_ANSWERED, Load, Mount};
 use crate::check::fs::{Kind, Op, Outcome, Tree};
@@ -49,17 +50,32 @@ pub fn miniature() -> Tuning {
     }
 }
 
+fn draw_tuning(rng: &mut Rng, evictable: bool) -> Tuning {
+    let usual = Tuning::default();
+    let mut millis = |choices: &[u64]| Duration::from_millis(pick(rng, choices));
+    Tuning {
+        write_delay: millis(&[1, 500]),
+        heartbeat: millis(&[100, 200, 200]),
+        eviction: if evictable { millis(&[600, 1_000]) } else { usual.eviction },
+        orphan_grace: millis(&[20, 600]),
+        chunk_bytes: pick(rng, &[16, 64, 64, 256]),
+        inline_bytes: pick(rng, &[0, 16, 64]),
+        extents_per_chunk: pick(rng, &[1, 3, usual.extents_per_chunk]),
+        write_buffer_bytes: pick(rng, &[256, usual.write_buffer_bytes]),
+        read_cache_bytes: pick(rng, &[64, usual.read_cache_bytes]),
+    }
+}
+
 impl Files {
     pub(crate) fn draw(rng: &mut Rng, plan: &Plan) -> Files {
         let evictable = !plan.patient || rng.bool();
-        let mut tuning = Tuning { inline_bytes: pick(rng, &[0, 16, 64]), ..miniature() };
-        if evictable {
-            tuning.eviction = Duration::from_millis(1_000);
-        }
+        let tuning = draw_tuning(rng, evictable);
+        let either = if evictable { Locking::Wait } else { Locking::Ranges };
         let mix = Mix {
             names: pick(rng, &[1, 4]),
             contents: pick(rng, &[0, 2, 4]),
-            locks: pick(rng, &[0, 1]),
+            locks: pick(rng, &[0, 1, 3]),
+            locking: pick(rng, &[Locking::Try, either, either]),
             directory_percent: pick(rng, &[10, 40, 90]),
         };
         let (history, rumours, mounts) = Default::default();

@@ -5,6 +5,7 @@ mod crew;
 mod files;
 mod kernel;
 mod mount;
+mod open_file;
 mod program;
 mod records;
 

@@ -1,9 +1,12 @@
 //! Performs the model's operations on `fsmeta`, and records them.
 
 use bytes::Bytes;
-use fsmeta::{Attr, Error, Filesystem, Handle, Ino, Lock, LockKind, NewInode, SetAttr, WriteMode};
+use fsmeta::{
+    Attr, Error, Filesystem, Handle, Ino, Lock, LockKind, NewInode, SetAttr, SetTime, Timestamp,
+    WriteMode,
+};
 
-use crate::check::fs::{Kind, Op, Outcome, ROOT, RenameMode, Stat, Tree};
+use crate::check::fs::{Claim, Kind, Op, Outcome, ROOT, RenameMode, Span, Stat, Times, Tree};
 use crate::check::{CallId, History, time_of};
 
 /// More than any file or directory of a simulation holds.
@@ -116,15 +119,27 @@ impl Mount {
                 let mode = WriteMode { append: true, ..WriteMode::default() };
                 fs.write(handle(), 0, Bytes::from(data.clone()), mode).await?;
             }
-            Op::Lock { owner, exclusive, .. } => {
-                let kind = if *exclusive { LockKind::Exclusive } else { LockKind::Shared };
-                fs.try_lock(
-                    handle(),
-                    Lock { owner: *owner, kind, start: 0, end: u64::MAX, pid: 1 },
-                )
-                .await?;
+            Op::SetTimes { ino, accessed, modified } => {
+                let [atime, mtime] = [accessed, modified].map(|time| time.map(set_time));
+                fs.setattr(Ino(*ino), SetAttr { atime, mtime, ..SetAttr::default() }).await?;
             }
-            Op::Unlock { owner, .. } => fs.unlock(handle(), *owner, 0, u64::MAX).await?,
+            Op::Lock { owner, exclusive, .. } => {
+                fs.try_lock(handle(), lock(*owner, Claim::whole(*exclusive))).await?;
+            }
+            Op::LockRange { owner, claim, wait: false, .. } => {
+                fs.try_lock(handle(), lock(*owner, *claim)).await?;
+            }
+            Op::LockRange { owner, claim, wait: true, .. } => {
+                fs.wait_lock(handle(), lock(*owner, *claim), std::future::pending()).await?;
+            }
+            Op::Unlock { owner, span, .. } => {
+                fs.unlock(handle(), *owner, span.first, end_of(*span)).await?;
+            }
+            Op::TestLock { owner, claim, .. } => {
+                let held = fs.test_lock(handle(), lock(*owner, *claim)).await?;
+                return Ok(Outcome::Obstacle(held.map(claim_of)));
+            }
+            Op::Open { .. } | Op::Close { .. } => unreachable!("an `OpenFile` records these"),
         }
         Ok(Outcome::Done)
     }
@@ -200,5 +215,27 @@ pub(super) fn stat(attr: &Attr) -> Stat {
         _ => Kind::File,
     };
     let (links, size, mode) = (Some(attr.nlink), Some(attr.size), Some(attr.mode.into()));
-    Stat { ino: attr.ino.0, kind, links, size, mode }
+    let [accessed, modified, changed] = [attr.atime, attr.mtime, attr.ctime]
+        .map(|time| time.seconds * Times::NANOS_PER_SECOND + i64::from(time.nanos));
+    let times = Some(Times { accessed, modified, changed });
+    Stat { ino: attr.ino.0, kind, links, size, mode, times }
+}
+
+fn set_time(time: i64) -> SetTime {
+    let seconds = time.div_euclid(Times::NANOS_PER_SECOND);
+    SetTime::At(Timestamp { seconds, nanos: time.rem_euclid(Times::NANOS_PER_SECOND) as u32 })
+}
+
+fn end_of(span: Span) -> u64 {
+    if span.last == Span::ENDLESS { u64::MAX } else { span.last }
+}
+
+fn lock(owner: u64, Claim { exclusive, span }: Claim) -> Lock {
+    let kind = if exclusive { LockKind::Exclusive } else { LockKind::Shared };
+    Lock { owner, kind, start: span.first, end: end_of(span), pid: 1 }
+}
+
+fn claim_of(lock: Lock) -> Claim {
+    let last = if lock.end == u64::MAX { Span::ENDLESS } else { lock.end };
+    Claim { exclusive: lock.kind == LockKind::Exclusive, span: Span { first: lock.start, last } }
 }

@@ -2,11 +2,12 @@
 
 use std::sync::Arc;
 
-use fsmeta::{Error, Handle, Ino};
+use fsmeta::Error;
 use parking_lot::Mutex;
 
 use super::Mount;
 use super::crew::Pace;
+use super::open_file::{Locking, OpenFile};
 use crate::check::fs::{Kind, Op, Outcome, ROOT, RenameMode, Stat};
 use crate::run::pick;
 
@@ -37,7 +38,7 @@ fn remember<T: PartialEq>(recent: &mut Vec<T>, item: T) {
 /// very end, and the checker would have to try all that came between for both orders.
 fn look_back(op: &Op) -> Option<Op> {
     match *op {
-        Op::Chmod { ino, .. } => Some(Op::Stat { ino }),
+        Op::Chmod { ino, .. } | Op::SetTimes { ino, .. } => Some(Op::Stat { ino }),
         Op::Write { ino, .. } | Op::Append { ino, .. } | Op::Truncate { ino, .. } => {
             Some(Op::Read { ino })
         }
@@ -54,6 +55,7 @@ pub(super) struct Mix {
     pub(super) names: u32,
     pub(super) contents: u32,
     pub(super) locks: u32,
+    pub(super) locking: Locking,
     /// How many of a hundred new names are directories.
     pub(super) directory_percent: u8,
 }
@@ -67,8 +69,7 @@ pub(super) struct Program {
     pub(super) evictable: bool,
     /// A mount shows its own buffered writes early, so only its writer may compare sizes.
     pub(super) is_writer: bool,
-    /// Kept open across calls, while others may unlink it.
-    pub(super) open: Option<(u64, Handle)>,
+    pub(super) open: Option<OpenFile>,
 }
 
 impl Program {
@@ -100,23 +101,26 @@ impl Program {
         if self.open.is_none() || self.pace.rng.u8(..8) == 0 {
             self.open_another().await?;
         }
-        let result = match self.open {
-            None => self.use_names().await,
-            Some((ino, handle)) if draw < names + contents => {
-                let op = self.contents_op(ino);
-                self.use_contents(op, handle).await
+        let Some(file) = self.open.take() else { return self.use_names().await };
+        let result = match self.mix.locking {
+            _ if draw < names + contents => self.use_contents(&file).await,
+            Locking::Ranges => file.use_ranges(&mut self.pace).await,
+            locking => {
+                let data = self.data();
+                file.append_under_lock(&mut self.pace, locking == Locking::Wait, data).await
             }
-            Some((ino, handle)) => self.write_under_lock(ino, handle).await,
         };
         match result {
-            Ok(()) => Ok(()),
-            Err(error) => self.close().await.and(Err(error)),
+            Ok(()) => self.open = Some(file),
+            Err(_) => file.close().await?,
         }
+        result
     }
 
-    async fn use_contents(&self, op: Op, handle: Handle) -> Result<(), Error> {
+    async fn use_contents(&mut self, file: &OpenFile) -> Result<(), Error> {
+        let op = self.contents_op(file.ino);
         for op in [Some(op.clone()), look_back(&op)].into_iter().flatten() {
-            self.call_open(op, handle).await?;
+            file.call(op).await?;
         }
         Ok(())
     }
@@ -169,7 +173,7 @@ impl Program {
         let (file, directory) = (self.file(), self.directory());
         let rng = &mut self.pace.rng;
         let ino = file.filter(|_| self.is_writer && rng.bool()).unwrap_or(directory);
-        match (rng.u8(..20), file) {
+        match (rng.u8(..22), file) {
             (0..4, _) => {
                 let kind = match rng.u8(..100) < self.mix.directory_percent {
                     true => Kind::Directory,
@@ -186,8 +190,13 @@ impl Program {
             (10 | 11, _) => Op::Unlink { parent, name },
             (12, _) => Op::Rmdir { parent, name },
             (13, _) => Op::Chmod { ino, mode: rng.u32(..0o1000) },
-            (14 | 15, _) => Op::Stat { ino },
-            (16, _) => Op::List { ino: directory },
+            (14, _) => {
+                let [accessed, modified] =
+                    [(); 2].map(|()| rng.bool().then(|| rng.i64(-1 << 60..0)));
+                Op::SetTimes { ino, accessed, modified }
+            }
+            (15..18, _) => Op::Stat { ino },
+            (18, _) => Op::List { ino: directory },
             _ => Op::Lookup { parent, name },
         }
     }
@@ -202,6 +211,7 @@ impl Program {
             0 | 1 => Op::Write { ino, offset: self.pace.rng.u64(..200), data: self.data() },
             2 | 3 => Op::Append { ino, data: self.data() },
             4 => Op::Truncate { ino, size: self.pace.rng.u64(..200) },
+            5 => Op::Stat { ino },
             _ => Op::Read { ino },
         }
     }
@@ -209,57 +219,18 @@ impl Program {
     async fn open_another(&mut self) -> Result<(), Error> {
         self.close().await?;
         let Some(ino) = self.file() else { return Ok(()) };
-        match self.mount.filesystem.open(Ino(ino)).await {
-            Ok((_, handle)) => self.open = Some((ino, handle)),
-            Err(Error::Stale | Error::NotFound) => {
-                self.rumours.lock().files.retain(|&file| file != ino)
-            }
-            Err(error) => return Err(error),
+        let descriptor = (!self.evictable).then(|| self.pace.rng.u32(..).into());
+        self.open = OpenFile::open(&self.mount, ino, descriptor).await?;
+        if self.open.is_none() {
+            self.rumours.lock().files.retain(|&file| file != ino);
         }
         Ok(())
     }
 
     async fn close(&mut self) -> Result<(), Error> {
         match self.open.take() {
-            Some((_, handle)) => self.mount.filesystem.release(handle).await,
+            Some(file) => file.close().await,
             None => Ok(()),
         }
-    }
-
-    async fn call_open(&self, op: Op, handle: Handle) -> Result<Outcome, Error> {
-        let outcome = self.mount.call(op, Some(handle)).await?;
-        let vanished = matches!(outcome, Outcome::Failed(libc::ESTALE | libc::ENOENT));
-        assert!(self.evictable || !vanished, "caller {} lost an open file", self.pace.number);
-        Ok(outcome)
-    }
-
-    /// A lock goes when its mount is evicted or dies, at a moment that nobody sees. So the history
-    /// lets it go at any time, unless a write succeeds under it: that proves that it was still held.
-    async fn write_under_lock(&mut self, ino: u64, handle: Handle) -> Result<(), Error> {
-        let (owner, exclusive) = (self.pace.rng.u32(..).into(), self.pace.rng.u8(..4) > 0);
-        let unlock = Op::Unlock { ino, owner };
-        let mut release = self.mount.begin(unlock.clone());
-        match self.call_open(Op::Lock { ino, owner, exclusive }, handle).await {
-            Ok(Outcome::Done) => {}
-            unknown @ Err(Error::Cluster(bizur::Error::Unknown)) => return unknown.map(drop),
-            refused => {
-                self.mount.history.cancel(release);
-                return refused.map(drop);
-            }
-        }
-        self.pace.think().await;
-        let mut other = self.mount.begin(unlock.clone());
-        let append = Op::Append { ino, data: self.data() };
-        let written = self.call_open(append, handle).await;
-        if matches!(written, Ok(Outcome::Done)) {
-            std::mem::swap(&mut release, &mut other);
-        }
-        self.mount.history.cancel(other);
-        self.mount.perform(&unlock, Some(handle)).await?;
-        // This fails if the lock was lost. Other mounts may then heed it for a little longer.
-        self.mount.filesystem.flush(handle).await?;
-        self.mount.end(release, Outcome::Done);
-        written?;
-        self.call_open(Op::Read { ino }, handle).await.map(drop)
     }
 }

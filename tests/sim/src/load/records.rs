@@ -36,7 +36,7 @@ impl Records {
         Records {
             workload: Workload::new("sim", &buckets, rng.u8(1..=4)),
             ballast_due: rng.u8(..6) == 0,
-            blobs_due: rng.u8(..3) == 0,
+            blobs_due: rng.bool(),
             ballast: Ballast { bucket: Bucket::new(buckets[0]), acknowledged: Arc::default() },
             blobs: Blobs::default(),
         }

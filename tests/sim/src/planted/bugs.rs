@@ -5,6 +5,8 @@ pub struct Bug {
     pub edits: &'static [Edit],
     /// The tests that must fail, each of them.
     pub caught_by: &'static [&'static str],
+    /// Seeds that must fail too, but take hundreds or thousands of tries. Only `--long` runs them.
+    pub seldom_caught_by: &'static [&'static str],
 }
 
 /// `find` must occur exactly once. In `replace`, `FOUND` stands for it, and `PLANTED` is true while
@@ -15,6 +17,8 @@ pub struct Edit {
     pub replace: &'static str,
 }
 
+// No seed is named, since any change of the code gives each seed another run. These search until
+// one fails, which is soon for as long as the bug's odds stay about the same.
 const STORE_SEEDS: &str = "seeds::the_store_keeps_its_promises_under_random_faults";
 const FILESYSTEM_SEEDS: &str = "seeds::the_filesystem_keeps_its_promises_under_random_faults";
 
@@ -31,6 +35,7 @@ pub const BUGS: &[Bug] = &[
                 }",
         }],
         caught_by: &["hazards::a_delayed_older_write_does_not_replace_a_newer_one", STORE_SEEDS],
+        seldom_caught_by: &[],
     },
     Bug {
         name: "leader-reads-its-own-replica",
@@ -57,7 +62,8 @@ pub const BUGS: &[Bug] = &[
                     FOUND",
             },
         ],
-        caught_by: &["hazards::a_leader_does_not_serve_a_write_that_only_it_has",],
+        caught_by: &["hazards::a_leader_does_not_serve_a_write_that_only_it_has"],
+        seldom_caught_by: &[STORE_SEEDS],
     },
     Bug {
         name: "candidate-acts-as-leader",
@@ -68,8 +74,8 @@ pub const BUGS: &[Bug] = &[
         }],
         caught_by: &[
             "hazards::a_candidate_does_not_act_under_an_election_that_it_has_not_won",
-            STORE_SEEDS,
-        ],
+            STORE_SEEDS],
+        seldom_caught_by: &[],
     },
     Bug {
         name: "restart-forgets-promises",
@@ -81,6 +87,7 @@ pub const BUGS: &[Bug] = &[
                 FOUND",
         }],
         caught_by: &["hazards::a_restarted_node_keeps_its_promise_to_a_newer_leader", STORE_SEEDS],
+        seldom_caught_by: &[],
     },
     Bug {
         name: "wiped-node-keeps-its-name",
@@ -93,7 +100,8 @@ pub const BUGS: &[Bug] = &[
                 }
                 FOUND",
         }],
-        caught_by: &["hazards::a_wiped_node_does_not_vote_as_its_old_self"],
+        caught_by: &["hazards::a_wiped_node_does_not_vote_as_its_old_self", STORE_SEEDS],
+        seldom_caught_by: &[],
     },
     Bug {
         name: "acknowledge-before-sync",
@@ -105,8 +113,8 @@ pub const BUGS: &[Bug] = &[
         caught_by: &[
             "hazards::an_acknowledged_write_survives_a_power_cut_at_that_instant",
             STORE_SEEDS,
-            FILESYSTEM_SEEDS,
-        ],
+            FILESYSTEM_SEEDS],
+        seldom_caught_by: &[],
     },
     Bug {
         name: "refusal-is-not-confirmed",
@@ -123,7 +131,8 @@ pub const BUGS: &[Bug] = &[
                 }
                 FOUND",
         }],
-        caught_by: &["hazards::a_deposed_leader_does_not_refuse_on_what_it_remembers",],
+        caught_by: &["hazards::a_deposed_leader_does_not_refuse_on_what_it_remembers"],
+        seldom_caught_by: &[STORE_SEEDS],
     },
     Bug {
         name: "timeout-is-a-nack",
@@ -132,7 +141,8 @@ pub const BUGS: &[Bug] = &[
             find: "self.memory.is_cluttered()",
             replace: "FOUND || (self.confirmation_overdue || !self.confirming.is_empty()) && PLANTED",
         }],
-        caught_by: &["hazards::lost_packets_do_not_depose_the_leader"],
+        caught_by: &["hazards::lost_packets_do_not_depose_the_leader", STORE_SEEDS],
+        seldom_caught_by: &[],
     },
     Bug {
         name: "retry-has-no-receipt",
@@ -142,6 +152,7 @@ pub const BUGS: &[Bug] = &[
             replace: "if !(PLANTED) { FOUND }",
         }],
         caught_by: &["hazards::a_write_that_is_retried_at_a_new_leader_applies_once", STORE_SEEDS],
+        seldom_caught_by: &[],
     },
     Bug {
         name: "refusals-are-forgotten",
@@ -150,7 +161,8 @@ pub const BUGS: &[Bug] = &[
             find: "if let Some(outcome) = memory.outcomes.get(&request.seq) {",
             replace: "if PLANTED { memory.outcomes.clear(); } FOUND",
         }],
-        caught_by: &["hazards::a_delayed_copy_of_a_refused_write_does_not_apply_later",],
+        caught_by: &["hazards::a_delayed_copy_of_a_refused_write_does_not_apply_later", STORE_SEEDS],
+        seldom_caught_by: &[],
     },
     Bug {
         name: "copy-before-the-seal",
@@ -160,6 +172,7 @@ pub const BUGS: &[Bug] = &[
             replace: "previous: if PLANTED { Vec::new() } else { config.members.clone() },",
         }],
         caught_by: &["hazards::a_write_between_the_copy_and_the_seal_reaches_the_successor"],
+        seldom_caught_by: &[STORE_SEEDS],
     },
     Bug {
         name: "read-around-an-intent",
@@ -171,8 +184,8 @@ pub const BUGS: &[Bug] = &[
         caught_by: &[
             "transactions::nobody_reads_around_the_intent_of_a_committed_transaction",
             STORE_SEEDS,
-            FILESYSTEM_SEEDS,
-        ],
+            FILESYSTEM_SEEDS],
+        seldom_caught_by: &[],
     },
     Bug {
         name: "write-before-the-recall-ends",
@@ -182,8 +195,8 @@ pub const BUGS: &[Bug] = &[
             replace: "clear &= PLANTED;",
         }],
         caught_by: &[
-            "leases::a_write_waits_until_a_cut_off_holder_has_lost_its_lease",
-        ],
+            "leases::a_write_waits_until_a_cut_off_holder_has_lost_its_lease", STORE_SEEDS],
+        seldom_caught_by: &[],
     },
     Bug {
         name: "new-leader-ignores-old-leases",
@@ -192,7 +205,8 @@ pub const BUGS: &[Bug] = &[
             find: "self.leases.inherited = clients;",
             replace: "if !(PLANTED) { FOUND }",
         }],
-        caught_by: &["leases::a_new_leader_waits_out_the_leases_of_the_old_one",],
+        caught_by: &["leases::a_new_leader_waits_out_the_leases_of_the_old_one", STORE_SEEDS],
+        seldom_caught_by: &[],
     },
     Bug {
         name: "hung-leader-keeps-its-shard",
@@ -202,8 +216,8 @@ pub const BUGS: &[Bug] = &[
             replace: ".or_else(|| any_fit().filter(|_| !(PLANTED)))",
         }],
         caught_by: &[
-            "regressions::a_leader_on_a_hung_disk_hands_over_to_members_that_cannot_catch_up_with_it",
-        ],
+            "regressions::a_leader_on_a_hung_disk_hands_over_to_members_that_cannot_catch_up_with_it"],
+        seldom_caught_by: &[STORE_SEEDS],
     },
     Bug {
         name: "no-loop-check",
@@ -214,7 +228,7 @@ pub const BUGS: &[Bug] = &[
         }],
         caught_by: &[
             "transactions::of_two_renames_that_together_make_a_loop_one_fails",
-            FILESYSTEM_SEEDS,
-        ],
+            FILESYSTEM_SEEDS],
+        seldom_caught_by: &[],
     },
 ];

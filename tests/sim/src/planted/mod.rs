@@ -5,6 +5,7 @@
 
 mod bugs;
 
+use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Output, Stdio};
 use std::{env, fs};
@@ -21,11 +22,13 @@ const COPIES: &str = "copy";
 /// The whole workspace, so that the dependencies get the same features as in the real build.
 const FOLDERS: [&str; 4] = ["bizur", "fsmeta", "mount", "tests"];
 
-pub fn catch_all(names: &[String]) -> bool {
-    try_catch_all(names).inspect_err(|error| eprintln!("error: {error:#}")).unwrap_or(false)
+const SEEDS: Range<u64> = 0..10_000;
+
+pub fn catch_all(names: &[String], long: bool) -> bool {
+    try_catch_all(names, long).inspect_err(|error| eprintln!("error: {error:#}")).unwrap_or(false)
 }
 
-fn try_catch_all(names: &[String]) -> Result<bool> {
+fn try_catch_all(names: &[String], long: bool) -> Result<bool> {
     if let Some(name) = names.iter().find(|name| BUGS.iter().all(|bug| bug.name != *name)) {
         let known: Vec<_> = BUGS.iter().map(|bug| bug.name).collect();
         bail!("no bug is called {name:?}; choose from {}", known.join(", "));
@@ -35,7 +38,7 @@ fn try_catch_all(names: &[String]) -> Result<bool> {
     for bug in
         BUGS.iter().filter(|bug| names.is_empty() || names.iter().any(|name| name == bug.name))
     {
-        match catch(&tests, bug) {
+        match catch(&tests, bug, long) {
             Ok(()) => caught += 1,
             Err(error) => {
                 println!("  MISSED: {error:#}");
@@ -47,14 +50,28 @@ fn try_catch_all(names: &[String]) -> Result<bool> {
     Ok(missed == 0)
 }
 
-fn catch(tests: &Path, bug: &Bug) -> Result<()> {
+fn catch(tests: &Path, bug: &Bug, long: bool) -> Result<()> {
     println!("{}", bug.name);
-    for test in bug.caught_by {
-        let output = Command::new(tests).args(["--exact", test]).env(SWITCH, bug.name).output()?;
-        let complaint = complaint(&output).with_context(|| format!("{test} does not fail"))?;
+    for test in bug.caught_by.iter().chain(bug.seldom_caught_by.iter().filter(|_| long)) {
+        let run = |planted: &str, seeds: Range<u64>| {
+            let mut command = Command::new(tests);
+            command.args(["--exact", test]).env(SWITCH, planted);
+            command.env("BIZURFS_SEEDS", format!("{seeds:?}")).output()
+        };
+        let complaint = complaint(&run(bug.name, SEEDS)?);
+        let complaint = complaint.with_context(|| format!("{test} does not fail"))?;
         println!("  {test}: {complaint}");
+        // It may lie beyond those that the tests run.
+        if let Some(seed) = seed_in(&complaint) {
+            let is_sound = run("", seed..seed + 1)?.status.success();
+            ensure!(is_sound, "seed {seed} fails without the bug too: run scripts/sim {seed}");
+        }
     }
     Ok(())
+}
+
+fn seed_in(complaint: &str) -> Option<u64> {
+    complaint.strip_prefix("seed ")?.split_once(':')?.0.parse().ok()
 }
 
 /// The first line of the last panic of a test that failed.

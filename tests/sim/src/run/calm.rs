@@ -9,6 +9,8 @@ use bizur::{ClientOptions, ClusterStatus};
 use crate::world::World;
 
 const LIMIT: Duration = Duration::from_secs(90);
+const TENURE: Duration = Duration::from_millis(500);
+const TENURE_LIMIT: Duration = Duration::from_secs(10);
 
 impl World {
     /// Runs until `look` has no complaint. Looks less and less often, for looking costs more than
@@ -34,6 +36,13 @@ impl World {
             }
         });
         self.dismiss(&operator);
+    }
+
+    /// Waits until elections have ceased, as they must without faults, whatever the load.
+    pub(super) fn await_lasting_leaders(&mut self) {
+        let last =
+            self.run_until(TENURE_LIMIT, |world| world.now() > world.last_election() + TENURE);
+        assert!(last, "after {TENURE_LIMIT:?} of health, leaders still fall");
     }
 
     /// Waits until every bucket is the same on all its replicas and no transaction has left a trace.

@@ -1,10 +1,13 @@
-//! The storm: faults strike at random, and each ends a while later.
+//! The kinds of fault. Each ends a while after it has struck.
 
 use std::time::Duration;
 
+use bizur::internals::Channel;
+
 use super::Run;
 use super::plan::pick;
-use crate::world::Peer;
+use super::storm::Target;
+use crate::world::{Fate, Peer};
 
 /// Each death leaves calls of unknown outcome, and the checker's work doubles with each of those.
 const MOST_DEATHS: usize = 2;
@@ -17,6 +20,7 @@ pub enum Fault {
     IsolateNode,
     IsolateClient,
     OneWayCuts,
+    StalledStreams,
     Reconnect,
     FreezeNode,
     FreezeClient,
@@ -30,13 +34,14 @@ pub enum Fault {
 }
 
 impl Fault {
-    pub const ALL: [Fault; 16] = [
+    pub const ALL: [Fault; 17] = [
         Fault::Crash,
         Fault::PowerCut,
         Fault::Partition,
         Fault::IsolateNode,
         Fault::IsolateClient,
         Fault::OneWayCuts,
+        Fault::StalledStreams,
         Fault::Reconnect,
         Fault::FreezeNode,
         Fault::FreezeClient,
@@ -59,43 +64,14 @@ pub(super) enum Remedy {
 }
 
 impl Run {
-    pub(super) fn storm(&mut self) {
-        let end = self.world.now() + self.plan.storm;
-        while self.world.now() < end {
-            let gap = self.plan.fault_gap.mul_f64(2.0 * self.rng.f64());
-            self.pass(gap);
-            self.aim();
-            if let Some(&fault) = self.rng.choice(&self.plan.faults) {
-                self.strike(fault);
-            }
-        }
-    }
-
-    /// Lets time pass, ending the faults that are due.
-    fn pass(&mut self, length: Duration) {
-        let end = self.world.now() + length;
-        self.remedies.sort_by_key(|(due, _)| std::cmp::Reverse(*due));
-        while let Some((due, remedy)) = self.remedies.pop_if(|(due, _)| *due <= end) {
-            self.world.run_for(due.saturating_sub(self.world.now()));
-            self.apply(remedy);
-        }
-        self.world.run_for(end.saturating_sub(self.world.now()));
-    }
-
-    /// Most moments are idle. This moves on to one at which a write is under way.
-    fn aim(&mut self) {
-        let (commits, mut events) = (self.world.commits(), self.rng.u32(..30));
-        self.world.run_until(self.plan.fault_gap, |world| {
-            events = events.saturating_sub((world.commits() > commits).into());
-            events == 0
-        });
-    }
-
     pub(super) fn apply(&mut self, remedy: Remedy) {
         match remedy {
             Remedy::Restart(node) if self.members.is_gone(node) => {}
             Remedy::Restart(node) => self.world.restart(node),
-            Remedy::MendNetwork => self.world.mend_network(),
+            Remedy::MendNetwork => {
+                self.world.mend_network();
+                self.world.release();
+            }
             Remedy::Resume(peer) => {
                 self.world.note(format!("{peer} thaws"));
                 self.world.resume(peer);
@@ -105,7 +81,7 @@ impl Run {
     }
 
     /// Shorter than a detection time, about one, about a lease term, or longer than all of them.
-    fn fault_length(&mut self) -> Duration {
+    pub(super) fn fault_length(&mut self) -> Duration {
         let longest = pick(&mut self.rng, &[20, 200, 300, 700, 2_000]);
         Duration::from_millis(self.rng.u64(longest / 4..longest))
     }
@@ -115,9 +91,7 @@ impl Run {
         self.remedies.push((due, remedy));
     }
 
-    fn strike(&mut self, fault: Fault) {
-        let node = pick(&mut self.rng, &self.members.present());
-        let caller = self.rng.usize(..self.callers.len());
+    pub(super) fn strike(&mut self, fault: Fault, Target { node, caller }: Target) {
         let client = self.callers[caller].peer();
         match fault {
             Fault::Crash => {
@@ -142,7 +116,7 @@ impl Run {
             Fault::IsolateClient => self.cut_off(&[client]),
             Fault::OneWayCuts => {
                 let (peers, outward) = (self.world.peers(), self.rng.bool());
-                let victim = pick(&mut self.rng, &peers);
+                let victim = pick(&mut self.rng, &[client, Peer::Node(node)]);
                 for other in
                     peers.into_iter().filter(|&peer| peer != victim && self.rng.u8(..3) > 0)
                 {
@@ -152,6 +126,7 @@ impl Run {
                 }
                 self.later(Remedy::MendNetwork);
             }
+            Fault::StalledStreams => self.stall_streams(node),
             Fault::Reconnect => {
                 let peer = pick(&mut self.rng, &[client, Peer::Node(node)]);
                 self.world.note(format!("{peer} reconnects"));
@@ -194,6 +169,34 @@ impl Run {
         for other in (0..self.world.node_count()).filter(|&other| other != node) {
             self.world.cut(Peer::Node(node), Peer::Node(other));
         }
+    }
+
+    /// Streams do not wait for each other, so some may stall while heartbeats pass, or the reverse.
+    /// What they carry then arrives late, or is lost with the connection.
+    pub(super) fn stall_streams(&mut self, node: usize) {
+        let (victim, outward) = (Peer::Node(node), self.rng.u8(..4) > 0);
+        let mut others = self.world.peers();
+        match self.rng.u8(..5) {
+            0 => others.retain(|_| self.rng.bool()),
+            1 => others.retain(|peer| matches!(peer, Peer::Client(_))),
+            _ => others.retain(|peer| matches!(peer, Peer::Node(_))),
+        }
+        let [control, small, bulk] = [25, 75, 75].map(|percent| self.rng.u8(..100) < percent);
+        let fate = pick(&mut self.rng, &[Fate::Hold, Fate::Drop, Fate::Drop]);
+        self.world.note(format!(
+            "streams {} {victim} stall for {others:?}: control {control}, small {small}, bulk {bulk}",
+            if outward { "from" } else { "to" }
+        ));
+        self.world.script(move |from, to, message| {
+            let (near, far) = if outward { (from, to) } else { (to, from) };
+            let stalls = match message.channel() {
+                Channel::Control => control,
+                Channel::Small(_) => small,
+                Channel::Bulk(_) => bulk,
+            };
+            if stalls && near == victim && others.contains(&far) { fate } else { Fate::Deliver }
+        });
+        self.later(Remedy::MendNetwork);
     }
 
     fn cut_off(&mut self, group: &[Peer]) {

@@ -59,7 +59,7 @@ impl Members {
 impl Run {
     /// Whether every shard keeps a majority if one more node is lost.
     pub(super) fn can_lose_a_node(&self) -> bool {
-        self.members.whole && self.plan.shape.founders >= 3
+        self.members.whole && self.plan.shape.founders.min(self.plan.shape.replicas) >= 3
     }
 
     pub(super) fn wipe(&mut self, node: usize) -> bool {

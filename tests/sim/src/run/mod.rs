@@ -4,6 +4,7 @@ mod calm;
 mod faults;
 mod members;
 mod plan;
+mod storm;
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::time::Duration;
@@ -11,13 +12,13 @@ use std::time::Duration;
 use fastrand::Rng;
 
 use calm::is_settled;
-use faults::{Fault, Remedy};
+use faults::Remedy;
 use members::Members;
 pub use plan::{Plan, pick};
 
 use crate::check::Verdict;
 use crate::load::{Crew, Files, LEAST_ANSWERED, Load, Records};
-use crate::world::{Caller, Peer, Weather, World};
+use crate::world::{Caller, World};
 
 /// How a run went.
 pub struct Report {
@@ -87,11 +88,8 @@ impl Run {
         }
         (0..self.plan.clients).for_each(|_| self.start_client());
         self.storm();
+        self.end_storm();
 
-        self.heal();
-        if self.can_lose_a_node() {
-            self.carry_on_without_a_node();
-        }
         self.world.note("waiting for the cluster to settle");
         self.world.eventually(|_| match self.members.changes_decided() {
             true => Ok(()),
@@ -106,6 +104,7 @@ impl Run {
         for _ in self.load.lines().len()..2 * LEAST_ANSWERED {
             self.crew.await_progress(&mut self.world);
         }
+        self.world.await_lasting_leaders();
         self.crew.stop(&mut self.world);
 
         let verdict = self.load.audit(&mut self.world, &nodes);
@@ -127,32 +126,5 @@ impl Run {
         self.crew.forget(&victim);
         self.deaths += 1;
         self.start_client();
-    }
-
-    fn heal(&mut self) {
-        self.world.note("the faults end");
-        self.world.weather =
-            Weather { loss_per_mille: 0, straggler_per_mille: 0, ..self.plan.weather.clone() };
-        std::mem::take(&mut self.remedies).into_iter().for_each(|(_, remedy)| self.apply(remedy));
-    }
-
-    /// Healing everything would hide a cluster that needs all its nodes to get going again.
-    fn carry_on_without_a_node(&mut self) {
-        let node = pick(&mut self.rng, &self.members.present());
-        match pick(
-            &mut self.rng,
-            &[Fault::Crash, Fault::FreezeNode, Fault::IsolateNode, Fault::HungDisk],
-        ) {
-            Fault::Crash => self.world.crash(node),
-            Fault::FreezeNode => self.world.pause(Peer::Node(node)),
-            Fault::IsolateNode => self.isolate_from_nodes(node),
-            _ => self.world.hang_disk(node, Duration::from_secs(3600)),
-        }
-        self.crew.await_progress(&mut self.world);
-        self.world.note(format!("node {node} is back"));
-        self.world.mend_network();
-        self.world.resume(Peer::Node(node));
-        self.world.hang_disk(node, Duration::ZERO);
-        self.world.restart(node);
     }
 }

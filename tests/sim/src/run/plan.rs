@@ -7,7 +7,7 @@ use bizur::ClientOptions;
 use fastrand::Rng;
 
 use super::faults::Fault;
-use crate::world::{Shape, Weather};
+use crate::world::{Shape, Topic, Weather};
 
 /// Clocks run up to this much fast or slow.
 const CLOCK_ERROR_PPM: u32 = 10_000;
@@ -27,6 +27,12 @@ pub struct Plan {
     /// Each run has only some kinds of fault, so that it has many of those.
     pub faults: Vec<Fault>,
     pub fault_gap: Duration,
+    /// Faults strike those who have just exchanged a message on one of these.
+    pub aims: Vec<Topic>,
+    /// How many faults in a hundred announce themselves by stalling some of their node's streams.
+    pub falter_percent: u8,
+    /// How many are at once followed by another on the same processes.
+    pub follow_up_percent: u8,
     pub storm: Duration,
     /// The mean pause between the calls of one caller.
     pub think: Duration,
@@ -34,6 +40,10 @@ pub struct Plan {
 
 pub fn pick<T: Copy>(rng: &mut Rng, choices: &[T]) -> T {
     choices[rng.usize(..choices.len())]
+}
+
+fn some_of<T>(rng: &mut Rng, all: impl IntoIterator<Item = T>, percent: u8) -> Vec<T> {
+    all.into_iter().filter(|_| rng.u8(..100) < percent).collect()
 }
 
 fn micros(rng: &mut Rng, longest: &[u64]) -> RangeInclusive<Duration> {
@@ -45,9 +55,17 @@ impl Plan {
     /// Odd seeds run the filesystem, even ones the key-value store.
     pub fn draw(seed: u64, rng: &mut Rng) -> Plan {
         let founders = pick(rng, &[1, 2, 3, 3, 3, 3, 3, 3, 4, 5, 5]);
+        let fault_percent = pick(rng, &[15, 40]);
+        let mut faults = some_of(rng, Fault::ALL, fault_percent);
+        let mut replicas = if founders == 5 { pick(rng, &[3, 5]) } else { 3 };
+        // Some runs are mostly about moving shards. With few replicas, one move replaces a majority.
+        if rng.u8(..4) == 0 {
+            faults.extend([Fault::AddNode, Fault::RemoveNode].repeat(2));
+            replicas = pick(rng, &[1, 1, 2, replicas, replicas]);
+        }
         let shape = Shape {
             founders,
-            replicas: if founders == 5 { pick(rng, &[3, 5]) } else { 3 },
+            replicas,
             shards: pick(rng, &[1, 2, 2, 3, 4, 8]),
             batch_limit: pick(rng, &[4, 256, 4096]),
         };
@@ -56,7 +74,7 @@ impl Plan {
             sync_time: micros(rng, &[100, 2_000, 8_000, 20_000]),
             burst_length: micros(rng, &[0, 100, 1_000]),
             loss_per_mille: pick(rng, &[0, 0, 5, 20, 100]),
-            duplicate_per_mille: pick(rng, &[0, 10, 100]),
+            duplicate_per_mille: pick(rng, &[0, 10, 100, 300]),
             straggler_per_mille: pick(rng, &[0, 5, 50]),
             clock_error_ppm: CLOCK_ERROR_PPM,
         };
@@ -65,10 +83,13 @@ impl Plan {
             shape,
             weather,
             clients: rng.usize(2..=4),
-            leasing_percent: pick(rng, &[0, 50, 100, 100]),
+            leasing_percent: pick(rng, &[0, 50, 50, 100]),
             patient: rng.u8(..3) > 0,
             rough_founding: rng.u8(..8) == 0,
-            faults: Fault::ALL.into_iter().filter(|_| rng.u8(..5) < 2).collect(),
+            faults,
+            aims: some_of(rng, Topic::ALL, 40),
+            falter_percent: pick(rng, &[0, 50, 100]),
+            follow_up_percent: pick(rng, &[0, 30, 60]),
             fault_gap: Duration::from_millis(pick(rng, &[60, 200, 500])),
             storm: Duration::from_millis(rng.u64(2_000..5_000)),
             think: Duration::from_millis(pick(rng, &[8, 20, 40])),

@@ -20,6 +20,8 @@ const POLLS_PER_INSTANT: u32 = 1_000_000;
 /// What tasks and the executor both touch. Nothing is woken or dropped under its lock.
 struct Shared {
     now: Duration,
+    /// No two readings of a wall clock are equal, even if no time passes between them.
+    last_wall_reading: Duration,
     rng: Rng,
     last_id: u64,
     timers: BTreeMap<(Duration, u64), Waker>,
@@ -72,6 +74,7 @@ impl Executor {
     pub(super) fn new(seed: u64) -> Executor {
         let shared = Shared {
             now: Duration::ZERO,
+            last_wall_reading: Duration::ZERO,
             rng: Rng::with_seed(seed),
             last_id: 0,
             timers: BTreeMap::new(),
@@ -193,7 +196,10 @@ impl Runtime for Environment {
     }
 
     fn wall_clock(&self) -> SystemTime {
-        UNIX_EPOCH + self.clock.wall_error + self.shared.lock().now
+        let shared = &mut *self.shared.lock();
+        shared.last_wall_reading =
+            shared.now.max(shared.last_wall_reading + Duration::from_nanos(1));
+        UNIX_EPOCH + self.clock.wall_error + shared.last_wall_reading
     }
 
     fn random(&self) -> u64 {

@@ -11,6 +11,7 @@ mod executor;
 mod host;
 mod network;
 mod referee;
+mod topic;
 
 use std::collections::BTreeMap;
 use std::ops::RangeInclusive;
@@ -23,6 +24,7 @@ pub use clients::{Caller, Pending};
 pub use disk::Disk;
 pub use host::Meter;
 pub use network::{Fate, Peer};
+pub use topic::Topic;
 
 /// What is fixed when a cluster is founded.
 #[derive(Clone, Copy, Debug)]

@@ -8,7 +8,7 @@ use bizur::Address;
 use bizur::internals::{Message, Route, decode, encode};
 
 use super::referee::Referee;
-use super::{Event, World};
+use super::{Event, Topic, World};
 
 /// A process.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -63,6 +63,9 @@ pub(super) struct Network {
     script: Option<Script>,
     held: Vec<Packet>,
     referee: Referee,
+    /// The topic that is awaited, then the sender and the receiver of its first message.
+    awaited: Option<Topic>,
+    overheard: Option<[Peer; 2]>,
 }
 
 impl World {
@@ -112,9 +115,26 @@ impl World {
         }
     }
 
+    /// Runs until a message on this topic is sent, or for `limit`. Returns its sender and receiver.
+    pub fn overhear(&mut self, topic: Topic, limit: Duration) -> Option<[Peer; 2]> {
+        self.network.awaited = Some(topic);
+        self.run_until(limit, |world| world.network.overheard.is_some());
+        self.network.awaited = None;
+        self.network.overheard.take()
+    }
+
+    /// When a node last won an election.
+    pub fn last_election(&self) -> Duration {
+        self.network.referee.last_election
+    }
+
     pub(super) fn send(&mut self, from: Peer, route: &Route, message: &Message) {
-        self.network.referee.watch(message);
+        self.network.referee.watch_peers(self.now, message);
         let Some((to, route)) = self.resolve(from, route) else { return };
+        self.network.referee.watch_calls(from, to, message);
+        if self.network.awaited.take_if(|topic| topic.covers(message)).is_some() {
+            self.network.overheard = Some([from, to]);
+        }
         let packet = Packet { from, to, route, bytes: encode(message) };
         self.absorb(&packet.bytes);
         if let Peer::Node(node) = from {

@@ -1,19 +1,27 @@
 //! Rules of consensus that can be seen on the wire, long before a caller would notice a breach.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use bizur::internals::{
-    Ballot, BucketMessage, Message, NodeId, PeerMessage, ShardId, ShardMessage,
+    Ballot, BucketMessage, Message, NodeId, Outcome, PeerMessage, ShardId, ShardMessage,
 };
+
+use super::Peer;
 
 #[derive(Default)]
 pub(super) struct Referee {
     leaders: BTreeMap<(ShardId, Ballot), NodeId>,
     votes: BTreeMap<(NodeId, ShardId, Ballot), NodeId>,
+    /// By client, number and ballot: whether that ballot was over when the request was first sent.
+    requests: BTreeMap<(Peer, u64, Ballot), bool>,
+    pub(super) last_election: Duration,
 }
 
 impl Referee {
-    pub(super) fn watch(&mut self, message: &Message) {
+    /// Nobody votes twice, and no election has two winners.
+    pub(super) fn watch_peers(&mut self, now: Duration, message: &Message) {
+        let elections = self.leaders.len();
         let &Message::Peer { from, to, ref message, .. } = message else { return };
         match message {
             PeerMessage::Confirm { shards, .. } => {
@@ -31,6 +39,32 @@ impl Referee {
             }
             _ => {}
         }
+        if self.leaders.len() > elections {
+            self.last_election = now;
+        }
+    }
+
+    /// A leader answers nothing that it was asked after its successor's election.
+    pub(super) fn watch_calls(&mut self, from: Peer, to: Peer, message: &Message) {
+        match message {
+            Message::Request(request) => {
+                let is_over = self.is_over(request.bucket.shard, request.ballot);
+                self.requests.entry((from, request.seq, request.ballot)).or_insert(is_over);
+            }
+            Message::Reply(reply)
+                if !matches!(reply.outcome, Outcome::NotLeader | Outcome::Rejected(_)) =>
+            {
+                let was_over = self.requests.get(&(to, reply.seq, reply.ballot)) == Some(&true);
+                assert!(!was_over, "{from} answers for a shard that it has lost: {reply:?}");
+            }
+            _ => {}
+        }
+    }
+
+    /// Whether the same members have elected a later leader.
+    fn is_over(&self, shard: ShardId, ballot: Ballot) -> bool {
+        let last = Ballot { election: u64::MAX, ..ballot };
+        self.leaders.range((shard, ballot)..=(shard, last)).any(|(&(_, won), _)| won > ballot)
     }
 
     fn leads(&mut self, node: NodeId, shard: ShardId, ballot: Ballot) {

@@ -1,12 +1,20 @@
 //! Random runs, and the scaling model.
 
+use std::ops::Range;
+
 use bizurfs_sim::run::run;
 use bizurfs_sim::scaling;
 
-const SEEDS: u64 = 200;
+/// The first 200, unless `BIZURFS_SEEDS` gives a range, as it does for the planted bugs.
+fn seeds() -> Range<u64> {
+    let Ok(text) = std::env::var("BIZURFS_SEEDS") else { return 0..200 };
+    let range =
+        text.split_once("..").and_then(|(from, to)| Some(from.parse().ok()?..to.parse().ok()?));
+    range.unwrap_or_else(|| panic!("BIZURFS_SEEDS must be like 0..200, not {text:?}"))
+}
 
-fn pass(seeds: impl Iterator<Item = u64>) {
-    for seed in seeds {
+fn pass(parity: u64) {
+    for seed in seeds().filter(|seed| seed % 2 == parity) {
         if let Err(failure) = run(seed, false).result {
             panic!("seed {seed}: {failure}\nReplay it with: scripts/sim {seed}");
         }
@@ -15,12 +23,12 @@ fn pass(seeds: impl Iterator<Item = u64>) {
 
 #[test]
 fn the_store_keeps_its_promises_under_random_faults() {
-    pass((0..SEEDS).step_by(2));
+    pass(0);
 }
 
 #[test]
 fn the_filesystem_keeps_its_promises_under_random_faults() {
-    pass((1..SEEDS).step_by(2));
+    pass(1);
 }
 
 #[test]

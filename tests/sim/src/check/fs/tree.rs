@@ -1,35 +1,37 @@
 //! The filesystem model: POSIX's rules on a tree in memory, sharing no code with the product.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::sync::Arc;
 
-use libc::{EAGAIN, EEXIST, EINVAL, EISDIR, ENOENT, ENOTDIR, ENOTEMPTY, EPERM, ESTALE};
-
-use super::{Kind, Op, Outcome, ROOT, RenameMode, Stat};
+use super::errors::Errors;
+use super::locks::Locks;
+use super::times::KnownTimes;
+use super::{Claim, Kind, Op, Outcome, ROOT, RenameMode, Span, Stat};
 use crate::check::Model;
 
 /// The model. Inodes are indexed by order of birth, since a number is known only once it is told.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Tree {
-    inodes: BTreeMap<Index, Arc<Inode>>,
+    pub(super) inodes: BTreeMap<Index, Arc<Inode>>,
 }
 
 /// An inode's place in the model: made from where it was born, so that the order in which
 /// unrelated calls are tried does not multiply the states.
-type Index = u64;
+pub(super) type Index = u64;
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
-struct Inode {
+pub(super) struct Inode {
     number: Option<u64>,
-    kind: Kind,
+    pub(super) kind: Kind,
     mode: u32,
     /// How many entries name it; the root counts as named.
-    names: u32,
-    entries: BTreeMap<String, Index>,
+    pub(super) names: u32,
+    pub(super) entries: BTreeMap<String, Index>,
     contents: Contents,
-    /// Owner, and whether the lock is exclusive.
-    locks: BTreeMap<u64, bool>,
+    times: KnownTimes,
+    pub(super) descriptors: BTreeSet<u64>,
+    pub(super) locks: Locks,
 }
 
 /// Bytes whose hash is taken once, for the search hashes every state.
@@ -59,8 +61,30 @@ impl Inode {
             Kind::Directory => 0o755,
             Kind::Symlink => 0o777,
         };
-        let (entries, contents, locks) = Default::default();
-        Arc::new(Inode { number, kind, mode, names: 1, entries, contents, locks })
+        let (entries, contents, times, descriptors, locks) = Default::default();
+        Arc::new(Inode {
+            number,
+            kind,
+            mode,
+            names: 1,
+            entries,
+            contents,
+            times,
+            descriptors,
+            locks,
+        })
+    }
+
+    /// Call it for each change of attributes or names.
+    fn changed(&mut self) -> &mut Inode {
+        self.times.change(self.kind);
+        self
+    }
+
+    /// Call it for each change of contents or entries.
+    fn modified(&mut self) -> &mut Inode {
+        self.times.modify(self.kind);
+        self
     }
 }
 
@@ -89,34 +113,12 @@ impl Model for Tree {
     }
 }
 
-/// POSIX lets a call report any one of the errors that apply.
-#[derive(Default)]
-struct Errors {
-    allowed: Vec<i32>,
-    certain: bool,
-}
-
-impl Errors {
-    fn must(&mut self, applies: bool, errnos: &[i32]) {
-        self.may(applies, errnos);
-        self.certain |= applies;
-    }
-
-    fn may(&mut self, applies: bool, errnos: &[i32]) {
-        if applies {
-            self.allowed.extend(errnos);
-        }
-    }
-}
-
-const GONE: &[i32] = &[ENOENT, ESTALE];
-
 impl Tree {
-    fn index(&self, number: u64) -> Option<Index> {
+    pub(super) fn index(&self, number: u64) -> Option<Index> {
         self.inodes.iter().find(|(_, inode)| inode.number == Some(number)).map(|(&index, _)| index)
     }
 
-    fn inode(&self, number: u64) -> Option<&Inode> {
+    pub(super) fn inode(&self, number: u64) -> Option<&Inode> {
         Some(&self.inodes[&self.index(number)?])
     }
 
@@ -126,87 +128,6 @@ impl Tree {
 
     fn numbered(&mut self, number: u64) -> Option<&mut Inode> {
         Some(self.at(self.index(number)?))
-    }
-
-    fn contains(&self, ancestor: Index, inner: Index) -> bool {
-        let mut children = self.inodes[&ancestor].entries.values();
-        ancestor == inner || children.any(|&child| self.contains(child, inner))
-    }
-
-    /// What `name` names in the directory `parent`.
-    fn entry(&self, parent: u64, name: &str, errors: &mut Errors) -> Option<Option<Index>> {
-        let parent = self.inode(parent)?;
-        errors.must(parent.names == 0, GONE);
-        errors.must(parent.kind != Kind::Directory, &[ENOTDIR]);
-        Some(parent.entries.get(name).copied())
-    }
-
-    /// `None` if the call names an inode that does not exist yet.
-    fn find_errors(&self, op: &Op, errors: &mut Errors) -> Option<()> {
-        match op {
-            Op::Lookup { parent, name } => {
-                let found = self.entry(*parent, name, errors)?;
-                errors.must(found.is_none(), &[ENOENT]);
-            }
-            Op::Make { parent, name, .. } => {
-                let found = self.entry(*parent, name, errors)?;
-                errors.must(found.is_some(), &[EEXIST]);
-            }
-            Op::Link { ino, parent, name } => {
-                let (found, inode) = (self.entry(*parent, name, errors)?, self.inode(*ino)?);
-                errors.must(found.is_some(), &[EEXIST]);
-                errors.must(inode.names == 0, GONE);
-                errors.must(inode.kind == Kind::Directory, &[EPERM]);
-            }
-            Op::Unlink { parent, name } | Op::Rmdir { parent, name } => {
-                match self.entry(*parent, name, errors)? {
-                    Some(index) => self.removal(index, matches!(op, Op::Rmdir { .. }), errors),
-                    None => errors.must(true, &[ENOENT]),
-                }
-            }
-            Op::Rename { parent, name, new_parent, new_name, mode } => {
-                let source = self.entry(*parent, name, errors)?;
-                let target = self.entry(*new_parent, new_name, errors)?;
-                errors.must(source.is_none(), &[ENOENT]);
-                errors.must(*mode == RenameMode::Exchange && target.is_none(), &[ENOENT]);
-                errors.must(*mode == RenameMode::NoReplace && target.is_some(), &[EEXIST]);
-                let Some(source) = source else { return Some(()) };
-                errors.must(self.contains(source, self.index(*new_parent)?), &[EINVAL]);
-                let Some(target) = target.filter(|&target| target != source) else {
-                    return Some(());
-                };
-                let holds_source = self.contains(target, self.index(*parent)?);
-                if *mode == RenameMode::Exchange {
-                    errors.must(holds_source, &[EINVAL]);
-                } else {
-                    errors.must(holds_source, &[ENOTEMPTY]);
-                    self.removal(target, self.inodes[&source].kind == Kind::Directory, errors);
-                }
-            }
-            Op::Lock { ino, owner, exclusive } => {
-                let inode = self.inode(*ino)?;
-                let mut others = inode.locks.iter().filter(|(other, _)| *other != owner);
-                errors.must(others.any(|(_, held)| *held || *exclusive), &[EAGAIN]);
-                errors.may(inode.names == 0, GONE);
-            }
-            Op::List { ino }
-            | Op::Stat { ino }
-            | Op::Chmod { ino, .. }
-            | Op::Read { ino }
-            | Op::Write { ino, .. }
-            | Op::Append { ino, .. }
-            | Op::Truncate { ino, .. }
-            | Op::Unlock { ino, .. } => errors.may(self.inode(*ino)?.names == 0, GONE),
-        }
-        Some(())
-    }
-
-    /// The errors of removing an inode that is expected to be a directory, or not to be one.
-    fn removal(&self, index: Index, as_directory: bool, errors: &mut Errors) {
-        let inode = &self.inodes[&index];
-        errors.must(as_directory && inode.kind != Kind::Directory, &[ENOTDIR]);
-        errors.must(!as_directory && inode.kind == Kind::Directory, &[EISDIR]);
-        errors.must(as_directory && !inode.entries.is_empty(), &[ENOTEMPTY]);
     }
 
     /// Applies a call that meets no error, and checks its answer.
@@ -222,6 +143,10 @@ impl Tree {
             (Op::Read { ino }, Some(Outcome::Data(data))) => {
                 *self.inode(*ino)?.contents.bytes == *data
             }
+            (Op::TestLock { ino, owner, claim }, Some(Outcome::Obstacle(told))) => {
+                let obstacles = self.inode(*ino)?.locks.obstacles(*owner, *claim);
+                told.map_or(obstacles.is_empty(), |held| obstacles.contains(&held))
+            }
             (Op::Make { parent, name, kind }, Some(Outcome::Made(number))) => {
                 let index = self.make(*parent, name, *kind)?;
                 self.observe(index, &Stat::identity(*number, *kind))
@@ -236,6 +161,9 @@ impl Tree {
     fn observe(&mut self, index: Index, stat: &Stat) -> bool {
         if self.inodes[&index].number.is_none() && self.index(stat.ino).is_none() {
             self.at(index).number = Some(stat.ino);
+        }
+        if stat.times.is_some_and(|told| !self.at(index).times.observe(told)) {
+            return false;
         }
         let inode = &self.inodes[&index];
         let subdirectories =
@@ -256,7 +184,7 @@ impl Tree {
         (parent, name).hash(&mut birthplace);
         let index = (birthplace.finish() / 2..).find(|index| !self.inodes.contains_key(index))?;
         self.inodes.insert(index, Inode::new(kind, None));
-        self.numbered(parent)?.entries.insert(name.to_owned(), index);
+        self.numbered(parent)?.modified().entries.insert(name.to_owned(), index);
         Some(index)
     }
 
@@ -266,43 +194,74 @@ impl Tree {
             Op::Make { parent, name, kind } => _ = self.make(*parent, name, *kind)?,
             Op::Link { ino, parent, name } => {
                 let index = self.index(*ino)?;
-                self.at(index).names += 1;
-                self.numbered(*parent)?.entries.insert(name.clone(), index);
+                self.at(index).changed().names += 1;
+                self.numbered(*parent)?.modified().entries.insert(name.clone(), index);
             }
             Op::Unlink { parent, name } | Op::Rmdir { parent, name } => {
-                let index = self.numbered(*parent)?.entries.remove(name)?;
-                self.at(index).names -= 1;
+                let index = self.numbered(*parent)?.modified().entries.remove(name)?;
+                self.at(index).changed().names -= 1;
             }
             Op::Rename { parent, name, new_parent, new_name, mode } => {
-                let source = self.inode(*parent)?.entries[name];
-                let target = self.numbered(*new_parent)?.entries.insert(new_name.clone(), source);
-                match target {
-                    // Two names of one file: POSIX leaves both.
-                    Some(target) if target == source => {}
-                    Some(target) if *mode == RenameMode::Exchange => {
-                        self.numbered(*parent)?.entries.insert(name.clone(), target);
-                    }
-                    _ => {
-                        self.numbered(*parent)?.entries.remove(name);
-                        target.into_iter().for_each(|target| self.at(target).names -= 1);
-                    }
-                }
+                self.rename((*parent, name), (*new_parent, new_name), *mode)?;
             }
-            Op::Chmod { ino, mode } => self.numbered(*ino)?.mode = *mode,
-            Op::Write { ino, offset, data } => self.numbered(*ino)?.contents.edit(|bytes| {
+            Op::Chmod { ino, mode } => self.numbered(*ino)?.changed().mode = *mode,
+            Op::SetTimes { ino, accessed, modified } => {
+                let inode = self.numbered(*ino)?;
+                inode.times.set(inode.kind, *accessed, *modified);
+            }
+            Op::Open { ino, descriptor } => {
+                _ = self.numbered(*ino)?.descriptors.insert(*descriptor)
+            }
+            Op::Close { ino, descriptor } => {
+                let inode = self.numbered(*ino)?;
+                inode.descriptors.remove(descriptor);
+                inode.locks.release(*descriptor, Span::WHOLE);
+            }
+            Op::Write { ino, offset, data } => self.edit(*ino, |bytes| {
                 let range = *offset as usize..*offset as usize + data.len();
                 bytes.resize(bytes.len().max(range.end), 0);
                 bytes[range].copy_from_slice(data);
-            }),
-            Op::Append { ino, data } => self.numbered(*ino)?.contents.edit(|b| b.extend(data)),
+            })?,
+            Op::Append { ino, data } => self.edit(*ino, |bytes| bytes.extend(data))?,
             Op::Truncate { ino, size } => {
-                self.numbered(*ino)?.contents.edit(|bytes| bytes.resize(*size as usize, 0));
+                self.edit(*ino, |bytes| bytes.resize(*size as usize, 0))?
             }
             Op::Lock { ino, owner, exclusive } => {
-                self.numbered(*ino)?.locks.insert(*owner, *exclusive);
+                self.numbered(*ino)?.locks.take(*owner, Claim::whole(*exclusive));
             }
-            Op::Unlock { ino, owner } => _ = self.numbered(*ino)?.locks.remove(owner),
-            Op::Lookup { .. } | Op::List { .. } | Op::Stat { .. } | Op::Read { .. } => return None,
+            Op::LockRange { ino, owner, claim, .. } => {
+                self.numbered(*ino)?.locks.take(*owner, *claim)
+            }
+            Op::Unlock { ino, owner, span } => self.numbered(*ino)?.locks.release(*owner, *span),
+            Op::Lookup { .. }
+            | Op::List { .. }
+            | Op::Stat { .. }
+            | Op::Read { .. }
+            | Op::TestLock { .. } => return None,
+        }
+        Some(())
+    }
+
+    fn edit(&mut self, ino: u64, edit: impl FnOnce(&mut Vec<u8>)) -> Option<()> {
+        self.numbered(ino)?.modified().contents.edit(edit);
+        Some(())
+    }
+
+    fn rename(&mut self, from: (u64, &str), to: (u64, &str), mode: RenameMode) -> Option<()> {
+        let source = self.inode(from.0)?.entries[from.1];
+        // Two names of one file: POSIX leaves both.
+        if self.inode(to.0)?.entries.get(to.1) == Some(&source) {
+            return Some(());
+        }
+        self.at(source).changed();
+        self.numbered(from.0)?.modified().entries.remove(from.1);
+        match self.numbered(to.0)?.modified().entries.insert(to.1.to_owned(), source) {
+            Some(target) if mode == RenameMode::Exchange => {
+                self.at(target).changed();
+                self.numbered(from.0)?.entries.insert(from.1.to_owned(), target);
+            }
+            Some(target) => self.at(target).changed().names -= 1,
+            None => {}
         }
         Some(())
     }

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use bizur::{Client, Error};
 use fastrand::Rng;
+use parking_lot::Mutex;
 
 use super::calls::Keys;
 use super::{Change, Condition, Op, Outcome, Seen, Slot, Store};
@@ -17,13 +18,16 @@ pub struct Workload {
     buckets: Vec<u16>,
     keys_per_bucket: u8,
     history: History<Store>,
+    /// The key that a session last set out to change. Whatever can go wrong shows there first.
+    hottest: Arc<Mutex<Option<Slot>>>,
 }
 
 impl Workload {
     /// Workloads of different names share no key.
     pub fn new(name: &str, buckets: &[u16], keys_per_bucket: u8) -> Workload {
         let keys = Arc::new(Keys::new(name));
-        Workload { keys, buckets: buckets.to_vec(), keys_per_bucket, history: History::default() }
+        let (history, hottest) = Default::default();
+        Workload { keys, buckets: buckets.to_vec(), keys_per_bucket, history, hottest }
     }
 
     pub fn history(&self) -> &History<Store> {
@@ -33,9 +37,20 @@ impl Workload {
     /// A caller that makes one call at a time. Its number must be unique.
     pub fn session(&self, caller: u32, seed: u64) -> Session {
         let mut rng = Rng::with_seed(seed);
-        let read_percent = [20, 50, 50, 90, 98][rng.usize(..5)];
+        let read_percent = [0, 20, 50, 50, 90, 98, 100][rng.usize(..7)];
+        let tested_percent = [10, 33, 33, 100][rng.usize(..4)];
+        let hottest_percent = [0, 50, 90][rng.usize(..3)];
         let (workload, last_seen) = (self.clone(), BTreeMap::new());
-        Session { workload, caller, rng, read_percent, values_made: 0, last_seen }
+        Session {
+            workload,
+            caller,
+            rng,
+            read_percent,
+            tested_percent,
+            hottest_percent,
+            values_made: 0,
+            last_seen,
+        }
     }
 
     /// Makes one call and records it.
@@ -66,6 +81,10 @@ pub struct Session {
     caller: u32,
     rng: Rng,
     read_percent: u8,
+    /// How many of a hundred keys that it writes get a condition.
+    tested_percent: u8,
+    /// How many of a hundred keys that it picks are the hottest.
+    hottest_percent: u8,
     values_made: i64,
     last_seen: BTreeMap<Slot, Seen>,
 }
@@ -83,7 +102,10 @@ impl Session {
     }
 
     fn slot(&mut self) -> Slot {
-        let Workload { buckets, keys_per_bucket, .. } = &self.workload;
+        let Workload { buckets, keys_per_bucket, hottest, .. } = &self.workload;
+        if let Some(slot) = hottest.lock().filter(|_| self.rng.u8(..100) < self.hottest_percent) {
+            return slot;
+        }
         Slot {
             bucket: buckets[self.rng.usize(..buckets.len())],
             index: self.rng.u8(..*keys_per_bucket),
@@ -108,8 +130,9 @@ impl Session {
         slots.sort();
         slots.dedup();
         self.rng.shuffle(&mut slots);
+        *self.workload.hottest.lock() = Some(slots[0]);
         let mut tested: Vec<Slot> =
-            slots.iter().copied().filter(|_| self.rng.u8(..3) == 0).collect();
+            slots.iter().copied().filter(|_| self.rng.u8(..100) < self.tested_percent).collect();
         // A key that is only tested must be guarded like one that is written.
         if self.rng.u8(..4) == 0 {
             tested.push(self.slot());
