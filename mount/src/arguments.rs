@@ -6,7 +6,9 @@ use std::path::Path;
 use clap::error::{ContextKind, ErrorKind};
 use clap::{Parser, Subcommand};
 
-use crate::commands::{cluster, contents, demo, fsck, kv, manual, mount, node, status, umount};
+use crate::commands::{
+    cluster, contents, demo, fsck, kv, manual, mount, node, salvage, status, umount,
+};
 use crate::connection::Connection;
 use crate::mounting::helper;
 use crate::{bench, terminal};
@@ -43,6 +45,8 @@ pub enum Command {
     Kv(kv::Operation),
     /// Check the filesystem, also while it is mounted; exits with 0 only if it is sound
     Fsck(fsck::Args),
+    /// Mount, read-only, what the directories of stopped nodes still hold
+    Salvage(salvage::Args),
     /// Show or choose where new large contents go, or forget an object store
     Contents(contents::Args),
     /// Measure a running cluster

@@ -28,12 +28,16 @@ pub async fn start(data: &Path, options: ClientOptions) -> Result<(Server, Clien
         }
         _ => error.into(),
     })?;
-    let peers = [server.address()];
-    let client = tokio::select! {
-        connected = Client::connect(&peers, &secret, options) => connected?,
-        error = server.failed() => bail!(error),
-    };
+    let client = connect(&server, &secret, options).await?;
     Ok((server, client))
+}
+
+pub async fn connect(server: &Server, secret: &Secret, options: ClientOptions) -> Result<Client> {
+    let peers = [server.address()];
+    tokio::select! {
+        connected = Client::connect(&peers, secret, options) => Ok(connected?),
+        error = server.failed() => bail!(error),
+    }
 }
 
 /// The filesystem that an administrative command works on.

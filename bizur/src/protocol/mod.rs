@@ -27,6 +27,7 @@ pub use self::inspection::BucketState;
 use self::leader::Budget;
 use self::numbering::NewestSeq;
 use self::replica::Replica;
+pub(crate) use self::replica::merge;
 pub use self::replica::{Batch, Lane};
 use self::scrub::Scrub;
 use self::shard::Shard;

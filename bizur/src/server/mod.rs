@@ -10,6 +10,7 @@ mod options;
 mod poller;
 mod request_timer;
 mod run;
+mod salvage;
 mod scrub;
 mod spares;
 mod supervisor;
@@ -18,6 +19,8 @@ mod tests;
 mod upkeep;
 
 use std::fmt;
+use std::net::{Ipv4Addr, SocketAddr};
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::thread::{self, JoinHandle};
 
@@ -25,7 +28,7 @@ pub use self::error::ServerError;
 pub use self::options::ServerOptions;
 use self::run::Run;
 use self::supervisor::Supervisor;
-use crate::Address;
+use crate::{Address, Secret};
 
 /// A node of a cluster, running on threads of its own until it is stopped or dropped.
 ///
@@ -46,6 +49,30 @@ impl Server {
             Err(error) => Err(healing::Plan::after(error, &options)?),
             Ok(run) => Ok(run),
         };
+        Self::supervising(first, options, address)
+    }
+
+    /// Serves what the data directories of stopped nodes still hold, as a cluster of one on a
+    /// loopback port. They are only read: what clients change stays in memory.
+    ///
+    /// Also returns a sentence on each thing that may be missing. If there is none, the node has
+    /// every write that the cluster acknowledged until those nodes stopped.
+    pub fn salvage(
+        directories: &[PathBuf],
+        secret: Secret,
+    ) -> Result<(Self, Vec<String>), ServerError> {
+        let options = ServerOptions::new(SocketAddr::from((Ipv4Addr::LOCALHOST, 0)).into(), secret);
+        let (socket, address) = options.bind()?;
+        let (store, gaps) = salvage::open(directories, &address)?;
+        let run = Run::serve(store, &options, socket, &address)?;
+        Ok((Self::supervising(Ok(run), options, address)?, gaps))
+    }
+
+    fn supervising(
+        first: Result<Run, healing::Plan>,
+        options: ServerOptions,
+        address: Address,
+    ) -> Result<Self, ServerError> {
         let supervisor = Arc::new(Supervisor::new(first.as_ref().ok()));
         let (shared, options) = (supervisor.clone(), options.listening_on(address.clone()));
         let thread = thread::Builder::new()

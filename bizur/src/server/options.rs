@@ -14,7 +14,7 @@ use crate::secret::random_bytes;
 use crate::storage::Store;
 use crate::{Address, Engine, Secret};
 
-const SHARDS: u16 = 256;
+pub(super) const SHARDS: u16 = 256;
 const SCRUB_INTERVAL: Duration = Duration::from_secs(24 * 3600);
 /// The loss of one or two disks must not be enough to found a cluster again that has since grown.
 /// So fewer founders than this first listen, for longer than any member takes to dial again.

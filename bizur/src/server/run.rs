@@ -15,6 +15,7 @@ use super::poller::Poller;
 use super::{ServerError, ServerOptions, scrub, upkeep};
 use crate::Address;
 use crate::net::{Endpoint, Socket};
+use crate::storage::Store;
 
 const PAYLOAD_READERS: usize = 4;
 const QUEUED_PAYLOAD_REQUESTS: usize = 1024;
@@ -31,7 +32,21 @@ impl Run {
         socket: Socket,
         address: &Address,
     ) -> Result<Self, ServerError> {
-        let store = options.open_store()?;
+        let mut run = Self::serve(options.open_store()?, options, socket, address)?;
+        run.spawn("bizur-space", upkeep::watch_space)?;
+        run.spawn("bizur-tidy", upkeep::tidy)?;
+        let interval = options.scrub_interval;
+        run.spawn("bizur-scrub", move |driver| scrub::keep_scrubbing(driver, interval))?;
+        Ok(run)
+    }
+
+    /// Without the chores that look after a store.
+    pub(super) fn serve(
+        store: Store,
+        options: &ServerOptions,
+        socket: Socket,
+        address: &Address,
+    ) -> Result<Self, ServerError> {
         let mut node = options.open_node(address, &store)?;
         node.note_damaged_files(store.has_set_aside());
         let poller = Poller::new(socket.as_fd()).map_err(ServerError::system)?;
@@ -56,10 +71,6 @@ impl Run {
                 Ok(())
             })?;
         }
-        run.spawn("bizur-space", upkeep::watch_space)?;
-        run.spawn("bizur-tidy", upkeep::tidy)?;
-        let interval = options.scrub_interval;
-        run.spawn("bizur-scrub", move |driver| scrub::keep_scrubbing(driver, interval))?;
         Ok(run)
     }
 
@@ -87,7 +98,6 @@ impl Drop for Run {
     fn drop(&mut self) {
         self.driver.stop();
         for thread in self.threads.drain(..) {
-            thread.thread().unpark();
             let _ = thread.join();
         }
     }

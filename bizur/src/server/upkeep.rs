@@ -1,7 +1,6 @@
 //! Slow chores, each on a thread of its own so that none holds up the node or another.
 
 use std::io;
-use std::thread;
 use std::time::Duration;
 
 use super::driver::Driver;
@@ -21,7 +20,7 @@ pub(super) fn report_space(driver: &Driver) -> io::Result<()> {
 }
 
 pub(super) fn watch_space(driver: &Driver) -> io::Result<()> {
-    while pause(driver, SPACE_INTERVAL) {
+    while driver.pause(SPACE_INTERVAL) {
         report_space(driver)?;
         driver.store.sync_progress()?;
     }
@@ -33,13 +32,13 @@ pub(super) fn tidy(driver: &Driver) -> io::Result<()> {
     for group in 0..=u8::MAX {
         for page in driver.store.payloads.list(group)?.chunks(PAYLOADS_PER_PAGE) {
             driver.tell(|host, _| host.node.handle_stored_payloads(page.to_vec()));
-            if !pause(driver, PAGE_INTERVAL) {
+            if !driver.pause(PAGE_INTERVAL) {
                 return Ok(());
             }
         }
     }
     let mut commits = 0;
-    while pause(driver, RECLAIM_INTERVAL) {
+    while driver.pause(RECLAIM_INTERVAL) {
         let before = std::mem::replace(&mut commits, driver.timings.commits());
         let space = driver.store.space()?;
         if commits - before < QUIET_COMMITS || space.free_bytes < 2 * reserve_bytes(&space) {
@@ -47,12 +46,4 @@ pub(super) fn tidy(driver: &Driver) -> io::Result<()> {
         }
     }
     Ok(())
-}
-
-/// Sleeps, unless the server stops. Returns whether it still runs.
-fn pause(driver: &Driver, duration: Duration) -> bool {
-    if !driver.is_stopped() {
-        thread::park_timeout(duration);
-    }
-    !driver.is_stopped()
 }

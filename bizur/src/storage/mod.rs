@@ -29,6 +29,7 @@ use bytes::Bytes;
 
 pub use memory::MemoryStorage;
 pub(crate) use overlay::scan_overlaid;
+pub(crate) use salvage::{Remains, writable_over};
 pub(crate) use space::reserve_bytes;
 pub use store::Store;
 

@@ -22,7 +22,7 @@ use super::{Engine, MemoryStorage, SEAL, Storage, fjall, scan_overlaid, sled};
 use crate::{BlobId, ServerError};
 
 /// What is left of an engine. Reads pass over what is damaged.
-pub(super) trait Remains: Send + Sync {
+pub(crate) trait Remains: Send + Sync {
     fn scan(
         &self,
         from: &[u8],
@@ -132,6 +132,11 @@ fn read_journals(
     Ok(())
 }
 
+/// A storage that starts out as `remains`, and keeps its changes in memory.
+pub(crate) fn writable_over(remains: Box<dyn Remains>) -> Arc<dyn Storage> {
+    Arc::new(Salvaged { remains, changes: RwLock::default() })
+}
+
 struct Salvaged {
     remains: Box<dyn Remains>,
     /// From the journals, and from commits.
@@ -167,14 +172,14 @@ impl Storage for Salvaged {
     }
 }
 
-pub(super) fn payloads(directory: &Directory) -> impl Payloads + use<> {
-    let files = PayloadFiles::in_place(directory.path());
-    SalvagedPayloads { files, written: MemoryPayloads::default() }
+pub(super) fn payloads(directories: &[Directory]) -> impl Payloads + use<> {
+    let files = directories.iter().map(|directory| PayloadFiles::in_place(directory.path()));
+    SalvagedPayloads { files: files.collect(), written: MemoryPayloads::default() }
 }
 
 /// The files stay readable even when they are removed.
 struct SalvagedPayloads {
-    files: PayloadFiles,
+    files: Vec<PayloadFiles>,
     written: MemoryPayloads,
 }
 
@@ -184,7 +189,8 @@ impl Payloads for SalvagedPayloads {
     }
 
     fn read(&self, id: &BlobId) -> io::Result<Option<Bytes>> {
-        self.written.read(id)?.map_or_else(|| self.files.read(id), |found| Ok(Some(found)))
+        let in_files = || self.files.iter().find_map(|files| files.read(id).transpose());
+        self.written.read(id).transpose().or_else(in_files).transpose()
     }
 
     fn remove(&self, id: &BlobId) -> io::Result<()> {
@@ -192,8 +198,7 @@ impl Payloads for SalvagedPayloads {
     }
 
     fn list(&self, group: u8) -> io::Result<Vec<BlobId>> {
-        let files = self.files.list(group).unwrap_or_default();
-        let ids = BTreeSet::from_iter(files.into_iter().chain(self.written.list(group)?));
-        Ok(Vec::from_iter(ids))
+        let files = self.files.iter().flat_map(|files| files.list(group).unwrap_or_default());
+        Ok(Vec::from_iter(BTreeSet::from_iter(files.chain(self.written.list(group)?))))
     }
 }

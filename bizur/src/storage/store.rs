@@ -1,7 +1,7 @@
 //! Everything that one node stores, on a disk or in memory.
 
 use std::io;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use super::directory::{Directory, VERDICT};
@@ -27,8 +27,8 @@ pub struct Store {
 enum Home {
     Memory,
     Disk(Arc<Journaled>, Directory),
-    /// To memory, while the directory is only read.
-    Salvage(Directory),
+    /// To memory, while the directories are only read.
+    Salvage(Vec<Directory>),
 }
 
 impl Store {
@@ -51,8 +51,26 @@ impl Store {
     pub fn open_for_salvage(path: &Path) -> Result<(Self, Vec<String>), ServerError> {
         let directory = Directory::lock_for_reading(path)?;
         let (records, losses) = salvage::records(&directory)?;
-        let payloads = Box::new(salvage::payloads(&directory));
-        Ok((Self { records, payloads, home: Home::Salvage(directory) }, losses))
+        Ok((Self::over(records, vec![directory]), losses))
+    }
+
+    /// One store with these records, and the blobs of all `parts`, which were opened for salvage.
+    pub(crate) fn joining(records: Arc<dyn Storage>, parts: Vec<Self>) -> Self {
+        let directories = parts.into_iter().flat_map(|part| match part.home {
+            Home::Salvage(directories) => directories,
+            Home::Memory | Home::Disk(..) => Vec::new(),
+        });
+        Self::over(records, directories.collect())
+    }
+
+    fn over(records: Arc<dyn Storage>, directories: Vec<Directory>) -> Self {
+        let payloads = Box::new(salvage::payloads(&directories));
+        Self { records, payloads, home: Home::Salvage(directories) }
+    }
+
+    /// The earlier, damaged contents that are kept in a data directory.
+    pub(crate) fn set_aside_in(path: &Path) -> Vec<PathBuf> {
+        aside::list(path).unwrap_or_default()
     }
 
     /// Moves the contents of a data directory that is not open into `damaged/N` within it. The next
@@ -121,7 +139,9 @@ impl Store {
 
     pub(crate) fn failure(&self, cause: &io::Error) -> ServerError {
         match &self.home {
-            Home::Disk(_, directory) | Home::Salvage(directory) => directory.failure(cause),
+            Home::Disk(_, directory) => directory.failure(cause),
+            Home::Salvage(directories) if directories.len() == 1 => directories[0].failure(cause),
+            Home::Salvage(_) => ServerError::Stopped(format!("cannot read the data: {cause}")),
             Home::Memory => ServerError::disk(Path::new("memory"), cause),
         }
     }

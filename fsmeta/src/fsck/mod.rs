@@ -133,29 +133,21 @@ pub async fn fsck(
         return Ok(Report { problems: check.problems, ..Report::default() });
     }
 
-    let mut rounds = 0;
-    let survey = loop {
-        let earlier = check.problems.len();
-        let survey = Survey::take(&mut check).await?;
-        check.namespace(&survey).await?;
-        check.sizes(&survey).await?;
-        rounds += 1;
-        let round = check.problems.split_off(earlier);
-        let last = rounds == REPAIR_ROUNDS || !round.iter().any(|problem| problem.repaired);
-        // What was not repaired will be found again.
-        check.problems.extend(round.into_iter().filter(|problem| last || problem.repaired));
-        if last {
-            break survey;
-        }
-    };
+    let survey = check.records().await?;
     let blob_bytes = check.blobs(&survey).await?;
-    Ok(Report {
-        problems: check.problems,
-        files: survey.count_named(false),
-        directories: survey.count_named(true),
-        orphans: survey.count_orphans(),
-        stored_bytes: survey.inline_bytes + blob_bytes,
-    })
+    Ok(check.into_report(&survey, blob_bytes))
+}
+
+/// The part of a repairing [`fsck`] that mends names and sizes. It reads no blob and deletes none,
+/// and its report does not count their bytes.
+pub async fn mend_tree(
+    client: &Client,
+    progress: &(dyn Fn(Progress) + Send + Sync),
+) -> Result<Report> {
+    let blobs = Blobs::new(client.clone(), None);
+    let mut check = Check { client, blobs, repair: true, progress, problems: Vec::new() };
+    let survey = check.records().await?;
+    Ok(check.into_report(&survey, 0))
 }
 
 struct Check<'a> {
@@ -174,6 +166,35 @@ impl<'a> Check<'a> {
         move || {
             done += 1;
             progress(Progress { phase, done, total });
+        }
+    }
+
+    /// Returns the last survey.
+    async fn records(&mut self) -> Result<Survey> {
+        let mut rounds = 0;
+        loop {
+            let earlier = self.problems.len();
+            let survey = Survey::take(self).await?;
+            self.namespace(&survey).await?;
+            self.sizes(&survey).await?;
+            rounds += 1;
+            let round = self.problems.split_off(earlier);
+            let last = rounds == REPAIR_ROUNDS || !round.iter().any(|problem| problem.repaired);
+            // What was not repaired will be found again.
+            self.problems.extend(round.into_iter().filter(|problem| last || problem.repaired));
+            if last {
+                return Ok(survey);
+            }
+        }
+    }
+
+    fn into_report(self, survey: &Survey, blob_bytes: u64) -> Report {
+        Report {
+            problems: self.problems,
+            files: survey.count_named(false),
+            directories: survey.count_named(true),
+            orphans: survey.count_orphans(),
+            stored_bytes: survey.inline_bytes + blob_bytes,
         }
     }
 

@@ -9,6 +9,7 @@ pub mod manual;
 pub mod mount;
 mod mount_list;
 pub mod node;
+pub mod salvage;
 mod secret;
 pub mod status;
 pub mod umount;
@@ -25,6 +26,10 @@ pub fn run(Arguments { command, connection }: Arguments) -> Result<()> {
         Command::Mount(args) => {
             let parent = args.background.then(background::fork_child).transpose()?;
             block_on(mount::run(&connection, args, parent))
+        }
+        Command::Salvage(args) => {
+            let parent = args.background.then(background::fork_child).transpose()?;
+            block_on(salvage::run(&connection, args, parent))
         }
         Command::Umount(args) => umount::run(&connection, &args),
         Command::Node(args) => block_on(node::run(&connection, args)),

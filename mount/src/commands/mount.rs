@@ -1,9 +1,9 @@
 //! `bizurfs mount`.
 
-use std::path::{self, PathBuf};
+use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, bail};
 use bizur::{Client, ClientOptions, Server};
 use fsmeta::{Filesystem, NewInode};
 use nix::unistd::{getegid, geteuid, gethostname};
@@ -11,6 +11,7 @@ use prometheus_client::encoding::text::encode_registry;
 use prometheus_client::registry::Registry;
 use tokio::time::{Instant, sleep, timeout};
 
+use super::salvage;
 use crate::connection::{Connection, Peers};
 use crate::fuse::{self, MountOptions};
 use crate::metrics::{ClientMetrics, Endpoint};
@@ -58,9 +59,10 @@ pub struct Args {
 }
 
 /// Where the filesystem is.
-enum Source {
+pub enum Source {
     Cluster(Peers),
     Local(PathBuf),
+    Salvage(Vec<PathBuf>),
 }
 
 /// An open filesystem, with its node if it is local.
@@ -76,12 +78,24 @@ pub async fn run(connection: &Connection, args: Args, parent: Option<WaitingPare
     if args.check {
         return Ok(parent.map_or(Ok(()), WaitingParent::release)?);
     }
+    serve(connection, &source, &mount_point, &options, args.metrics.as_deref(), parent).await
+}
+
+/// Mounts, and returns when the mount has ended.
+pub async fn serve(
+    connection: &Connection,
+    source: &Source,
+    mount_point: &MountPoint,
+    options: &MountOptions,
+    metrics_address: Option<&str>,
+    parent: Option<WaitingParent>,
+) -> Result<()> {
     fuse::require_device()?;
     let claim = mount_point.claim()?;
-    let endpoint = Endpoint::bind(args.metrics.as_deref()).await?;
+    let endpoint = Endpoint::bind(metrics_address).await?;
 
     let mut signals = StopSignals::catch()?;
-    let opening = Backend::open(connection, &source, &mount_point, &options);
+    let opening = Backend::open(connection, source, mount_point, options);
     let Some(backend) = signals.interrupt(opening).await.transpose()? else {
         return Ok(());
     };
@@ -89,7 +103,7 @@ pub async fn run(connection: &Connection, args: Args, parent: Option<WaitingPare
         let mut registry = Registry::with_prefix("bizurfs");
         let metrics = backend.register_metrics(&endpoint, &mut registry);
         let (filesystem, path) = (backend.filesystem.clone(), mount_point.path());
-        let mut session = fuse::mount(filesystem, path, source.name(), &options, metrics)?;
+        let mut session = fuse::mount(filesystem, path, source.name(), options, metrics)?;
         match parent {
             Some(parent) => parent.release()?,
             None => tracing::info!("mounted on {path:?}"),
@@ -116,19 +130,14 @@ impl Source {
                 None => paths::local_data()?,
             },
         };
-        let data = paths::resolve_existing_part(&path::absolute(data)?);
-        ensure!(
-            !data.starts_with(at.path()),
-            "the data directory {data:?} would be hidden by the mount\n\
-             Give --data a directory outside the mount point."
-        );
-        Ok(Self::Local(data))
+        Ok(Self::Local(at.require_outside(data)?))
     }
 
     fn name(&self) -> &str {
         match self {
             Self::Cluster(peers) => &peers.as_typed,
             Self::Local(_) => LOCAL_SOURCE,
+            Self::Salvage(_) => "salvage",
         }
     }
 }
@@ -140,7 +149,7 @@ impl Backend {
         mount_point: &MountPoint,
         mount_options: &MountOptions,
     ) -> Result<Self> {
-        let stores = object_store::provider(connection, mount_options.env_file())?;
+        let mut stores = object_store::provider(connection, mount_options.env_file())?;
         let mut options = connection.filesystem_options();
         options.cache_bytes = if mount_options.uses_leases() { CACHE_BYTES } else { 0 };
         let (server, client) = match source {
@@ -148,6 +157,11 @@ impl Backend {
             Source::Local(data) => {
                 let (server, client) = local::start(data, options).await?;
                 tracing::info!("no peers: this filesystem is local, and its data is in {data:?}");
+                (Some(server), client)
+            }
+            Source::Salvage(data) => {
+                stores = object_store::read_only(stores);
+                let (server, client) = salvage::start(data, options).await?;
                 (Some(server), client)
             }
         };
@@ -159,7 +173,11 @@ impl Backend {
             ..fsmeta::Options::default()
         };
         let filesystem = Filesystem::mount(client, options).await;
-        Ok(Self { filesystem: filesystem.context("cannot open the filesystem")?, server })
+        let filesystem = filesystem.context("cannot open the filesystem")?;
+        if let Source::Salvage(_) = source {
+            salvage::mend(&filesystem).await?;
+        }
+        Ok(Self { filesystem, server })
     }
 
     fn register_metrics(&self, endpoint: &Endpoint, registry: &mut Registry) -> fuse::Metrics {

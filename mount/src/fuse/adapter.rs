@@ -30,7 +30,7 @@ use super::reply::BufferReply;
 #[rustfmt::skip]
 impl fuser::Filesystem for Dispatcher {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
-        kernel::negotiate(config, self.local_locks)
+        kernel::negotiate(config)
     }
 
     fn lookup(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {

@@ -20,7 +20,6 @@ const SIGNAL_INTERVAL: Duration = Duration::from_millis(50);
 pub struct Dispatcher {
     pub mount: Arc<Mount>,
     pub runtime: Handle,
-    pub local_locks: bool,
 }
 
 impl Dispatcher {

@@ -7,12 +7,11 @@ use fsmeta::Ino;
 use fuser::{INodeNo, InitFlags, KernelConfig, Notifier};
 
 /// Without these a promise would be broken silently. Linux has had them all since 5.11.
-const REQUIRED: InitFlags = InitFlags::FUSE_HANDLE_KILLPRIV_V2
+const REQUIRED: InitFlags = InitFlags::FUSE_POSIX_LOCKS
+    .union(InitFlags::FUSE_HANDLE_KILLPRIV_V2)
+    .union(InitFlags::FUSE_FLOCK_LOCKS)
     .union(InitFlags::FUSE_AUTO_INVAL_DATA)
     .union(InitFlags::FUSE_ATOMIC_O_TRUNC);
-
-/// Without these the kernel keeps locks to itself.
-const LOCKS: InitFlags = InitFlags::FUSE_POSIX_LOCKS.union(InitFlags::FUSE_FLOCK_LOCKS);
 
 /// These save requests, except the last, which lets a file opened with `O_APPEND` be mapped.
 const WELCOME: InitFlags = InitFlags::FUSE_PARALLEL_DIROPS
@@ -26,12 +25,11 @@ const WRITE_BYTES: u32 = 1 << 20;
 /// Read-ahead, write-back and release requests in flight at once.
 const BACKGROUND_REQUESTS: u16 = 128;
 
-pub fn negotiate(config: &mut KernelConfig, local_locks: bool) -> io::Result<()> {
+pub fn negotiate(config: &mut KernelConfig) -> io::Result<()> {
     let too_old = |missing| {
         io::Error::other(format!("this kernel's FUSE lacks {missing}; use Linux 5.11 or later"))
     };
-    let mut wanted = REQUIRED | (WELCOME & config.capabilities());
-    wanted.set(LOCKS, !local_locks);
+    let wanted = REQUIRED | (WELCOME & config.capabilities());
     config.add_capabilities(wanted).map_err(|missing| too_old(format!("{missing:?}")))?;
     config.set_max_write(WRITE_BYTES).map_err(|_| too_old("large writes".into()))?;
     config.set_max_background(BACKGROUND_REQUESTS).map_err(|_| too_old("read-ahead".into()))?;

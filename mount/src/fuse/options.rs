@@ -55,7 +55,6 @@ pub struct MountOptions {
     timeouts: Timeouts,
     threads: Option<usize>,
     env_file: Option<PathBuf>,
-    local_locks: bool,
 }
 
 /// How stale the user allows the kernel's caches to be.
@@ -96,16 +95,6 @@ impl MountOptions {
     /// The file that holds the variables for object stores.
     pub fn env_file(&self) -> Option<&Path> {
         self.env_file.as_deref()
-    }
-
-    /// Leaves locks to the kernel, for a filesystem that cannot store them.
-    #[allow(dead_code)]
-    pub fn with_local_locks(self) -> Self {
-        Self { local_locks: true, ..self }
-    }
-
-    pub(super) fn has_local_locks(&self) -> bool {
-        self.local_locks
     }
 
     pub(super) fn timeouts(&self) -> Timeouts {

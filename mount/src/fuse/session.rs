@@ -109,11 +109,7 @@ pub fn mount(
     });
 
     let config = options.kernel_config(source);
-    let dispatcher = Dispatcher {
-        mount,
-        runtime: tokio::runtime::Handle::current(),
-        local_locks: options.has_local_locks(),
-    };
+    let dispatcher = Dispatcher { mount, runtime: tokio::runtime::Handle::current() };
     let mut session = fuser::Session::new(dispatcher, mount_point, &config).map_err(explain)?;
     kernel.connect(session.notifier());
 

@@ -14,6 +14,7 @@ use nix::mount::{MntFlags, umount2};
 use nix::sys::statvfs::statvfs;
 
 use super::mount_table::type_mounted_on;
+use crate::paths;
 
 const OUR_TYPE: &str = "fuse.bizurfs";
 /// The kernel reports a dead mount at once, so one that takes longer is alive.
@@ -38,6 +39,17 @@ impl MountPoint {
             }
             _ => unusable(typed, &error),
         })
+    }
+
+    /// Resolves a data directory, which the mount must not hide.
+    pub fn require_outside(&self, data: PathBuf) -> Result<PathBuf> {
+        let data = paths::resolve_existing_part(&path::absolute(data)?);
+        ensure!(
+            !data.starts_with(self.path()),
+            "the data directory {data:?} would be hidden by the mount\n\
+             Give --data a directory outside the mount point."
+        );
+        Ok(data)
     }
 
     pub fn path(&self) -> &Path {

@@ -4,6 +4,7 @@ mod bucket;
 mod env_file;
 mod failure;
 mod lane;
+mod read_only;
 mod settings;
 
 use std::path::{Path, PathBuf};
@@ -15,6 +16,7 @@ use object_store::path::Path as Prefix;
 use tokio::runtime::Handle;
 
 use self::bucket::Bucket;
+pub use self::read_only::read_only;
 use self::settings::Settings;
 use crate::connection::Connection;
 

@@ -5,6 +5,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::codec::RECORD_FORMAT;
 use crate::ids::{Ballot, BucketId, BucketVersion, NodeId, ShardId, Slot};
+use crate::key::prefix_end;
 use crate::limits::KEY_BYTES;
 use crate::{Record, Version};
 
@@ -18,7 +19,7 @@ pub const CONFIG: u8 = b'c';
 pub const VOTE: u8 = b'v';
 pub const HEAD: u8 = b'h';
 pub const GARBAGE: u8 = b'g';
-const RECORD: u8 = b'r';
+pub const RECORD: u8 = b'r';
 
 /// The tag, the bucket and the generation.
 pub const RECORD_PREFIX_BYTES: usize = 10;
@@ -83,7 +84,12 @@ pub fn record_key(bucket: BucketId, generation: Generation, key: &[u8]) -> Vec<u
     stored
 }
 
-/// The bucket in a head or garbage key, and what follows it.
+/// Above the keys of all that generation's records, and below all later ones.
+pub fn records_end(bucket: BucketId, generation: Generation) -> Vec<u8> {
+    record_key(bucket, generation, &prefix_end(&[]))
+}
+
+/// The bucket in a head, garbage or record key, and what follows it.
 pub fn parse_bucket_key(key: &[u8]) -> Option<(BucketId, &[u8])> {
     let (&[_, shard_high, shard_low, kind, high, low], rest) = key.split_first_chunk()?;
     let slot = match (kind, high) {

@@ -3,6 +3,7 @@
 mod digests;
 mod garbage;
 mod layout;
+pub mod merge;
 mod recent;
 mod saved;
 mod store;

@@ -13,7 +13,7 @@ pub fn problems(status: &ClusterStatus) -> Vec<String> {
     if lost > 0 {
         problems.push(format!(
             "{} lost the majority of replicas and cannot be used. Bring back the missing nodes \
-             with their data; if that is gone, restore a backup into a new cluster.",
+             with their data; if that is gone, `bizurfs salvage` shows what is left.",
             have(lost)
         ));
     }

@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 
 use super::diagnosis;
 use crate::commands::mount_list::MountList;
-use crate::terminal::{count, table};
+use crate::terminal::{count, escape, table};
 
 pub fn text(status: &ClusterStatus, mounts: Option<&MountList>) -> String {
     let headline = format!(

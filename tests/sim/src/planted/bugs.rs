@@ -231,4 +231,86 @@ pub const BUGS: &[Bug] = &[
             FILESYSTEM_SEEDS],
         seldom_caught_by: &[],
     },
+    Bug {
+        name: "going-back-is-not-noticed",
+        edits: &[Edit {
+            file: "bizur/src/protocol/witness.rs",
+            find: "!follows(vitals.you, self.run, self.began_with)",
+            replace: "FOUND && !(PLANTED)",
+        }],
+        caught_by: &["damage::a_node_that_has_gone_back_finds_out_before_it_votes"],
+        seldom_caught_by: &[],
+    },
+    Bug {
+        name: "majority-outvotes-the-good-copy",
+        edits: &[Edit {
+            file: "bizur/src/protocol/repair/copy.rs",
+            find: "if pull.forced && ",
+            replace: "FOUND !(PLANTED) && ",
+        }],
+        caught_by: &["damage::a_damaged_majority_does_not_outvote_the_only_good_copy"],
+        seldom_caught_by: &[],
+    },
+    Bug {
+        name: "slow-holder-counts-as-lacking",
+        edits: &[Edit {
+            file: "bizur/src/protocol/repair/search.rs",
+            find: "let patience = PATIENCE * (1 << self.unanswered.min(MOST_DOUBLINGS));",
+            replace: "FOUND
+                let late = self.asked.as_ref().filter(|(.., at)| cx.since(*at) >= patience);
+                self.lacking.extend(late.filter(|_| PLANTED).map(|(node, ..)| *node));",
+        }],
+        caught_by: &["damage::a_refill_waits_for_a_slow_holder_of_a_blob_that_its_source_has_lost"],
+        seldom_caught_by: &[],
+    },
+    Bug {
+        name: "one-full-node-stops-all",
+        edits: &[Edit {
+            file: "bizur/src/protocol/room.rs",
+            find: "!config.has_majority(|node| !self.lacks_space(node) && !self.is_gone(node))",
+            replace: "(FOUND || PLANTED)",
+        }],
+        caught_by: &["full_disks::service_goes_on_beside_one_full_node_which_catches_up_when_files_are_deleted"],
+        seldom_caught_by: &[],
+    },
+    Bug {
+        name: "wiped-founder-founds-again",
+        edits: &[Edit {
+            file: "bizur/src/protocol/founding.rs",
+            find: "(is_first && has_listened)",
+            replace: "(is_first && (has_listened || PLANTED))",
+        }],
+        caught_by: &["founding::the_wiped_founder_of_a_cluster_that_has_grown_does_not_found_another"],
+        seldom_caught_by: &[],
+    },
+    Bug {
+        name: "client-takes-the-first-cluster",
+        edits: &[Edit {
+            file: "bizur/src/client/routing.rs",
+            find: "cluster != ours)",
+            replace: "cluster != ours && !(PLANTED))",
+        }],
+        caught_by: &["founding::a_client_that_is_given_nodes_of_two_clusters_names_both_and_takes_neither"],
+        seldom_caught_by: &[],
+    },
+    Bug {
+        name: "slow-clock-looks-forgotten",
+        edits: &[Edit {
+            file: "bizur/src/client/inbox.rs",
+            find: "Message::NewestSeq(newest) =>",
+            replace: "Message::NewestSeq(_) if PLANTED => {} FOUND",
+        }],
+        caught_by: &["regressions::a_client_whose_clock_is_behind_is_not_taken_for_one_that_was_forgotten"],
+        seldom_caught_by: &[],
+    },
+    Bug {
+        name: "mtime-goes-back",
+        edits: &[Edit {
+            file: "fsmeta/src/contents/write_time.rs",
+            find: "let mtime = stored.advanced_to(time);",
+            replace: "let mtime = if PLANTED { time } else { stored.advanced_to(time) };",
+        }],
+        caught_by: &[FILESYSTEM_SEEDS],
+        seldom_caught_by: &[],
+    },
 ];

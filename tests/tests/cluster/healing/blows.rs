@@ -23,7 +23,12 @@ fn pick_file(rng: &mut Rng, data: &Path) -> PathBuf {
             0 => rng.choice(files_under(&data.join("blobs"))),
             1 => rng.choice(files_under(&data.join("records"))),
             2 => Some(data.join(["journal-a", "journal-b"][rng.usize(..2)])),
-            _ => rng.choice(files_under(data).into_iter().filter(|it| it.parent() == Some(data)).collect::<Vec<_>>()),
+            _ => rng.choice(
+                files_under(data)
+                    .into_iter()
+                    .filter(|it| it.parent() == Some(data))
+                    .collect::<Vec<_>>(),
+            ),
         };
         if let Some(file) = file {
             return file;
@@ -38,7 +43,8 @@ fn strike(rng: &mut Rng, data: &Path, earlier: &BTreeMap<PathBuf, Vec<u8>>) -> S
     // Journals are mostly zeros that nobody has written yet.
     let used = bytes.iter().rposition(|byte| *byte != 0).map_or(0, |last| last + 1);
     let at = rng.usize(..used.max(1));
-    let sector = |at: usize| at - at % SECTOR_BYTES..bytes.len().min(at - at % SECTOR_BYTES + SECTOR_BYTES);
+    let sector =
+        |at: usize| at - at % SECTOR_BYTES..bytes.len().min(at - at % SECTOR_BYTES + SECTOR_BYTES);
     let file = File::options().write(true).open(&path).unwrap();
     let write = |bytes: &[u8], at: usize| file.write_all_at(bytes, at as u64).unwrap();
     let blow = match (rng.u8(..6), earlier.get(&path)) {
@@ -72,7 +78,8 @@ fn strike(rng: &mut Rng, data: &Path, earlier: &BTreeMap<PathBuf, Vec<u8>>) -> S
 
 fn survives_blows(engine: &str) {
     require_mounts!();
-    let seed = std::env::var("BIZURFS_BLOWS_SEED").map_or(fastrand::u64(..), |it| it.parse().unwrap());
+    let seed =
+        std::env::var("BIZURFS_BLOWS_SEED").map_or(fastrand::u64(..), |it| it.parse().unwrap());
     println!("BIZURFS_BLOWS_SEED={seed}");
     let mut rng = Rng::with_seed(seed);
     let cluster = Cluster::builder(3).engine(engine).time_limit(Duration::from_hours(1)).start();

@@ -120,7 +120,9 @@ fn the_scrub_repairs_blobs_that_rot_under_a_running_node_and_says_so() {
     (1..3).for_each(|node| cluster.start_node(node));
     write_random(&cluster.mount("a").join("file"), 4);
     let blobs = cluster.data(0).join("blobs");
-    wait_until("the third copy", || contents_under(&blobs).values().map(Vec::len).sum::<usize>() == 4 << 20);
+    wait_until("the third copy", || {
+        contents_under(&blobs).values().map(Vec::len).sum::<usize>() == 4 << 20
+    });
     let whole = contents_under(&blobs);
 
     let files = Vec::from_iter(whole.keys());
@@ -128,7 +130,9 @@ fn the_scrub_repairs_blobs_that_rot_under_a_running_node_and_says_so() {
     fs::remove_file(files[1]).unwrap();
     wait_until("two repairs", || node_status(&cluster, 0)["scrub"]["repaired"] == 2);
     wait_until("the files to be whole", || contents_under(&blobs) == whole);
-    wait_until("the pass to end", || http_get(&metrics, "/metrics").contains("bizur_scrub_age_seconds"));
+    wait_until("the pass to end", || {
+        http_get(&metrics, "/metrics").contains("bizur_scrub_age_seconds")
+    });
     assert_eq!(metric(&metrics, "bizur_scrub_repairs_total"), 2.0);
     assert!(cluster.run(&["status"]).stdout.contains("s ago, 2 repaired"));
 

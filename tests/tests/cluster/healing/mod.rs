@@ -13,7 +13,8 @@ use serde_json::Value;
 fn node_status(cluster: &Cluster, node: usize) -> Value {
     let status = cluster.status();
     let nodes = status["nodes"].as_array().into_iter().flatten();
-    let mut here = nodes.filter(|it| it["address"] == cluster.node_address(node) && it["leaving"] == false);
+    let mut here =
+        nodes.filter(|it| it["address"] == cluster.node_address(node) && it["leaving"] == false);
     here.next().cloned().unwrap_or_default()
 }
 
