@@ -4,9 +4,10 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use super::context::{Context, Outgoing};
+use super::leader::Header;
 use super::{Fault, Node, NodeConfig};
 use crate::Address;
-use crate::ids::{ClientId, NodeId, Slot};
+use crate::ids::{BucketId, ClientId, NodeId, Slot};
 use crate::map::{ClusterMap, PLAN_SHARD, Plan, PlanChange};
 use crate::wire::{Message, PeerMessage, Pong, Route, Standing};
 
@@ -174,6 +175,10 @@ impl Node {
 
     pub(super) fn handle_foreign_map(&mut self, map: &ClusterMap) {
         let cx = &self.cx;
+        // A mere read writes a bucket back, which leaves it a header.
+        let has_had_a_commit = |bucket: BucketId| {
+            bucket.slot != Slot::Control && cx.replica.decode_header::<Header>(bucket).latest > 0
+        };
         if let [alone] = &cx.map.plan.nodes[..]
             && alone.id == cx.id
             && map.plan.active_at(&alone.address).is_some()
@@ -182,7 +187,7 @@ impl Node {
                 ours: cx.map.cluster,
                 theirs: map.cluster,
                 peers: map.current_nodes().map(|node| node.address.clone()).collect(),
-                is_used: cx.replica.buckets().any(|bucket| bucket.slot != Slot::Control),
+                is_used: cx.replica.buckets().any(has_had_a_commit),
             });
         }
     }

@@ -71,7 +71,7 @@ mod tests {
 
         let whole = fs::read(directory.path().join(NAME)).unwrap();
         assert!(whole.starts_with(
-            b"cluster 00000000000000ff\ncopies 2\npeer a:7411\npeer [::1]:2\nchecksum "
+            b"cluster 00000000000000ff\ncopies 2\npeer [::1]:2\npeer a:7411\nchecksum "
         ));
         for at in 0..whole.len() {
             let mut flipped = whole.clone();

@@ -9,11 +9,10 @@ use libc::ENOSPC;
 use nix::errno::Errno;
 use nix::fcntl::{FallocateFlags, fallocate};
 use nix::mount::{MsFlags, mount};
-use nix::sys::statvfs::statvfs;
 
 use crate::pair::{errno, open};
 
-/// One node, on a disk that can shrink.
+/// One node, on a disk of 256 MiB, half of which is its reserve.
 struct Rig {
     mount: Mount,
     cluster: Cluster,
@@ -25,18 +24,17 @@ impl Rig {
         let cluster = Cluster::builder(1).prepare();
         let disk = cluster.data(0);
         fs::create_dir_all(&disk).unwrap();
-        mount(Some("disk"), &disk, Some("tmpfs"), MsFlags::empty(), Some("size=1g")).unwrap();
+        mount(Some("disk"), &disk, Some("tmpfs"), MsFlags::empty(), Some("size=256m")).unwrap();
         cluster.start_node(0);
         Rig { mount: cluster.mount("a"), cluster }
     }
 
-    /// Leaves the node less than its reserve, or much more.
+    /// Takes a part of the reserve, or gives all back.
     fn set_full(&self, is_full: bool, mut probe: &File) {
-        let disk = self.cluster.data(0);
-        let space = statvfs(&disk).unwrap();
-        let used = (space.blocks() - space.blocks_free()) * space.fragment_size();
-        let size = format!("size={}", used + if is_full { 16 << 20 } else { 1 << 30 });
-        mount(None::<&str>, &disk, None::<&str>, MsFlags::MS_REMOUNT, Some(&*size)).unwrap();
+        let filler = File::create(self.cluster.data(0).join("filler")).unwrap();
+        if is_full {
+            fallocate(&filler, FallocateFlags::empty(), 0, 160 << 20).unwrap();
+        }
         wait_until("the node has noticed", || {
             errno(probe.write_all(b"x").and_then(|()| probe.sync_all()))
                 == is_full.then_some(ENOSPC)

@@ -33,11 +33,10 @@ fn sqlite_in_wal_mode_is_refused_on_a_second_mount_and_loses_nothing() {
     }
     let pair = Pair::start();
     let script = r#"
-        insert() { sqlite3 $1/db "INSERT INTO t VALUES ($2)" 2> /dev/null || echo "$2 failed"; }
-        export -f insert
+        echo 'sqlite3 $1/db "INSERT INTO t VALUES ($2)" 2> /dev/null || echo "$2 failed"' > insert
         sqlite3 a/db 'PRAGMA journal_mode=WAL' 'CREATE TABLE t (x)' \
-            ".shell bash -c \"'insert a 1; insert b 2'\"" 'INSERT INTO t VALUES (3)' | sort
-        insert b 4
+            '.shell sh insert a 1' '.shell sh insert b 2' 'INSERT INTO t VALUES (3)' | sort
+        sh insert b 4
         sqlite3 a/db 'SELECT group_concat(x) FROM t'"#;
     assert_eq!(pair.shell(script), "2 failed\nwal\n1,3,4\n");
     assert!(pair.b.process().log().contains("another mount has open in WAL mode"));

@@ -130,18 +130,18 @@ fn a_blow_leaves_whole_data_or_a_refusal_that_changes_nothing() {
             life.disk.state().steps_left = life.random.usize(..300);
             let before = life.acknowledged;
             let _ = life.serve();
-            if life.acknowledged > before + 1 && life.random.bool() {
-                life.witnessed = life.acknowledged;
+            let witnessed = if life.acknowledged > before + 1 && life.random.bool() {
+                life.acknowledged
             } else {
                 life.disk.state().cut_power(&mut life.random);
-            }
+                life.witnessed
+            };
             for _ in 0..10 {
                 let (image, blow) = life.struck_image();
                 let disk = Disk::holding(image.clone());
                 match recover(&disk, &Pending::default()) {
                     Ok(storage) => {
-                        let is_known =
-                            life.states[life.witnessed..].contains(&everything(&storage));
+                        let is_known = life.states[witnessed..].contains(&everything(&storage));
                         assert!(is_known, "seed {seed}: {blow} went unnoticed");
                         whole += 1;
                     }
@@ -153,7 +153,6 @@ fn a_blow_leaves_whole_data_or_a_refusal_that_changes_nothing() {
                     }
                 }
             }
-            life.witnessed = life.witnessed.min(life.acknowledged);
         }
     }
     assert!(whole > refused / 10 && refused > whole / 10, "{whole} whole, {refused} refused");

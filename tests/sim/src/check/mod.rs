@@ -9,6 +9,7 @@ mod search;
 
 use std::fmt::{self, Debug, Display};
 use std::hash::Hash;
+use std::ops::Range;
 use std::sync::Arc;
 use std::time::{Duration, UNIX_EPOCH};
 
@@ -17,6 +18,8 @@ use parking_lot::Mutex;
 /// The search is bounded in steps, not in seconds, so that a verdict is the same on any machine.
 const BASE_STEPS: u64 = 3_000_000;
 const STEPS_PER_CALL: u64 = 1_000;
+/// Each call of unknown outcome doubles the orders to try, and so within this range the steps too.
+const DOUBLING_UNKNOWN: Range<usize> = 8..12;
 
 /// A sequential specification.
 pub trait Model: Clone + Debug + Default + Eq + Hash + Send + Sync + 'static {
@@ -115,7 +118,9 @@ impl<M: Model> History<M> {
     pub fn check(&self, least_answered: usize) -> Result<Verdict, Violation> {
         let verdict = self.tally();
         let calls = self.calls();
-        search::linearize(&calls, BASE_STEPS + STEPS_PER_CALL * calls.len() as u64)?;
+        let doublings = DOUBLING_UNKNOWN.filter(|&count| count < verdict.unknown).count();
+        let steps = (BASE_STEPS << doublings) + STEPS_PER_CALL * calls.len() as u64;
+        search::linearize(&calls, steps)?;
         if verdict.answered < least_answered {
             return Err(Violation::TooLittleTraffic { answered: verdict.answered, least_answered });
         }
