@@ -31,7 +31,8 @@ fn each_node_in_turn_loses_a_part_of_its_data_says_why_and_is_refilled() {
     let cluster = Cluster::start(3);
     let stored = populate(&cluster.mount("a").join("tree"));
     let remove = |part| move |data: &Path| fs::remove_dir_all(data.join(part)).unwrap();
-    let blows: [(&dyn Fn(&Path), _); 3] =
+    type Blow<'a> = &'a dyn Fn(&Path);
+    let blows: [(Blow, _); 3] =
         [(&zero_journals, "journal"), (&remove("blobs"), "blobs"), (&remove("records"), "records")];
 
     for (node, (blow, part)) in blows.into_iter().enumerate() {
