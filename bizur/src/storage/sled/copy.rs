@@ -20,21 +20,24 @@ thread_local! {
 }
 
 /// Removed when it is dropped.
-pub(super) struct Trial(PathBuf);
+pub(super) struct Trial(pub(super) PathBuf);
 
 impl Trial {
-    /// `None` if the copy would leave less free than `spare_bytes` asks for.
-    pub(super) fn beside(
-        records: &Path,
-        spare_bytes: fn(&Space) -> u64,
-    ) -> io::Result<Option<Self>> {
+    pub(super) fn empty(records: &Path) -> io::Result<Self> {
         let path = records.with_extension("trial");
         if path.join(PANICKED).exists() {
             return Err(damage("sled crashed on the copy of its `records` in `records.trial`"));
         }
         unless_missing(fs::remove_dir_all(&path))?;
-        let (trial, files) = (Self(path), files_in(records)?);
-        let bytes: u64 = files.iter().map(|(_, bytes)| bytes).sum();
+        Ok(Self(path))
+    }
+
+    /// `None` if the copy would leave less free than `spare_bytes` asks for.
+    pub(super) fn beside(
+        records: &Path,
+        spare_bytes: fn(&Space) -> u64,
+    ) -> io::Result<Option<Self>> {
+        let (trial, bytes) = (Self::empty(records)?, bytes_in(records)?);
         let space = Room::around(&File::open(records)?)?.usable();
         if space.free_bytes < bytes + spare_bytes(&space) {
             return Ok(None);
@@ -74,6 +77,10 @@ impl Drop for Trial {
 pub(super) fn unless_sled_panics<T>(job: impl FnOnce() -> io::Result<T>) -> io::Result<T> {
     let outcome = panic::catch_unwind(AssertUnwindSafe(job));
     outcome.unwrap_or_else(|_| Err(damage("sled cannot make sense of its `records`")))
+}
+
+pub(super) fn bytes_in(records: &Path) -> io::Result<u64> {
+    Ok(files_in(records)?.iter().map(|(_, bytes)| bytes).sum())
 }
 
 /// Each file's path within `records`, and its size.

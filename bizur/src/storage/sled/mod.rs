@@ -5,17 +5,19 @@
 
 mod copy;
 mod rescue;
+mod shrink;
 
 use std::fs::File;
 use std::io;
 use std::path::{Path, PathBuf};
 
 use bytes::Bytes;
-use parking_lot::Mutex;
+use parking_lot::{MappedRwLockReadGuard, Mutex, RwLock, RwLockReadGuard};
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
 use self::copy::Trial;
 pub(super) use self::rescue::rescue;
+use self::shrink::Usage;
 use super::files::{damage, engine_error};
 use super::{Pace, SEAL, Storage, reserve_bytes};
 
@@ -29,11 +31,14 @@ const RECOVERY_BYTES: u64 = 16 << 20;
 const FILES: [&str; 2] = ["conf", "db"];
 
 pub(super) struct SledStorage {
-    database: sled::Db,
+    /// `None` if it could not be opened again after shrinking.
+    database: RwLock<Option<sled::Db>>,
+    usage: Mutex<Usage>,
     path: PathBuf,
     /// Locked for a whole commit: concurrent flushes can deadlock sled.
     directory: Mutex<File>,
-    verifying: Mutex<()>,
+    /// There is one place for a copy.
+    copying: Mutex<()>,
 }
 
 pub(super) fn has_files_in(records: &Path) -> bool {
@@ -42,12 +47,12 @@ pub(super) fn has_files_in(records: &Path) -> bool {
 
 impl SledStorage {
     pub(super) fn create(records: &Path) -> io::Result<Self> {
-        Self::around(open_database(records)?, records)?.with_sum(0)
+        Self::around(open_database(records)?, records, 0)?.with_sum(0)
     }
 
     /// Opens records of format 1, which have no sum.
     pub(super) fn adopt(records: &Path) -> io::Result<Self> {
-        let (storage, sum) = Self::open_after(records, |database| sum_of(database, &mut |_| true))?;
+        let (storage, sum) = Self::open_after(records, sum_of)?;
         storage.with_sum(sum.unwrap_or_default())
     }
 
@@ -56,19 +61,26 @@ impl SledStorage {
         records: &Path,
         admit: impl FnOnce(Option<Bytes>) -> io::Result<T>,
     ) -> io::Result<(Self, T)> {
-        Self::open_after(records, |database| {
-            check(database, &mut |_| true)?;
+        Self::open_after(records, |database, pace| {
+            check(database, pace)?;
             admit(get(database, SEAL)?)
         })
     }
 
     fn open_after<T>(
         records: &Path,
-        inspect: impl FnOnce(&sled::Db) -> io::Result<T>,
+        inspect: impl FnOnce(&sled::Db, Pace) -> io::Result<T>,
     ) -> io::Result<(Self, T)> {
         if let Some(name) = FILES.iter().find(|name| !records.join(name).exists()) {
             return Err(damage(format!("the file `{name}` in `records` is gone")));
         }
+        let mut live_bytes = 0;
+        let inspect = |database: &sled::Db| {
+            inspect(database, &mut |bytes| {
+                live_bytes += bytes;
+                true
+            })
+        };
         let (database, found) = match Trial::beside(records, |_| RECOVERY_BYTES)? {
             Some(trial) => {
                 let found = trial.run(inspect)?;
@@ -81,16 +93,27 @@ impl SledStorage {
                 (database, found)
             }
         };
-        Ok((Self::around(database, records)?, found))
+        Ok((Self::around(database, records, live_bytes)?, found))
     }
 
-    fn around(database: sled::Db, path: &Path) -> io::Result<Self> {
-        let (directory, verifying) = (Mutex::new(File::open(path)?), Mutex::default());
-        Ok(Self { database, path: path.into(), directory, verifying })
+    fn around(database: sled::Db, path: &Path, live_bytes: u64) -> io::Result<Self> {
+        Ok(Self {
+            database: RwLock::new(Some(database)),
+            usage: Mutex::new(Usage::of(path, live_bytes)?),
+            path: path.into(),
+            directory: Mutex::new(File::open(path)?),
+            copying: Mutex::default(),
+        })
+    }
+
+    fn database(&self) -> io::Result<MappedRwLockReadGuard<'_, sled::Db>> {
+        // The visitor of a scan may read too.
+        RwLockReadGuard::try_map(self.database.read_recursive(), Option::as_ref)
+            .map_err(|_| io::Error::other("sled did not open again"))
     }
 
     fn with_sum(self, sum: u64) -> io::Result<Self> {
-        self.database.insert(SUM, &sum.to_be_bytes()).map_err(to_io)?;
+        self.database()?.insert(SUM, &sum.to_be_bytes()).map_err(to_io)?;
         self.commit(&[]).map(|()| self)
     }
 }
@@ -140,7 +163,7 @@ fn check(database: &sled::Db, pace: Pace) -> io::Result<()> {
 
 impl Storage for SledStorage {
     fn get(&self, key: &[u8]) -> io::Result<Option<Bytes>> {
-        get(&self.database, key)
+        get(&*self.database()?, key)
     }
 
     fn scan(
@@ -149,7 +172,8 @@ impl Storage for SledStorage {
         to: &[u8],
         visit: &mut dyn FnMut(Bytes, Bytes) -> bool,
     ) -> io::Result<()> {
-        for entry in self.database.range(from..to) {
+        let database = self.database()?;
+        for entry in database.range(from..to) {
             let (key, value) = entry.map_err(to_io)?;
             if key != SUM && !visit(Bytes::copy_from_slice(&key), Bytes::copy_from_slice(&value)) {
                 break;
@@ -159,11 +183,12 @@ impl Storage for SledStorage {
     }
 
     fn commit(&self, changes: &[(Bytes, Option<Bytes>)]) -> io::Result<()> {
-        let directory = self.directory.lock();
-        let (mut batch, mut sum) = (sled::Batch::default(), stored_sum(&self.database)?);
+        let (directory, database) = (self.directory.lock(), self.database()?);
+        let (mut batch, mut sum) = (sled::Batch::default(), stored_sum(&database)?);
         for (key, value) in changes {
             let hash_of = |value: Option<&[u8]>| value.map_or(0, |value| hash(key, value));
-            let old = self.database.get(key).map_err(to_io)?;
+            let old = database.get(key).map_err(to_io)?;
+            self.usage.lock().note_change(key, old.as_deref(), value.as_deref());
             sum = sum.wrapping_sub(hash_of(old.as_deref())).wrapping_add(hash_of(value.as_deref()));
             match value {
                 Some(value) => batch.insert(&key[..], &value[..]),
@@ -171,8 +196,8 @@ impl Storage for SledStorage {
             }
         }
         batch.insert(SUM, &sum.to_be_bytes());
-        self.database.apply_batch(batch).map_err(to_io)?;
-        self.database.flush().map_err(to_io)?;
+        database.apply_batch(batch).map_err(to_io)?;
+        database.flush().map_err(to_io)?;
         // `flush` never calls fsync, and large values go to files that it does not sync at all.
         Ok(nix::unistd::syncfs(&*directory)?)
     }
@@ -182,13 +207,18 @@ impl Storage for SledStorage {
         256
     }
 
+    fn reclaim(&self, free_bytes: u64) -> io::Result<()> {
+        self.shrink_if_worthwhile(free_bytes)
+    }
+
     fn verify(&self, pace: Pace) -> io::Result<()> {
-        let (_alone, no_commit) = (self.verifying.lock(), self.directory.lock());
+        let (_alone, no_commit) = (self.copying.lock(), self.directory.lock());
+        let database = self.database()?;
         let Some(trial) = Trial::beside(&self.path, reserve_bytes)? else {
             // Only the pages that sled has not cached are read. Commits wait, so it is not paced.
-            return check(&self.database, &mut |_| true);
+            return check(&database, &mut |_| true);
         };
-        let expected = (stored_sum(&self.database)?, get(&self.database, SEAL)?);
+        let expected = (stored_sum(&database)?, get(&database, SEAL)?);
         drop(no_commit);
         trial.run(|copy| {
             if (stored_sum(copy)?, get(copy, SEAL)?) != expected {

@@ -79,20 +79,19 @@ fn small_files_fill_most_of_a_disk_and_give_it_back() {
     assert_all_run(&cluster);
 }
 
-/// sled reuses the space of deleted records, but seldom shortens its files.
 #[test]
-fn a_sled_node_that_small_files_filled_takes_more_once_they_are_deleted() {
+fn a_sled_node_that_small_files_filled_gives_the_room_back() {
     let cluster = Cluster::builder(1).engine("sled").prepare();
     let Some(disks) = start_on_disks(&cluster, 300, "") else { return };
-    let mount = cluster.mount("a");
+    let (mount, free_at_first) = (cluster.mount("a"), disks[0].free_bytes());
     let fitted = fill(mount.path(), SMALL_BYTES);
-    println!("{fitted} files fitted, {} MiB free", disks[0].free_bytes() >> 20);
-    assert_whole(mount.path(), 0..fitted, SMALL_BYTES);
-    remove(mount.path(), 0..fitted);
-    wait_until("as many as half to fit again", || {
-        println!("{} MiB free", disks[0].free_bytes() >> 20);
-        (0..fitted / 2).all(|number| write(mount.path(), number, SMALL_BYTES).is_ok())
-    });
+
+    remove(mount.path(), (0..fitted).filter(|number| number % 20 != 0));
+    wait_until("the room to come back", || disks[0].free_bytes() > free_at_first - (48 << 20));
+
+    cluster.node(0).restart();
+    assert_whole(cluster.mount("b").path(), (0..fitted).step_by(20), SMALL_BYTES);
+    write(mount.path(), 1, SMALL_BYTES).unwrap();
     assert_all_run(&cluster);
 }
 
