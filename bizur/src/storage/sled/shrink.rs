@@ -50,7 +50,8 @@ impl SledStorage {
         }
         let Some(_alone) = self.copying.try_lock() else { return Ok(()) };
         let (no_commit, copy) = (self.directory.lock(), Trial::empty(&self.path)?);
-        match copy_records(&*self.database()?, &copy.0) {
+        let copied = copy_records(&*self.database()?, &copy.0);
+        match copied {
             Err(error) if error.kind() == io::ErrorKind::StorageFull => {}
             copied => {
                 copied?;
