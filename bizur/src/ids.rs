@@ -79,7 +79,7 @@ impl BucketVersion {
 }
 
 /// One attempt at a transaction across buckets.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct TransactionId {
     /// Grows with the client's clock, so that one number can fence off all stalled transactions.
     pub stamp: u64,

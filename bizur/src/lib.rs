@@ -37,6 +37,7 @@ mod key;
 pub mod limits;
 mod map;
 mod net;
+mod path;
 mod protocol;
 mod query;
 mod runtime;
@@ -45,6 +46,7 @@ mod server;
 mod status;
 mod storage;
 mod transaction;
+mod trouble;
 mod wire;
 
 pub use address::{Address, AddressError};
@@ -56,9 +58,12 @@ pub use query::{Entry, Link, Page, Scan, Snapshot};
 pub use runtime::Runtime;
 pub use secret::{Secret, SecretError};
 pub use server::{Server, ServerError, ServerOptions};
-pub use status::{ClientStats, ClusterStatus, NodeState, NodeStatus, ScrubStatus, Space};
+pub use status::{
+    Activity, ClientStats, ClusterStatus, NodeState, NodeStatus, ScrubStatus, Space, Tally,
+};
 pub use storage::Engine;
 pub use transaction::{Committed, Transaction};
+pub use trouble::{Trouble, TroubleKind};
 
 /// The state machines, for the simulator and the fuzzers. No compatibility is promised.
 #[cfg(feature = "internals")]
@@ -66,10 +71,11 @@ pub use transaction::{Committed, Transaction};
 pub mod internals {
     use std::sync::Arc;
 
-    pub use crate::client::{Inbox, LinkError, Network};
+    pub use crate::client::{Inbox, Network};
     pub use crate::codec::*;
     pub use crate::ids::*;
     pub use crate::map::*;
+    pub use crate::path::*;
     pub use crate::protocol::*;
     pub use crate::storage::{MemoryStorage, Storage, Store};
     pub use crate::wire::*;

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use crate::Address;
+use crate::{Address, Trouble, TroubleKind};
 
 /// Room on a disk, or in the cluster for one copy of the data.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -40,6 +40,13 @@ pub struct ClusterStatus {
     /// The newest version of the protocol whose features may be used. It rises by itself once all
     /// nodes are upgraded.
     pub protocol_level: u16,
+    /// How many more nodes may fail, whichever they are, with every shard still in service.
+    pub losses_survived: usize,
+    /// What the client that asked finds wrong with its own paths.
+    pub own_troubles: Vec<Trouble>,
+    /// The [ids](crate::Client::id) of the caching clients that some node has heard within the last
+    /// few seconds, unless a node is too old to say.
+    pub heard_clients: Option<Vec<u64>>,
 }
 
 impl ClusterStatus {
@@ -49,6 +56,7 @@ impl ClusterStatus {
             node.state == NodeState::Up
                 && !node.full
                 && !node.disk_stalled
+                && node.troubles.iter().all(|trouble| trouble.kind != TroubleKind::Unreachable)
                 && node.scrub.is_none_or(|scrub| scrub.lost_blobs + scrub.differing_buckets == 0)
         };
         self.nodes.iter().all(well)
@@ -86,6 +94,43 @@ pub struct NodeStatus {
     pub protocol: Option<u16>,
     /// `None` if it is not up, or runs a release without a scrub.
     pub scrub: Option<ScrubStatus>,
+    /// What it finds wrong, with itself or with its paths to other nodes.
+    pub troubles: Vec<Trouble>,
+    /// `None` if it is not up, or runs a release that does not say.
+    pub activity: Option<Activity>,
+}
+
+/// What a node has done since it started.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Activity {
+    /// From a read's arrival to its answer.
+    pub reads: Tally,
+    /// From a write's arrival to its answer.
+    pub writes: Tally,
+    /// Batches of records that were written and synced.
+    pub syncs: Tally,
+    /// UDP payload.
+    pub received_bytes: u64,
+    /// UDP payload.
+    pub sent_bytes: u64,
+}
+
+/// How often something was done, and how long that took in all.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Tally {
+    /// How often.
+    pub count: u64,
+    /// How long in all.
+    pub micros: u64,
+}
+
+impl Tally {
+    /// Counts one more.
+    pub fn add(&mut self, took: Duration) {
+        self.count += 1;
+        self.micros = self.micros.saturating_add(took.as_micros() as u64);
+    }
 }
 
 /// What a node has found by reading all that it stores.

@@ -23,8 +23,7 @@ impl Client {
         if !id.matches(&contents) {
             return Err(Error::CorruptBlob);
         }
-        let _slot = self.0.blob_slots.acquire().await;
-        self.edit_blob(id, Edit::Put(Bytes::new()), Some(contents)).await
+        self.in_window(self.edit_blob(id, Edit::Put(Bytes::new()), Some(contents))).await
     }
 
     /// Removes a blob, if it exists. A lagging replica may go on serving it for a while.
@@ -35,7 +34,14 @@ impl Client {
     /// The blob's verified contents. A replica found to have a damaged copy is given a good one.
     pub async fn get_blob(&self, id: &BlobId) -> Result<Option<Bytes>> {
         let (id, bucket) = self.locate_blob(id).await?;
-        let _slot = self.0.blob_slots.acquire().await;
+        self.in_window(self.fetch_blob(id, bucket)).await
+    }
+
+    async fn in_window<T>(&self, transfer: impl Future<Output = T>) -> T {
+        self.0.blob_window.run(&*self.0.runtime, transfer).await
+    }
+
+    async fn fetch_blob(&self, id: BlobId, bucket: BucketId) -> Result<Option<Bytes>> {
         let began_at = self.0.lock().routing.awake;
         let mut rounds_lost = 0;
         loop {
@@ -81,7 +87,10 @@ impl Client {
     /// The replicas that list the blob but have no intact copy. With `repair` they get one.
     pub async fn damaged_copies(&self, id: &BlobId, repair: bool) -> Result<Vec<Address>> {
         let (id, bucket) = self.locate_blob(id).await?;
-        let _slot = self.0.blob_slots.acquire().await;
+        Ok(self.in_window(self.check_copies(id, bucket, repair)).await)
+    }
+
+    async fn check_copies(&self, id: BlobId, bucket: BucketId, repair: bool) -> Vec<Address> {
         let (mut damaged, mut intact) = (Vec::new(), None);
         for holder in self.holders(bucket, &id) {
             if !self.lists(&holder, &id).await {
@@ -97,7 +106,7 @@ impl Client {
         if let Some(contents) = intact.filter(|_| repair) {
             self.heal(&damaged, &id, &contents).await;
         }
-        Ok(damaged)
+        damaged
     }
 
     async fn locate_blob(&self, id: &BlobId) -> Result<(BlobId, BucketId)> {

@@ -15,7 +15,8 @@ use crate::{ClientStats, Error, Result};
 
 /// A call this old makes the client ask who leads its shard.
 const STALLED: Duration = Duration::from_millis(40);
-/// QUIC resends by itself, so this only covers broken connections and full queues.
+/// QUIC resends by itself, so this only covers broken connections and full queues. A leader gets a
+/// reminder in the place of a second copy, unless it is too old for that.
 const RESEND: Duration = Duration::from_millis(200);
 const RESEND_LARGE: Duration = Duration::from_secs(2);
 const LARGE_BYTES: usize = 64 << 10;
@@ -50,6 +51,8 @@ struct Attempt {
     sent_at: Duration,
     patience: Duration,
     turned_away: bool,
+    /// Since the request itself was last sent.
+    is_reminded: bool,
 }
 
 impl Calls {
@@ -115,7 +118,8 @@ impl Calls {
             .is_none_or(|(((_, first), _), abandoned)| first > abandoned)
     }
 
-    fn send(&mut self, routing: &mut Routing, seq: u64) {
+    /// Sends the request, or only a reminder if `may_remind` and that will do.
+    fn send(&mut self, routing: &mut Routing, seq: u64, may_remind: bool) {
         let Some(&Pending { bucket, .. }) = self.pending.get(&seq) else { return };
         let Some((ballot, leader)) = routing.leader(bucket.shard) else {
             return routing.probe(bucket.shard);
@@ -125,18 +129,23 @@ impl Calls {
         let Some(call) = self.pending.get_mut(&seq) else { return };
         let carried_over =
             call.attempt.is_some_and(|last| last.carried_over || last.ballot != *ballot);
-        let patience = match call.attempt {
-            _ if call.operation.size_hint() > LARGE_BYTES => RESEND_LARGE,
-            Some(last) if last.ballot == *ballot => (2 * last.patience).min(RESEND_LARGE),
-            _ => RESEND,
+        let last = call.attempt.filter(|last| last.ballot == *ballot);
+        let knows_reminders = routing.is_current(leader);
+        let is_reminded = may_remind && knows_reminders && last.is_some();
+        let patience = match last {
+            _ if !knows_reminders && call.operation.size_hint() > LARGE_BYTES => RESEND_LARGE,
+            Some(last) if may_remind => (2 * last.patience).min(RESEND_LARGE),
+            Some(last) => last.patience,
+            None => RESEND + 2 * routing.round_trip(leader),
         };
-        self.stats.retries += u64::from(call.attempt.is_some());
+        self.stats.retries += u64::from(call.attempt.is_some() && !is_reminded);
         call.attempt = Some(Attempt {
             ballot: *ballot,
             carried_over,
             sent_at: routing.awake,
             patience,
             turned_away: false,
+            is_reminded,
         });
         let request = Request {
             cluster: routing.map.cluster,
@@ -147,7 +156,7 @@ impl Calls {
             carried_over,
             shard_floor,
             bucket_floor,
-            operation: call.operation.clone(),
+            operation: if is_reminded { Arc::new(Operation::Remind) } else { call.operation.clone() },
         };
         routing.send(leader, Message::Request(request));
     }
@@ -160,7 +169,7 @@ impl Calls {
             .map(|(seq, _)| *seq)
             .collect();
         seqs.sort_unstable();
-        seqs.into_iter().for_each(|seq| self.send(routing, seq));
+        seqs.into_iter().for_each(|seq| self.send(routing, seq, true));
     }
 
     pub fn follow_leaders(&mut self, routing: &mut Routing) {
@@ -183,6 +192,10 @@ impl Calls {
         if let Outcome::NotLeader = reply.outcome {
             attempt.turned_away = true;
             routing.probe(bucket.shard);
+        } else if let Outcome::Resend = reply.outcome {
+            if attempt.is_reminded {
+                self.send(routing, reply.seq, false);
+            }
         } else if let Some(call) = self.pending.remove(&reply.seq) {
             self.commits.remove(&(bucket.shard, reply.seq));
             let _ = call.outcome.send(Ok(reply.outcome));
@@ -207,7 +220,7 @@ impl Calls {
             let age = routing.since(call.began_at);
             if age >= self.timeout {
                 expired.push(seq);
-            } else if age >= STALLED || call.attempt.is_none_or(|attempt| attempt.turned_away) {
+            } else if age >= STALLED + 2 * routing.round_trip_in(call.bucket.shard) || call.attempt.is_none_or(|attempt| attempt.turned_away) {
                 stalled.insert(call.bucket.shard);
             }
         }
@@ -259,7 +272,7 @@ impl Client {
             seq,
             Pending { bucket, operation, began_at: routing.awake, attempt: None, outcome: sender },
         );
-        calls.send(routing, seq);
+        calls.send(routing, seq, false);
         Call { client: self.clone(), seq, answered: false, outcome }
     }
 

@@ -1,16 +1,16 @@
 //! The cluster's state, as its nodes report it.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use futures_util::future::join_all;
 
 use super::Client;
 use crate::ids::NodeId;
-use crate::map::ClusterMap;
+use crate::map::{ClusterMap, PlannedNode};
 use crate::storage::reserve_bytes;
 use crate::wire::{Answer, Health, Levels, NodeReport, OLDEST_PROTOCOL, Question, ScrubReport};
-use crate::{Address, ClusterStatus, Error, NodeState, NodeStatus, Result, ScrubStatus, Space};
+use crate::{Address, ClusterStatus, Error, NodeState, NodeStatus, Result, ScrubStatus, Space, Trouble};
 
 pub(super) const RETRY: Duration = Duration::from_millis(50);
 
@@ -20,7 +20,7 @@ const FIRST_RELEASE: &str = "0.1.0";
 /// What one node said.
 pub(super) struct Report {
     pub(super) node: Box<NodeReport>,
-    health: Option<Health>,
+    health: Option<Box<Health>>,
 }
 
 impl Report {
@@ -49,11 +49,12 @@ pub(super) struct Census {
 impl Client {
     /// Asks every node. It works without a majority, and takes a second if a node is down.
     pub async fn status(&self) -> Result<ClusterStatus> {
-        Ok(self.census().await?.status())
+        Ok(self.census().await?.status(self.troubles()))
     }
 
-    /// Room for one copy of the data, as the nodes reported it within the last second. Shards are
-    /// spread evenly, so the smallest disk sets the limit, but for full ones that can be spared.
+    /// Room for one copy of the data, as the nodes reported it within the last second: what they
+    /// hold and can still take, without their reserves and other programs' files. Shards are spread
+    /// evenly, so the smallest disk sets the limit, but for full ones that can be spared.
     pub async fn space(&self) -> Result<Space> {
         self.ready().await?;
         if self.reported_space().is_none() {
@@ -73,14 +74,16 @@ impl Client {
         if unusable <= (routing.map.plan.copies() - 1) / 2 {
             spaces.retain(has_room);
         }
-        let overall = |of: fn(&Space) -> u64| {
-            let least = spaces.iter().map(of).min()?;
-            Some(least.saturating_mul(addresses.len() as u64) / routing.map.plan.copies() as u64)
+        let (nodes, copies) = (addresses.len() as u64, routing.map.plan.copies() as u64);
+        let overall = |of: fn(&Space) -> u64| Some(spaces.iter().map(of).min()?.saturating_mul(nodes) / copies);
+        let free_bytes = overall(|space| space.free_bytes.saturating_sub(reserve_bytes(space)))?;
+        // A node that is being refilled holds less, and one of version 1 does not say.
+        let stored = addresses.iter().filter_map(|address| routing.contact(address).stored_bytes).max();
+        let total_bytes = match stored {
+            Some(stored) => (stored.saturating_mul(nodes) / copies).saturating_add(free_bytes),
+            None => overall(|space| space.total_bytes)?,
         };
-        Some(Space {
-            total_bytes: overall(|space| space.total_bytes)?,
-            free_bytes: overall(|space| space.free_bytes)?,
-        })
+        Some(Space { total_bytes, free_bytes })
     }
 
     pub(super) async fn report_of(&self, address: &Address) -> Option<Report> {
@@ -141,7 +144,7 @@ impl Census {
 
     /// The highest that any node knows of.
     pub(super) fn level(&self, of: fn(&Levels) -> u16) -> u16 {
-        let healths = self.nodes.keys().filter_map(|&node| self.answer_of(node)?.health.as_ref());
+        let healths = self.nodes.keys().filter_map(|&node| self.health(node));
         healths.map(|health| of(&health.levels)).max().unwrap_or(OLDEST_PROTOCOL)
     }
 
@@ -157,7 +160,24 @@ impl Census {
             .count()
     }
 
-    fn status(&self) -> ClusterStatus {
+    fn health(&self, node: NodeId) -> Option<&Health> {
+        self.answer_of(node)?.health.as_deref()
+    }
+
+    /// Whether the node that answers at an address is known to belong elsewhere.
+    fn is_astray(&self, answer: &Report) -> bool {
+        let NodeReport { node, map, .. } = &*answer.node;
+        let is_elsewhere = |planned: &PlannedNode| self.answer_at(&planned.address).is_none_or(|it| !std::ptr::eq(it, answer));
+        (map.is_founded() && !map.is_same_cluster(&self.map)) || self.map.plan.node(*node).is_some_and(is_elsewhere)
+    }
+
+    fn heard_clients(&self) -> Option<Vec<u64>> {
+        let healths = self.nodes.keys().filter(|&&node| self.is_up(node)).map(|&node| self.health(node));
+        let healths: Vec<_> = healths.collect::<Option<_>>()?;
+        Some(Vec::from_iter(BTreeSet::from_iter(healths.iter().flat_map(|it| it.clients.iter().copied()))))
+    }
+
+    fn status(&self, own_troubles: Vec<Trouble>) -> ClusterStatus {
         let map = &self.map;
         let leads = self
             .nodes
@@ -175,8 +195,8 @@ impl Census {
                 address: address.clone(),
                 state: match (report, self.answer_at(address)) {
                     (Some(_), _) => NodeState::Up,
-                    (None, Some(_)) => NodeState::Wiped,
-                    (None, None) => NodeState::Down,
+                    (None, Some(other)) if !self.is_astray(other) => NodeState::Wiped,
+                    (None, _) => NodeState::Down,
                 },
                 leaving: map.plan.node(id).is_some_and(|node| node.leaving),
                 shards_led: report.map_or(0, |report| report.leads.len()),
@@ -188,11 +208,22 @@ impl Census {
                 version: self.answer_of(id).map(|answer| answer.release().into()),
                 protocol: self.answer_of(id).map(Report::protocol),
                 scrub: self.answer_of(id).and_then(Report::scrub),
+                troubles: self.health(id).map(|health| health.troubles.clone()).unwrap_or_default(),
+                activity: self.health(id).map(|health| health.activity),
             }
         };
         let mut nodes: Vec<_> = self.nodes.iter().map(node).collect();
         nodes.sort_by(|a, b| a.address.cmp(&b.address));
+        let spare_members = |shard| {
+            let members = &map.config(shard).members;
+            let is_behind = |node| led.get(&shard).is_some_and(|behind| behind.iter().any(|it| it.0 == node));
+            let counts = |&&node: &&NodeId| self.report(node).is_some_and(|it| !it.full && !it.disk_stalled) && !is_behind(node);
+            members.iter().filter(counts).count().saturating_sub(members.len() / 2 + 1)
+        };
         ClusterStatus {
+            losses_survived: (0..map.shards()).map(spare_members).min().unwrap_or(0),
+            own_troubles,
+            heard_clients: self.heard_clients(),
             cluster: map.cluster,
             replicas: map.plan.replicas,
             shards: map.configs.len(),

@@ -14,8 +14,10 @@ use crate::ids::{BucketId, TransactionId};
 use crate::wire::{Applied, Commit, Edit, Operation, Outcome, Phase};
 use crate::{Bucket, Committed, Error, Key, Result, Transaction, Version};
 
-/// How long a first attempt may hold others up before they abort it. It doubles after each abort.
+/// How long a first attempt may hold others up before they abort it, besides the round trips that
+/// it needs. It doubles after each abort.
 const PATIENCE_MS: u32 = 100;
+const ROUND_TRIPS_TO_DECIDE: u32 = 6;
 const MOST_PATIENCE_MS: u32 = 6400;
 const FIRST_BACKOFF: Duration = Duration::from_micros(500);
 const LONGEST_BACKOFF: Duration = Duration::from_millis(64);
@@ -129,8 +131,13 @@ impl Client {
     }
 
     async fn commit_across(&self, primary: &Part, participants: &[Part]) -> Result<Vec<Applied>> {
-        let began_at = self.0.lock().routing.awake;
-        let (mut fence, mut patience_ms, mut backoff) = (0, PATIENCE_MS, FIRST_BACKOFF);
+        let (began_at, round_trip) = {
+            let routing = &self.0.lock().routing;
+            (routing.awake, routing.round_trip_in(primary.id.shard))
+        };
+        let mut patience_ms = PATIENCE_MS + ROUND_TRIPS_TO_DECIDE * round_trip.as_millis() as u32;
+        // Rivals that back off by less than an attempt takes keep meeting.
+        let (mut fence, mut backoff) = (0, FIRST_BACKOFF.max(round_trip));
         loop {
             let stamp = self.0.lock().calls.next_seq_at(self.0.wall_micros(), fence);
             let id = TransactionId { stamp, client: self.0.id };
@@ -143,7 +150,7 @@ impl Client {
                 Err(Setback::Conflict) => {
                     let chance = (self.0.runtime.random() % 1024) as u32;
                     self.0.runtime.sleep(backoff * chance / 1024).await;
-                    backoff = LONGEST_BACKOFF.min(2 * backoff);
+                    backoff = LONGEST_BACKOFF.max(8 * round_trip).min(2 * backoff);
                 }
             }
             if self.0.lock().routing.since(began_at) >= self.0.options.timeout {

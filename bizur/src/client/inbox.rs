@@ -4,15 +4,8 @@ use std::sync::Weak;
 
 use super::{Shared, State};
 use crate::Address;
+use crate::path::LinkError;
 use crate::wire::{LeaseMessage, Message};
-
-/// Why a node cannot be talked to.
-#[derive(Clone, Debug)]
-pub enum LinkError {
-    WrongSecret,
-    Incompatible(String),
-    Unreachable(String),
-}
 
 /// It does not keep its client alive.
 #[derive(Clone)]
@@ -22,32 +15,50 @@ impl Inbox {
     /// Takes a message that came over the connection to `from`.
     pub fn deliver(&self, from: &Address, message: Message) {
         let Some(client) = self.0.upgrade() else { return };
-        if let Message::Lease { message, .. } = message {
-            return client.handle_lease(from, message);
-        }
-        let State { routing, calls, questions, .. } = &mut *client.lock();
-        match message {
-            Message::Reply(reply) => calls.handle_reply(routing, reply),
-            Message::Pong(pong) => {
-                if routing.handle_pong(from, pong) {
-                    calls.follow_leaders(routing);
-                }
-            }
-            Message::Map(map) => routing.merge(from, &map),
-            Message::NewestSeq(newest) => calls.skip_to(newest, client.wall_micros()),
-            message => questions.handle_answer(routing, from, message),
+        let Message::Relayed(relayed) = message else { return client.handle(from, None, message) };
+        let node = client.lock().routing.address_of(relayed.node).filter(|_| relayed.client == client.id);
+        if let Some((node, message)) = node.zip(relayed.unwrap()) {
+            client.handle(&node, Some(from), message);
         }
     }
 
-    /// Only improves error messages: calls find out for themselves.
+    /// Calls find that out for themselves, but not why.
     pub fn link_failed(&self, to: &Address, error: LinkError) {
         if let Some(client) = self.0.upgrade() {
-            client.lock().routing.note_failure(to, error);
+            let routing = &mut client.lock().routing;
+            routing.note_failure(to, error);
+            // It may return with another version.
+            let contact = routing.contact(to);
+            contact.is_current &= contact.relay().is_some();
         }
     }
 }
 
 impl Shared {
+    /// `through` is the node that relayed it.
+    fn handle(&self, from: &Address, through: Option<&Address>, message: Message) {
+        if let Message::Lease { message, .. } = message {
+            return self.handle_lease(from, message);
+        }
+        let State { routing, calls, questions, .. } = &mut *self.lock();
+        match message {
+            Message::Reply(reply) => calls.handle_reply(routing, reply),
+            Message::Pong(pong) => {
+                if routing.handle_pong(from, through, pong) {
+                    calls.follow_leaders(routing);
+                }
+            }
+            Message::Map(map) => routing.merge(from, &map),
+            Message::Postscript { newest_seq, stored_bytes } => {
+                let contact = routing.contact(from);
+                (contact.is_current, contact.stored_bytes) = (true, stored_bytes);
+                calls.skip_to(newest_seq, self.wall_micros());
+            }
+            Message::PayloadChased(id) => questions.handle_chased(routing, from, &id),
+            message => questions.handle_answer(routing, from, message),
+        }
+    }
+
     fn handle_lease(&self, from: &Address, message: LeaseMessage) {
         match message {
             LeaseMessage::Renewed { sent_at, shard, session } => {

@@ -14,6 +14,12 @@ impl Client {
     /// Returns once that is decided. The shards then move by themselves: see [`Client::status`].
     pub async fn add_node(&self, address: &Address) -> Result<()> {
         let census = self.census().await?;
+        let members = || census.map.plan.nodes.iter().filter(|node| !node.leaving);
+        if address.is_loopback() && !members().all(|node| node.address.is_loopback()) {
+            return reject(format!(
+                "on each node {address} means that node itself; give the name by which the others reach it"
+            ));
+        }
         let began_at = self.0.runtime.now();
         let report = loop {
             match self.report_of(address).await {
@@ -45,8 +51,15 @@ impl Client {
                 "{address} belongs to another cluster; start it on an empty data directory with --join"
             ));
         }
-        if census.map.plan.active().any(|node| node == report.node) {
-            return Ok(());
+        match members().find(|node| node.id == report.node) {
+            Some(member) if member.address == *address => return Ok(()),
+            Some(member) => {
+                return reject(format!(
+                    "{address} has the data directory of {}, or a copy of it; a new node needs an empty one",
+                    member.address
+                ));
+            }
+            None => {}
         }
         census.require_majorities()?;
         self.change_plan(PlanChange::Add { id: report.node, address: address.clone() }).await

@@ -6,12 +6,14 @@ mod calls;
 mod census;
 mod clearing;
 mod commit;
+mod contact;
 mod inbox;
 mod membership;
 mod questions;
 mod reads;
 mod routing;
 mod verify;
+mod window;
 
 use std::sync::{Arc, OnceLock, Weak};
 use std::time::{Duration, UNIX_EPOCH};
@@ -23,22 +25,28 @@ use tokio::sync::Semaphore;
 use self::cache::Cache;
 use self::calls::Calls;
 use self::clearing::Decided;
-pub use self::inbox::{Inbox, LinkError};
+pub use self::inbox::Inbox;
 use self::questions::Questions;
 use self::routing::Routing;
+use self::window::Window;
 use crate::ids::ClientId;
 use crate::limits::REQUESTS_IN_FLIGHT;
+use crate::path::PathState;
+use crate::trouble::TroubleLog;
 use crate::wire::{LeaseMessage, Message};
-use crate::{Address, Bucket, ClientStats, Error, Result, Runtime};
+use crate::{Address, Bucket, ClientStats, Error, Result, Runtime, Trouble};
 
 const BUSY_TICK: Duration = Duration::from_millis(10);
 const IDLE_TICK: Duration = Duration::from_millis(100);
-const BLOBS_IN_FLIGHT: usize = 16;
 
 /// The way to the nodes.
 pub trait Network: Send + Sync + 'static {
     /// Never blocks and never calls back. It may lose the message.
     fn send(&self, to: &Address, message: Message);
+    /// `None` without a connection.
+    fn path(&self, to: &Address) -> Option<PathState>;
+    /// The connection has reached the wrong node.
+    fn redial(&self, to: &Address);
 }
 
 /// How a [`Client`] behaves.
@@ -51,11 +59,13 @@ pub struct ClientOptions {
     pub timeout: Duration,
     /// Memory for reads kept under leases. With the default, 0, nothing depends on any clock.
     pub cache_bytes: usize,
+    /// Whether to log each of its [troubles](Client::troubles) when it begins and when it ends.
+    pub logs_troubles: bool,
 }
 
 impl Default for ClientOptions {
     fn default() -> Self {
-        Self { keyspace: 0, timeout: Duration::from_secs(30), cache_bytes: 0 }
+        Self { keyspace: 0, timeout: Duration::from_secs(30), cache_bytes: 0, logs_troubles: false }
     }
 }
 
@@ -79,7 +89,7 @@ struct Shared {
     cache: Mutex<Cache>,
     recall_handlers: Mutex<Vec<RecallHandler>>,
     request_slots: Semaphore,
-    blob_slots: Semaphore,
+    blob_window: Window,
 }
 
 struct State {
@@ -87,6 +97,7 @@ struct State {
     calls: Calls,
     questions: Questions,
     uncleared: Vec<Decided>,
+    log: Option<TroubleLog>,
 }
 
 impl Client {
@@ -98,7 +109,7 @@ impl Client {
     ) -> (Self, Inbox) {
         let id = runtime.random();
         let routing =
-            Routing::new(peers, network, (options.cache_bytes > 0).then_some(id), runtime.now());
+            Routing::new(peers, network, (id, options.cache_bytes > 0), runtime.now());
         let shared = Arc::new(Shared {
             id,
             shards: OnceLock::new(),
@@ -107,11 +118,12 @@ impl Client {
                 calls: Calls::new(id, options.timeout),
                 questions: Questions::default(),
                 uncleared: Vec::new(),
+                log: options.logs_troubles.then(|| TroubleLog::new("this client")),
             }),
             cache: Mutex::new(Cache::new(options.cache_bytes)),
             recall_handlers: Mutex::default(),
             request_slots: Semaphore::new(REQUESTS_IN_FLIGHT),
-            blob_slots: Semaphore::new(BLOBS_IN_FLIGHT),
+            blob_window: Window::default(),
             options,
             runtime: runtime.clone(),
         });
@@ -188,6 +200,16 @@ impl Client {
         stats
     }
 
+    /// What is wrong with its paths to the nodes. That explains most calls that time out.
+    pub fn troubles(&self) -> Vec<Trouble> {
+        self.0.lock().routing.troubles()
+    }
+
+    /// Whether it keeps reads under leases, and so stays in touch with every node.
+    pub fn caches(&self) -> bool {
+        self.0.options.cache_bytes > 0
+    }
+
     /// The client's clock, randomness and tasks.
     pub fn runtime(&self) -> &Arc<dyn Runtime> {
         &self.0.runtime
@@ -240,7 +262,7 @@ impl Shared {
     fn tick(&self) -> Duration {
         let sent_at = self.runtime.now();
         let due = self.cache.lock().renewals(sent_at);
-        let State { routing, calls, questions, .. } = &mut *self.lock();
+        let State { routing, calls, questions, log, .. } = &mut *self.lock();
         for (leader, sessions) in routing.group_by_leader(due) {
             routing.send(
                 &leader,
@@ -252,7 +274,11 @@ impl Shared {
         }
         routing.tick();
         calls.tick(routing);
-        questions.tick(routing);
+        questions.tick(routing, self.options.timeout);
+        if let Some(log) = log.as_mut().filter(|_| self.shards.get().is_some()) {
+            log.note_pause(sent_at, routing.take_pause());
+            log.update(routing.awake, routing.troubles());
+        }
         if calls.was_busy(routing) || !questions.is_empty() { BUSY_TICK } else { IDLE_TICK }
     }
 }

@@ -5,7 +5,8 @@ use std::time::Duration;
 use bytes::Bytes;
 use tokio::sync::oneshot;
 
-use super::routing::{Contact, Routing};
+use super::contact::Contact;
+use super::routing::Routing;
 use super::{Client, State};
 use crate::wire::{Answer, Message, Question};
 use crate::{Address, BlobId};
@@ -19,6 +20,8 @@ const SILENCE: Duration = Duration::from_secs(1);
 /// Another replica has the blob too, so there is no reason to wait long.
 const PAYLOAD_SILENCE: Duration = Duration::from_millis(100);
 const GIVE_UP: Duration = Duration::from_secs(10);
+/// A blob may queue for long on a slow link, but a node that is asked this often has a hung disk.
+const MOST_PAYLOAD_REQUESTS: u32 = 4;
 
 #[derive(Default)]
 pub struct Questions(Vec<Asked>);
@@ -28,6 +31,8 @@ struct Asked {
     question: Message,
     began_at: Duration,
     sent_at: Duration,
+    requests: u32,
+    is_chased: bool,
     answer: oneshot::Sender<Message>,
 }
 
@@ -38,16 +43,15 @@ impl Questions {
 
     pub fn handle_answer(&mut self, routing: &mut Routing, from: &Address, answer: Message) {
         let answered = |asked: &mut Asked| {
-            asked.node == *from
-                && match (&asked.question, &answer) {
-                    (Message::Question { seq, .. }, Message::Answer { seq: answered, .. }) => {
-                        seq == answered
-                    }
-                    (Message::GetPayload(id), Message::Payload { id: answered, .. }) => {
-                        id == answered
-                    }
-                    _ => false,
+            match (&asked.question, &answer) {
+                (Message::Question { seq, .. }, Message::Answer { seq: answered, .. }) => {
+                    asked.node == *from && seq == answered
                 }
+                (Message::GetPayload(id), Message::Payload { id: answered, .. }) => {
+                    asked.node == *from && id == answered
+                }
+                _ => false,
+            }
         };
         for asked in self.0.extract_if(.., answered) {
             routing.hear(from);
@@ -55,22 +59,41 @@ impl Questions {
         }
     }
 
-    pub fn tick(&mut self, routing: &mut Routing) {
+    /// The contents would have come before this.
+    pub fn handle_chased(&mut self, routing: &mut Routing, from: &Address, id: &BlobId) {
+        for asked in self.0.iter_mut().filter(|asked| asked.is_chased && asked.node == *from) {
+            if matches!(&asked.question, Message::GetPayload(wanted) if wanted == id) {
+                (asked.is_chased, asked.sent_at) = (false, routing.awake);
+                asked.requests += 1;
+                routing.send(from, asked.question.clone());
+            }
+        }
+    }
+
+    pub fn tick(&mut self, routing: &mut Routing, timeout: Duration) {
         self.0.retain_mut(|asked| {
-            let for_payload = matches!(asked.question, Message::GetPayload(_));
-            let (resend, patience) =
-                if for_payload { (RESEND_PAYLOAD, PAYLOAD_SILENCE) } else { (RESEND, SILENCE) };
-            let heard_at = routing.contact(&asked.node).heard_at.max(asked.began_at);
-            if routing.since(heard_at) >= patience || routing.since(asked.began_at) >= GIVE_UP {
+            let (resend, patience, limit) = match asked.question {
+                Message::GetPayload(_) if routing.is_current(&asked.node) => (RESEND_PAYLOAD, PAYLOAD_SILENCE, timeout),
+                Message::GetPayload(_) => (RESEND_PAYLOAD, PAYLOAD_SILENCE, GIVE_UP),
+                _ => (RESEND, SILENCE, GIVE_UP),
+            };
+            let (now, round_trip) = (routing.awake, routing.round_trip(&asked.node));
+            let age = routing.since(asked.began_at);
+            let silence = routing.contact(&asked.node).silence(now).min(age);
+            if silence >= patience + 3 * round_trip || age >= limit || asked.requests > MOST_PAYLOAD_REQUESTS {
                 routing.contact(&asked.node).suspect = true;
                 return false;
             }
-            if routing.since(heard_at) >= SLOW {
+            if silence >= SLOW + round_trip {
                 routing.ping(&asked.node);
             }
-            if routing.since(asked.sent_at) >= resend {
-                asked.sent_at = routing.awake;
-                routing.send(&asked.node, asked.question.clone());
+            if routing.since(asked.sent_at) >= resend + round_trip {
+                (asked.sent_at, asked.is_chased) = (now, true);
+                let again = match &asked.question {
+                    Message::GetPayload(id) => Message::ChasePayload(id.clone()),
+                    question => question.clone(),
+                };
+                routing.send(&asked.node, again);
             }
             !asked.answer.is_closed()
         });
@@ -84,7 +107,7 @@ impl Client {
             let State { routing, questions, .. } = &mut *self.0.lock();
             routing.send(node, question.clone());
             let (node, now) = (node.clone(), routing.awake);
-            questions.0.push(Asked { node, question, began_at: now, sent_at: now, answer });
+            questions.0.push(Asked { node, question, began_at: now, sent_at: now, requests: 1, is_chased: false, answer });
         }
         answered.await.ok()
     }

@@ -6,38 +6,31 @@ use std::time::Duration;
 
 use rustc_hash::FxHashMap;
 
-use super::{IDLE_TICK, LinkError, Network};
+use super::contact::{Contact, Detour};
+use super::{IDLE_TICK, Network};
 use crate::awake::AwakeClock;
 use crate::ids::{Ballot, ClientId, NodeId, ShardId};
 use crate::map::ClusterMap;
-use crate::wire::{Message, Pong, Session, Standing};
-use crate::{Address, Error, Space};
+use crate::path::LinkError;
+use crate::wire::{Leg, Message, Pong, Relayed, Session, Standing};
+use crate::{Address, Error, Trouble};
 
 /// Keeps the map fresh, and leaves every node a way to recall this client's leases.
 const ROLL_CALL: Duration = Duration::from_secs(1);
 const SEARCH: Duration = Duration::from_millis(100);
-const PROBE: Duration = Duration::from_millis(8);
 const MAP_INTERVAL: Duration = Duration::from_millis(50);
 /// How long a new client waits for the rest of its seeds, once most or just some have answered.
 const STRAGGLERS: Duration = Duration::from_millis(250);
 const STRAGGLING_MAJORITY: Duration = Duration::from_secs(1);
 
-#[derive(Default)]
-pub struct Contact {
-    pub heard_at: Duration,
-    /// It left a question unanswered and has been silent since.
-    pub suspect: bool,
-    pub space: Option<Space>,
-    standing: Option<Standing>,
-    pinged_at: Duration,
-    problem: Option<LinkError>,
-}
-
 pub struct Routing {
     network: Arc<dyn Network>,
     seeds: Vec<Address>,
+    client: ClientId,
     /// Set while the client caches.
     lease_holder: Option<ClientId>,
+    /// Relays are tried in turn.
+    relay_turn: usize,
     pub map: ClusterMap,
     map_digest: u64,
     map_asked_at: Duration,
@@ -53,14 +46,16 @@ impl Routing {
     pub fn new(
         seeds: &[Address],
         network: Arc<dyn Network>,
-        lease_holder: Option<ClientId>,
+        (client, caches): (ClientId, bool),
         now: Duration,
     ) -> Self {
         let mut clock = AwakeClock::new(now, 2 * IDLE_TICK);
         Self {
             network,
             seeds: seeds.to_vec(),
-            lease_holder,
+            client,
+            lease_holder: caches.then_some(client),
+            relay_turn: 0,
             map: ClusterMap::default(),
             map_digest: 0,
             map_asked_at: Duration::ZERO,
@@ -81,7 +76,45 @@ impl Routing {
     }
 
     pub fn send(&self, to: &Address, message: Message) {
-        self.network.send(to, message);
+        match self.contacts.get(to).and_then(Contact::relay) {
+            Some(relay) => self.send_through(relay, to, &message),
+            None => self.network.send(to, message),
+        }
+    }
+
+    fn send_through(&self, relay: &Address, to: &Address, message: &Message) {
+        // One that is leaving still serves until its shards have moved.
+        let leaving = || self.map.plan.nodes.iter().rfind(|it| it.address == *to).map(|it| it.id);
+        if let Some(node) = self.map.plan.active_at(to).or_else(leaving) {
+            self.network.send(relay, Relayed::wrap(self.client, node, Leg::ToRelay, message));
+        }
+    }
+
+    pub fn take_pause(&mut self) -> Duration {
+        self.clock.take_pause()
+    }
+
+    pub fn is_current(&self, node: &Address) -> bool {
+        self.contacts.get(node).is_some_and(|contact| contact.is_current)
+    }
+
+    pub fn round_trip(&self, node: &Address) -> Duration {
+        let Some(contact) = self.contacts.get(node) else { return Duration::ZERO };
+        let relay = contact.relay().and_then(|relay| self.contacts.get(relay));
+        relay.map_or(contact.round_trip(), |relay| 2 * relay.round_trip())
+    }
+
+    /// To the shard's leader, if that is known.
+    pub fn round_trip_in(&self, shard: ShardId) -> Duration {
+        self.leader(shard).map_or(Duration::ZERO, |(_, leader)| self.round_trip(leader))
+    }
+
+    /// What is wrong with the paths to the nodes, or to the seeds while those are all that is known.
+    pub fn troubles(&self) -> Vec<Trouble> {
+        let active = self.map.plan.nodes.iter().filter(|node| !node.leaving);
+        let seeds = self.seeds.iter().filter(|_| !self.map.is_founded());
+        let addresses = BTreeSet::from_iter(active.map(|node| &node.address).chain(seeds));
+        addresses.into_iter().filter_map(|it| self.contacts.get(it)?.trouble(self.awake, it)).collect()
     }
 
     pub fn contact(&mut self, address: &Address) -> &mut Contact {
@@ -115,12 +148,30 @@ impl Routing {
     }
 
     pub fn ping(&mut self, address: &Address) {
-        let awake = self.awake;
-        let contact = self.contact(address);
-        if awake - contact.pinged_at >= PROBE {
-            contact.pinged_at = awake;
-            self.send(address, Message::Ping { client: self.lease_holder });
+        let (awake, round_trip) = (self.awake, self.round_trip(address));
+        let Some(detour) = self.contact(address).ping(awake, round_trip) else { return };
+        // Recalls come by the way of the last ping that named the client.
+        let (named, nameless) = (Message::Ping { client: self.lease_holder }, Message::Ping { client: None });
+        match detour {
+            Detour::None => self.network.send(address, named),
+            Detour::Known(relay) => {
+                self.network.send(address, nameless);
+                self.send_through(&relay, address, &named);
+            }
+            Detour::Sought => {
+                self.network.send(address, named);
+                self.next_relay().inspect(|relay| self.send_through(relay, address, &nameless));
+            }
         }
+    }
+
+    fn next_relay(&mut self) -> Option<Address> {
+        let works = |it: &&Address| self.contacts.get(*it).is_some_and(|it| it.can_relay(self.awake));
+        let active = self.map.plan.nodes.iter().filter(|node| !node.leaving);
+        let relays = Vec::from_iter(active.map(|node| &node.address).filter(works));
+        let relay = relays[self.relay_turn.checked_rem(relays.len())?].clone();
+        self.relay_turn += 1;
+        Some(relay)
     }
 
     /// Asks everybody who might lead the shard whether they do.
@@ -131,6 +182,9 @@ impl Routing {
     }
 
     pub fn tick(&mut self) {
+        for (address, contact) in &mut self.contacts {
+            contact.note_path(self.network.path(address));
+        }
         let lost =
             self.contacts.values().all(|contact| self.since(contact.heard_at) > 2 * ROLL_CALL);
         let interval = if lost || !self.map.is_founded() { SEARCH } else { ROLL_CALL };
@@ -142,9 +196,16 @@ impl Routing {
         self.nodes().values().chain(&seeds).for_each(|address| self.ping(address));
     }
 
-    /// Returns whether any shard has a new leader.
-    pub fn handle_pong(&mut self, from: &Address, pong: Pong) -> bool {
+    /// `through` is the node that relayed it. Returns whether any shard has a new leader.
+    pub fn handle_pong(&mut self, from: &Address, through: Option<&Address>, pong: Pong) -> bool {
         self.contact(from).standing = Some(pong.standing);
+        if let Some(reason) = pong.misdirection(&self.map, from) {
+            self.note_failure(from, LinkError::Misnamed(reason));
+            self.network.redial(from);
+            return false;
+        }
+        let awake = self.awake;
+        self.contact(from).note_pong(awake, through);
         let Standing::InCluster(cluster) = pong.standing else {
             self.note_failure(
                 from,
@@ -156,14 +217,11 @@ impl Routing {
             return false;
         }
         self.hear(from).space = Some(pong.space);
-        if pong.map_digest != self.map_digest && self.since(self.map_asked_at) >= MAP_INTERVAL {
-            self.map_asked_at = self.awake;
-            self.send(from, Message::GetMap);
-        }
-        let mut changed = false;
+        self.ask_for_map(from, pong.map_digest);
+        let (mut changed, is_planned) = (false, self.map.plan.active_at(from) == Some(pong.node));
         for (shard, ballot) in pong.leads {
             if let Some(leader) = self.leaders.get_mut(usize::from(shard))
-                && leader.as_ref().is_none_or(|(known, _)| *known < ballot)
+                && leader.as_ref().is_none_or(|(known, at)| *known < ballot || (*known == ballot && at != from && is_planned))
             {
                 *leader = Some((ballot, from.clone()));
                 changed = true;
@@ -172,10 +230,18 @@ impl Routing {
         changed
     }
 
+    fn ask_for_map(&mut self, node: &Address, its_digest: u64) {
+        let is_due = self.since(self.map_asked_at) >= MAP_INTERVAL + self.round_trip(node);
+        if its_digest != self.map_digest && is_due {
+            self.map_asked_at = self.awake;
+            self.send(node, Message::GetMap);
+        }
+    }
+
     pub fn hear(&mut self, from: &Address) -> &mut Contact {
         let awake = self.awake;
         let contact = self.contact(from);
-        (contact.heard_at, contact.suspect, contact.problem) = (awake, false, None);
+        (contact.heard_at, contact.suspect) = (awake, false);
         contact
     }
 
@@ -212,14 +278,7 @@ impl Routing {
     }
 
     pub fn note_failure(&mut self, address: &Address, error: LinkError) {
-        let problem = &mut self.contact(address).problem;
-        // Between two refused handshakes a link looks merely unreachable.
-        if !matches!(
-            (&problem, &error),
-            (Some(LinkError::WrongSecret | LinkError::Incompatible(_)), LinkError::Unreachable(_))
-        ) {
-            *problem = Some(error);
-        }
+        self.contact(address).note_failure(error);
     }
 
     /// How long after its first map a client should still wait for its seeds, so that it does not
@@ -253,7 +312,7 @@ impl Routing {
                 Some(LinkError::Incompatible(reason)) => {
                     return Error::Incompatible(reason.clone());
                 }
-                Some(LinkError::Unreachable(reason)) => reasons.push(format!("{seed}: {reason}")),
+                Some(LinkError::Unreachable(reason) | LinkError::Misnamed(reason)) => reasons.push(format!("{seed}: {reason}")),
                 None => reasons.push(format!("{seed}: no answer")),
             }
         }

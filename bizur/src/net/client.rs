@@ -17,6 +17,7 @@ use tokio::time::Sleep;
 use super::runtime::TokioRuntime;
 use super::{Endpoint, Event};
 use crate::client::{Inbox, Network};
+use crate::path::PathState;
 use crate::wire::{Channel, Message, Route};
 use crate::{Address, Client, ClientOptions, Error, Secret};
 
@@ -98,6 +99,16 @@ impl Network for Sender {
         }
         state.wake_driver();
     }
+
+    fn path(&self, to: &Address) -> Option<PathState> {
+        self.0.lock().endpoint.path(Instant::now(), to)
+    }
+
+    fn redial(&self, to: &Address) {
+        let mut state = self.0.lock();
+        state.endpoint.redial(Instant::now(), to);
+        state.wake_driver();
+    }
 }
 
 impl Drop for Sender {
@@ -160,7 +171,7 @@ impl Driver {
                 Event::Message(Route::Dialed(from), _, message) => {
                     self.inbox.deliver(&from, message)
                 }
-                Event::Message(Route::Accepted(_), ..) => unreachable!("a client only dials"),
+                Event::Message(..) => unreachable!("a client only dials"),
                 Event::Failed(address, error) => self.inbox.link_failed(&address, error),
             }
         }

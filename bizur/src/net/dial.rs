@@ -42,6 +42,7 @@ pub(super) struct Dial {
     targets: Vec<SocketAddr>,
     lookup: Option<JoinHandle<io::Result<Vec<SocketAddr>>>>,
     next_lookup: Instant,
+    next_disowning: Instant,
 }
 
 /// A round of handshakes to start.
@@ -64,6 +65,7 @@ impl Dial {
             targets: Vec::new(),
             lookup: None,
             next_lookup: now,
+            next_disowning: now,
         }
     }
 
@@ -96,6 +98,17 @@ impl Dial {
         self.link = Some(link);
         self.is_wanted = false;
         self.is_unanswered = false;
+    }
+
+    /// The link has reached the wrong node. Returns it for closing, unless the name was looked up
+    /// anew for that reason a moment ago.
+    pub(super) fn disown(&mut self, now: Instant) -> Option<ConnectionHandle> {
+        let link = self.link.filter(|_| now >= self.next_disowning)?;
+        (self.next_disowning, self.next_lookup) = (now + LOOKUP_INTERVAL, now);
+        // A lookup that has ended unused may be old.
+        self.lookup.take_if(|lookup| lookup.is_finished());
+        self.targets.clear();
+        Some(link)
     }
 
     pub(super) fn handle_refused(&mut self) {

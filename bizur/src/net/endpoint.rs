@@ -19,7 +19,7 @@ use super::link::{Change, Link};
 use super::outbox::Outbox;
 use super::socket::Socket;
 use super::tls::{MEMBER_NAME, Tls};
-use crate::client::LinkError;
+use crate::path::{LinkError, PathState};
 use crate::wire::{Message, OLDEST_PROTOCOL, PROTOCOL_VERSION, Route};
 use crate::{Address, Secret};
 
@@ -119,6 +119,18 @@ impl Endpoint {
         Traffic { connections: self.accepted.len() as u64, ..self.traffic }
     }
 
+    /// `None` without a connection to that address.
+    pub(crate) fn path(&self, now: Instant, to: &Address) -> Option<PathState> {
+        Some(self.links.get(&self.dials.get(to)?.link?)?.path(now))
+    }
+
+    /// Gives up a connection that has reached the wrong node. The next looks the name up anew.
+    pub(crate) fn redial(&mut self, now: Instant, address: &Address) {
+        if let Some(handle) = self.dials.get_mut(address).and_then(|dial| dial.disown(now)) {
+            self.close(now, handle);
+        }
+    }
+
     /// Queues a message, or drops it if its queue is full or its route is gone.
     pub(crate) fn send(&mut self, now: Instant, to: &Route, message: &Message) {
         let is_queued = match to {
@@ -126,6 +138,10 @@ impl Endpoint {
             Route::Accepted(number) => (self.accepted.get(number).copied())
                 .and_then(|handle| self.attend(handle))
                 .is_some_and(|link| link.send(now, message)),
+            Route::Relayed { .. } => {
+                let detour = to.detour(message).into_iter();
+                return detour.for_each(|(to, wrapped)| self.send(now, &to, &wrapped));
+            }
         };
         match is_queued {
             true => self.traffic.sent_messages += 1,
@@ -168,7 +184,7 @@ impl Endpoint {
         match self.quic.handle(now, meta.addr, meta.dst_ip, ecn, packet, &mut self.buffer) {
             Some(DatagramEvent::ConnectionEvent(handle, packet)) => {
                 if let Some(link) = self.attend(handle) {
-                    link.handle_packet(packet);
+                    link.handle_packet(now, packet);
                 }
             }
             Some(DatagramEvent::NewConnection(incoming)) => {
@@ -228,7 +244,7 @@ impl Endpoint {
             }
         }
         self.forget_unused(now);
-        self.redial(now, events);
+        self.dial(now, events);
         self.collect(now, events);
     }
 
@@ -239,17 +255,18 @@ impl Endpoint {
         }
     }
 
-    fn redial(&mut self, now: Instant, events: &mut Vec<Event>) {
+    fn dial(&mut self, now: Instant, events: &mut Vec<Event>) {
         let mut due = Vec::new();
         for (address, dial) in &mut self.dials {
             due.extend(dial.poll_attempt(now, address).map(|attempt| (address.clone(), attempt)));
             self.deadline = self.deadline.min(dial.deadline().unwrap_or(self.deadline));
         }
         for (address, attempt) in due {
-            let started = attempt.map_err(|error| error.to_string());
-            if let Err(reason) = started.and_then(|attempt| self.connect(now, &address, attempt)) {
-                self.fail(&address, LinkError::Unreachable(reason), events);
-            }
+            let started = match attempt {
+                Ok(attempt) => self.connect(now, &address, attempt).map_err(LinkError::Unreachable),
+                Err(error) => Err(LinkError::Misnamed(error.to_string())),
+            };
+            started.unwrap_or_else(|error| self.fail(&address, error, events));
         }
     }
 
@@ -325,6 +342,7 @@ impl Endpoint {
                     (Route::Dialed(address), Change::Lost(error)) => {
                         self.handle_lost(&address, handle, error, events)
                     }
+                    (Route::Relayed { .. }, _) => {}
                 }
             }
         }
@@ -391,6 +409,7 @@ impl Endpoint {
         }
         match &link.route {
             Route::Accepted(number) => drop(self.accepted.remove(number)),
+            Route::Relayed { .. } => {}
             Route::Dialed(address) => {
                 if let Some(dial) = self.dials.get_mut(address) {
                     dial.link.take_if(|current| *current == handle);

@@ -14,7 +14,7 @@ use super::outbox::{Outbox, STREAMS};
 use super::redundancy::Redundancy;
 use super::socket::Socket;
 use super::tls::agreed_protocol;
-use crate::client::LinkError;
+use crate::path::{LinkError, PathState};
 use crate::wire::{Message, OLDEST_PROTOCOL, PROTOCOL_VERSION, Route};
 
 /// A handshake that takes longer is given up.
@@ -41,6 +41,7 @@ pub(super) struct Link {
     handshake_ends: Option<Instant>,
     /// When the first message was queued after the last packet came.
     unanswered_since: Option<Instant>,
+    last_packet: Instant,
     readers: [Reader; STREAMS],
     redundancy: Redundancy,
 }
@@ -62,6 +63,7 @@ impl Link {
             deadline: None,
             handshake_ends: Some(now + HANDSHAKE_TIME),
             unanswered_since: None,
+            last_packet: now,
             readers: Default::default(),
             redundancy: Redundancy::new(now),
         }
@@ -74,9 +76,13 @@ impl Link {
         self.outbox.push(&message)
     }
 
-    pub(super) fn handle_packet(&mut self, packet: quinn_proto::ConnectionEvent) {
-        self.unanswered_since = None;
+    pub(super) fn handle_packet(&mut self, now: Instant, packet: quinn_proto::ConnectionEvent) {
+        (self.unanswered_since, self.last_packet) = (None, now);
         self.connection.handle_event(packet);
+    }
+
+    pub(super) fn path(&self, now: Instant) -> PathState {
+        PathState::new(self.connection.rtt(), now - self.last_packet, self.redundancy.is_lossy(now))
     }
 
     pub(super) fn is_stalled(&self, now: Instant) -> bool {

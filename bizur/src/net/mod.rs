@@ -25,5 +25,5 @@ mod tls;
 pub(crate) use budget::Budget;
 #[cfg(test)]
 pub(crate) use endpoint::BUFFER_BYTES;
-pub(crate) use endpoint::{Endpoint, Event};
+pub(crate) use endpoint::{Endpoint, Event, Traffic};
 pub(crate) use socket::Socket;

@@ -4,6 +4,7 @@
 //! trips' worth of waiting. A second copy, which the receiver's QUIC discards, makes 5% loss into
 //! 0.25%. Large transfers are never doubled, since their losses are most likely congestion.
 
+use std::ops::Range;
 use std::time::{Duration, Instant};
 
 use quinn_proto::PathStats;
@@ -16,6 +17,9 @@ const HOLD_TIME: Duration = Duration::from_secs(2);
 const OPENING_TIME: Duration = Duration::from_millis(20);
 /// Doubling starts when more than one packet in this many is lost.
 const TOLERATED_LOSS: u64 = 100;
+/// A path counts as lossy after this many losses, each between these times after the last.
+const LOSSES_IN_A_ROW: u32 = 3;
+const LOSS_SPACING: Range<Duration> = Duration::from_millis(250)..Duration::from_secs(6);
 const SMALL_BYTES: usize = 16 << 10;
 
 pub(super) struct Redundancy {
@@ -24,6 +28,8 @@ pub(super) struct Redundancy {
     next_review: Instant,
     sent_packets: u64,
     lost_packets: u64,
+    last_loss: Instant,
+    losses_in_a_row: u32,
 }
 
 impl Redundancy {
@@ -34,6 +40,8 @@ impl Redundancy {
             next_review: now,
             sent_packets: 0,
             lost_packets: 0,
+            last_loss: now,
+            losses_in_a_row: 0,
         }
     }
 
@@ -57,6 +65,15 @@ impl Redundancy {
         if lost > tolerated {
             self.doubles_until = now + HOLD_TIME;
         }
+        let spacing = now - self.last_loss;
+        if lost > 0 && now >= self.carries_bulk_until && spacing >= LOSS_SPACING.start {
+            let earlier = if spacing < LOSS_SPACING.end { self.losses_in_a_row } else { 0 };
+            (self.last_loss, self.losses_in_a_row) = (now, earlier.saturating_add(1));
+        }
+    }
+
+    pub(super) fn is_lossy(&self, now: Instant) -> bool {
+        self.losses_in_a_row >= LOSSES_IN_A_ROW && now < self.last_loss + LOSS_SPACING.end
     }
 
     pub(super) fn doubles(&self, now: Instant, bytes: usize) -> bool {

@@ -48,6 +48,19 @@ impl Socket {
             .or_else(|_| Self::bind((Ipv4Addr::UNSPECIFIED, port).into()))
     }
 
+    /// What to tell an operator if the system has granted smaller buffers than were asked for.
+    pub(crate) fn shortfall(&self) -> Option<String> {
+        // Linux reports twice what it has granted.
+        let granted = socket::getsockopt(&self.socket, sockopt::RcvBuf).ok()? / 2;
+        (granted < KERNEL_BUFFER_BYTES).then(|| {
+            format!(
+                "the UDP buffers hold only {} KiB, which slows large files; as root, run: sysctl \
+                 net.core.rmem_max={KERNEL_BUFFER_BYTES} net.core.wmem_max={KERNEL_BUFFER_BYTES}",
+                granted >> 10
+            )
+        })
+    }
+
     pub(crate) fn local(&self) -> SocketAddr {
         self.local
     }

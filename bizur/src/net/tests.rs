@@ -187,7 +187,7 @@ fn a_link_speaks_the_newest_version_of_both_ends_and_carries_nothing_newer() {
         let Some(Event::Message(route, protocol, asked)) = server.events.pop() else { panic!() };
         assert_eq!((protocol, asked.first_protocol()), (newest, newest));
 
-        for answer in [Message::NewestSeq(1), Message::GetMap] {
+        for answer in [Message::Postscript { newest_seq: 1, stored_bytes: None }, Message::GetMap] {
             server.endpoint.send(Instant::now(), &route, &answer);
         }
         run_until(&mut client, &mut server, |client, _| {

@@ -7,6 +7,7 @@ use rustc_hash::FxHashMap;
 
 use super::leader::Admission;
 use super::liveness::Liveness;
+use super::merit::Merit;
 use super::repair::Pulls;
 use super::replica::{Lane, Replica};
 use super::{Effect, NodeStats, TICK};
@@ -58,6 +59,7 @@ pub struct Context {
     pub replica: Replica,
     pub pulls: Pulls,
     pub liveness: Liveness,
+    pub merit: Merit,
     pub space: Space,
     pub reserve_bytes: u64,
     /// Where recalls go, and when each caching client was last heard.
@@ -89,6 +91,7 @@ impl Context {
             replica,
             pulls: Pulls::default(),
             liveness: Liveness::default(),
+            merit: Merit::default(),
             space: Space::default(),
             reserve_bytes: 0,
             clients: FxHashMap::default(),
@@ -105,6 +108,10 @@ impl Context {
     pub fn advance(&mut self, now: Duration) {
         self.awake = self.clock.advance(now);
         self.now = self.now.max(now);
+    }
+
+    pub fn take_pause(&mut self) -> Duration {
+        self.clock.take_pause()
     }
 
     pub fn since(&self, awake: Duration) -> Duration {
@@ -197,6 +204,11 @@ impl Context {
     }
 
     pub fn handle_committed(&mut self, lane: Lane) {
+        if lane == Lane::Records
+            && let Some(began_at) = self.replica.store.commit_began_at(lane)
+        {
+            self.merit.note_sync(self.awake, self.since(began_at));
+        }
         for outgoing in self.replica.store.finish_commit(lane) {
             self.emit(outgoing);
         }

@@ -2,16 +2,16 @@
 
 use std::time::Duration;
 
-use super::TICK;
 use super::context::{Context, Peer};
 use super::leader::Leader;
-use super::liveness::DETECTION;
+use super::merit::Margin;
 use super::replica::Vote;
 use super::shard::{Role, Shard};
+use super::timing::DETECTION;
 use crate::ids::{Ballot, NodeId};
 use crate::wire::{PeerMessage, ShardMessage};
 
-/// Each member gives those ahead of it in the succession this long to win.
+/// Each member gives those ahead of it in the succession this long to win, or two round trips.
 const STAGGER: Duration = Duration::from_millis(50);
 
 pub struct Campaign {
@@ -19,6 +19,14 @@ pub struct Campaign {
     /// Past the canvass.
     binding: bool,
     backers: Vec<NodeId>,
+    /// No answer can be missing before this.
+    repeats_at: Duration,
+}
+
+impl Campaign {
+    fn new(ballot: Ballot, binding: bool) -> Self {
+        Self { ballot, binding, backers: Vec::new(), repeats_at: Duration::ZERO }
+    }
 }
 
 /// Elections in quick succession. A request that stalls each leader in turn for longer than the
@@ -45,15 +53,15 @@ impl Churn {
     }
 
     /// How long a leader that was last heard at that time may be silent.
-    fn patience(&self, heard_at: Duration) -> Duration {
+    fn patience(&self, heard_at: Duration, detection: Duration) -> Duration {
         let doublings = self.elections(heard_at).saturating_sub(Self::ORDINARY);
-        DETECTION * (1 << doublings.min(Self::MOST_DOUBLINGS))
+        detection.max(DETECTION * (1 << doublings.min(Self::MOST_DOUBLINGS)))
     }
 }
 
 impl Shard {
-    pub fn hear_leader(&mut self, cx: &Context) {
-        self.heard_at = cx.awake;
+    pub fn hear_leader(&mut self, cx: &Context, leader: NodeId) {
+        (self.heard, self.heard_at) = (leader, cx.awake);
         if matches!(self.role, Role::Candidate(_)) {
             self.role = Role::Follower;
         }
@@ -65,17 +73,18 @@ impl Shard {
             let outclassed = !cx.is_fit(self.id, cx.id)
                 && config.members.iter().any(|&node| cx.is_fit(self.id, node));
             if outclassed || !config.has_majority(|node| !cx.is_gone(node)) {
-                return self.hear_leader(cx);
+                return self.hear_leader(cx, self.heard);
             }
             return self.solicit(cx);
         }
-        let overdue = cx.since(self.heard_at).checked_sub(self.churn.patience(self.heard_at));
-        if overdue.is_none_or(|overdue| !self.is_member(cx) || overdue < STAGGER * self.rank(cx)) {
+        let patience = self.churn.patience(self.heard_at, cx.liveness.detection(self.heard));
+        let overdue = cx.since(self.heard_at).checked_sub(patience);
+        let turn = || STAGGER.max(2 * cx.round_trip_in(self.id)) * self.rank(cx);
+        if overdue.is_none_or(|overdue| !self.is_member(cx) || overdue < turn()) {
             self.role = Role::Follower;
         } else if let Some(ballot) = self.next_ballot(cx) {
             if !matches!(self.role, Role::Candidate(_)) {
-                self.role =
-                    Role::Candidate(Campaign { ballot, binding: false, backers: Vec::new() });
+                self.role = Role::Candidate(Campaign::new(ballot, false));
             }
             self.solicit(cx);
         }
@@ -83,11 +92,10 @@ impl Shard {
 
     /// How many members should try before this one.
     fn rank(&self, cx: &Context) -> u32 {
-        let ahead = cx
-            .map
-            .succession(self.id)
-            .take_while(|&node| node != cx.id || !cx.is_fit(self.id, node));
-        ahead.filter(|&node| cx.is_fit(self.id, node)).count() as u32
+        let fit = cx.map.succession(self.id).filter(|&node| cx.is_fit(self.id, node));
+        let mut order = Vec::from_iter(fit);
+        order.sort_by_key(|&node| cx.is_outdone(self.id, node, Margin::TO_KEEP));
+        order.iter().take_while(|&&node| node != cx.id).count() as u32
     }
 
     /// Above every ballot that this node has seen. There is none while its map lags its promise.
@@ -101,12 +109,17 @@ impl Shard {
     pub fn stand(&mut self, cx: &mut Context) {
         let Some(ballot) = self.next_ballot(cx) else { return };
         self.promise(cx, ballot, Some(cx.id));
-        self.role = Role::Candidate(Campaign { ballot, binding: true, backers: Vec::new() });
+        self.role = Role::Candidate(Campaign::new(ballot, true));
         self.solicit(cx);
     }
 
-    fn solicit(&self, cx: &mut Context) {
-        let Role::Candidate(Campaign { ballot, binding, .. }) = self.role else { return };
+    fn solicit(&mut self, cx: &mut Context) {
+        let Role::Candidate(campaign) = &mut self.role else { return };
+        if cx.awake < campaign.repeats_at {
+            return;
+        }
+        campaign.repeats_at = cx.awake + cx.round_trip_in(self.id);
+        let Campaign { ballot, binding, .. } = *campaign;
         let config = cx.map.config(self.id).clone();
         for &member in &config.members {
             if cx.is_gone(member) {
@@ -132,7 +145,7 @@ impl Shard {
             Role::Leader(_) => !cx.map.config(self.id).has_majority(|node| cx.is_alive(node)),
             Role::Candidate(campaign) => !campaign.binding,
             // Less than the detection time, as two followers hear the last heartbeat a little apart.
-            Role::Follower => cx.since(self.heard_at) >= DETECTION - TICK,
+            Role::Follower => cx.since(self.heard_at) >= cx.liveness.detection(self.heard) * 3 / 4,
         };
         if leaderless {
             self.tell(cx, from, ShardMessage::Support { ballot });
@@ -155,7 +168,8 @@ impl Shard {
         } else if ballot < promised || candidate != Some(from.id) {
             return self.nack(cx, from, ballot);
         }
-        self.heard_at = cx.awake;
+        // Its first heartbeat cannot come sooner.
+        (self.heard, self.heard_at) = (from.id, cx.awake + cx.round_trip_in(self.id));
         let vote = PeerMessage::Shard(self.id, ShardMessage::AckVote { ballot });
         cx.send_after_promises(from, vote);
     }
@@ -189,7 +203,7 @@ impl Shard {
         {
             // The vote is split. Chance keeps it from splitting again.
             self.role = Role::Follower;
-            self.heard_at = cx.awake - DETECTION.mul_f64(cx.random.f64());
+            self.heard_at = cx.awake - cx.liveness.detection(self.heard).mul_f64(cx.random.f64());
         }
     }
 }
@@ -204,9 +218,9 @@ mod tests {
         let second = Duration::from_secs(1);
         let patience_ms = (1..=10).map(|time| {
             churn.note_election(second * time, second * (time - 1));
-            churn.patience(second * time).as_millis()
+            churn.patience(second * time, DETECTION).as_millis()
         });
         assert!(patience_ms.eq([100, 100, 100, 200, 400, 800, 1600, 3200, 3200, 3200]));
-        assert_eq!(churn.patience(second * 11), DETECTION);
+        assert_eq!(churn.patience(second * 11, DETECTION), DETECTION);
     }
 }

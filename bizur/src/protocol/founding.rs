@@ -5,10 +5,11 @@ use std::time::Duration;
 
 use super::context::{Context, Outgoing};
 use super::leader::Header;
-use super::{Fault, Node, NodeConfig};
+use super::{Effect, Fault, Node, NodeConfig};
 use crate::Address;
 use crate::ids::{BucketId, ClientId, NodeId, Slot};
 use crate::map::{ClusterMap, PLAN_SHARD, Plan, PlanChange};
+use crate::path::LinkError;
 use crate::wire::{Message, PeerMessage, Pong, Route, Standing};
 
 const SEARCH_INTERVAL: Duration = Duration::from_millis(50);
@@ -154,7 +155,8 @@ impl Node {
             space: cx.space,
         });
         if cx.map.is_founded() {
-            cx.post(route.clone(), Message::NewestSeq(self.newest_seq.get()));
+            let (newest_seq, stored_bytes) = (self.newest_seq.get(), self.stored_bytes);
+            cx.post(route.clone(), Message::Postscript { newest_seq, stored_bytes });
             cx.post(route, pong);
         } else {
             // A cluster must not be founded on an id that a power cut could still erase.
@@ -206,6 +208,11 @@ impl Node {
         if let Some(other) = cx.random.choice(others.collect::<Vec<_>>()) {
             cx.post(Route::Dialed(other.address.clone()), Message::Ping { client: None });
         }
+        // The answer may show that its name leads to another node.
+        let silent = Vec::from_iter(cx.liveness.neighbours().filter(|&node| cx.is_gone(node)));
+        if let Some(node) = cx.random.choice(silent).and_then(|node| cx.map.plan.node(node)) {
+            cx.post(Route::Dialed(node.address.clone()), Message::Ping { client: None });
+        }
         if !discovery.checks_peers(cx) {
             return;
         }
@@ -220,8 +227,12 @@ impl Node {
     }
 
     pub(super) fn handle_pong(&mut self, route: Route, pong: Pong) {
-        let (cx, discovery) = (&mut self.cx, &mut self.discovery);
         let Route::Dialed(address) = route.clone() else { return };
+        if let Some(reason) = pong.misdirection(&self.cx.map, &address) {
+            self.handle_link_failure(&address, &LinkError::Misnamed(reason));
+            self.cx.effects.push_back(Effect::Redial(address.clone()));
+        }
+        let (cx, discovery) = (&mut self.cx, &mut self.discovery);
         discovery.answers.insert(address.clone(), (pong.node, pong.standing));
         match pong.standing {
             Standing::InCluster(_) if !cx.map.is_founded() => match discovery.may_enter(cx) {

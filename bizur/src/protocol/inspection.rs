@@ -1,8 +1,11 @@
 //! Answers for `status` and `fsck`. Each node speaks for itself, outside consensus.
 
+use std::collections::BTreeSet;
+
 use super::Node;
 use super::repair::Urgency;
 use super::replica::{Digests, Lane};
+use crate::Activity;
 use crate::wire::{Answer, Health, NodeReport, PROTOCOL_VERSION, Question};
 
 impl Node {
@@ -10,7 +13,7 @@ impl Node {
         let cx = &mut self.cx;
         match question {
             Question::Status => Answer::Status(self.report()),
-            Question::Health => Answer::Health(self.report(), self.health()),
+            Question::Health => Answer::Health(self.report(), Box::new(self.health())),
             Question::Digests { shard, from } => {
                 let Digests { spans, next, .. } = cx.replica.digests(shard, &from);
                 Answer::Digests { spans, next }
@@ -50,13 +53,16 @@ impl Node {
         })
     }
 
-    /// Its versions, and what its scrub has found.
+    /// Its versions, and what it finds wrong.
     pub fn health(&self) -> Health {
         Health {
             release: env!("CARGO_PKG_VERSION").into(),
             speaks: PROTOCOL_VERSION,
             levels: self.upgrade.levels(),
             scrub: self.scrub.report(&self.cx),
+            troubles: self.troubles.list(&self.cx),
+            clients: BTreeSet::from_iter(self.cx.clients.keys().copied()).into_iter().collect(),
+            activity: Activity::default(),
         }
     }
 }

@@ -8,12 +8,16 @@ mod gossip;
 mod inspection;
 mod leader;
 mod liveness;
+mod merit;
 mod numbering;
+mod relay;
 mod repair;
 mod replica;
 mod room;
 mod scrub;
 mod shard;
+mod timing;
+mod troubles;
 mod upgrade;
 mod witness;
 
@@ -26,11 +30,13 @@ use self::founding::Discovery;
 pub use self::inspection::BucketState;
 use self::leader::Budget;
 use self::numbering::NewestSeq;
+use self::relay::Relay;
 use self::replica::Replica;
 pub(crate) use self::replica::merge;
 pub use self::replica::{Batch, Lane};
 use self::scrub::Scrub;
 use self::shard::Shard;
+use self::troubles::Troubles;
 use self::upgrade::Upgrade;
 use self::witness::Witness;
 use crate::ids::{BucketId, ShardId};
@@ -81,6 +87,8 @@ pub enum Effect {
         to: Route,
         id: BlobId,
     },
+    /// The connection to this address has reached the wrong node.
+    Redial(Address),
     Stop(Fault),
 }
 
@@ -121,6 +129,9 @@ pub struct NodeStats {
     pub repairs: u64,
     pub shards_led: u64,
     pub shards_held: u64,
+    /// Of those that it leads.
+    pub shards_degraded: u64,
+    pub shards_without_majority: u64,
 }
 
 /// A node's part in every shard.
@@ -133,6 +144,9 @@ pub struct Node {
     witness: Witness,
     scrub: Scrub,
     newest_seq: NewestSeq,
+    relay: Relay,
+    troubles: Troubles,
+    stored_bytes: Option<u64>,
     ticks: u16,
 }
 
@@ -151,6 +165,9 @@ impl Node {
             witness: Witness::new(&cx, config.seed as u32, saved.sightings),
             scrub: Scrub::default(),
             newest_seq: NewestSeq::in_headers(&cx.replica),
+            relay: Relay::default(),
+            troubles: Troubles::default(),
+            stored_bytes: None,
             discovery: Discovery::new(config, &cx),
             cx,
             shards,
@@ -183,7 +200,21 @@ impl Node {
             Message::Pong(pong) => self.handle_pong(route, pong),
             Message::GetMap => self.send_map(route),
             Message::Map(map) => self.merge_map(*map),
+            Message::Relayed(relayed) => {
+                if let Some((route, inner)) = self.relay.handle(&mut self.cx, route, relayed) {
+                    self.handle_message(now, route, inner);
+                }
+            }
+            Message::ChasePayload(id) => self.cx.post(route, Message::PayloadChased(id)),
+            Message::PayloadChased(id) if self.cx.map.is_founded() => {
+                self.scrub.handle_payload_chased(&route, &id);
+                self.cx.handle_payload_chased(&route, &id);
+            }
             Message::GetPayload(id) => {
+                // A refill must not slow itself down.
+                if !self.cx.liveness.is_route_of_a_node(&route) {
+                    self.cx.merit.note_work(id.size());
+                }
                 self.cx.effects.push_back(Effect::ServePayload { to: route, id })
             }
             Message::Payload { id, contents } if self.cx.map.is_founded() => {
@@ -203,7 +234,7 @@ impl Node {
             Message::Answer { seq, answer } => {
                 self.scrub.handle_answer(&mut self.cx, &route, seq, answer)
             }
-            Message::Reply(_) | Message::Payload { .. } | Message::NewestSeq(_) => {}
+            Message::Reply(_) | Message::Payload { .. } | Message::PayloadChased(_) | Message::Postscript { .. } => {}
         }
     }
 
@@ -211,6 +242,7 @@ impl Node {
     pub fn handle_tick(&mut self, now: Duration) {
         self.cx.advance(now);
         self.discover();
+        self.cx.review_merit();
         self.send_heartbeats();
         let moving = self.shards.iter().filter(|shard| shard.is_moving(&self.cx)).count();
         self.ticks = self.ticks.wrapping_add(1);
@@ -225,6 +257,8 @@ impl Node {
         self.upgrade.tick(&mut self.cx);
         self.witness.tick(&mut self.cx);
         self.scrub.tick(&mut self.cx);
+        self.relay.tick(self.cx.awake);
+        self.troubles.tick(&mut self.cx);
     }
 
     /// The lane's batch is durable.
@@ -255,6 +289,16 @@ impl Node {
     /// read: maybe an empty one, or `None` when the pass is over.
     pub fn next_blobs_to_scrub(&mut self, damaged: Vec<BlobId>) -> Option<Vec<BlobId>> {
         self.scrub.is_running().then(|| self.scrub.next_blobs(&self.cx, damaged))
+    }
+
+    /// For `df`: what the node's data takes of its disk.
+    pub fn note_stored_bytes(&mut self, bytes: u64) {
+        self.stored_bytes = Some(bytes);
+    }
+
+    /// For reports: its data does not survive a reboot.
+    pub fn note_volatile(&mut self) {
+        self.troubles.is_volatile = true;
     }
 
     /// For reports.
@@ -319,6 +363,8 @@ impl Node {
         NodeStats {
             shards_led: count(&|shard| shard.leader().is_some()),
             shards_held: count(&|shard| shard.is_member(&self.cx)),
+            shards_degraded: count(&|shard| shard.leader().is_some_and(|it| it.is_degraded(&self.cx))),
+            shards_without_majority: troubles::shards_without_majority(&self.cx) as u64,
             ..self.cx.stats
         }
     }
@@ -368,6 +414,7 @@ impl Node {
 
     fn handle_request(&mut self, route: Route, request: Request) {
         self.newest_seq.note(request.seq);
+        self.cx.merit.note_work(request.operation.size_hint());
         match leader_of(&mut self.shards, request.bucket.shard) {
             Some(leader)
                 if request.cluster == self.cx.map.cluster && request.ballot == leader.ballot =>

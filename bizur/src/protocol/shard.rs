@@ -7,7 +7,6 @@ use bytes::Bytes;
 use super::context::{Context, Peer};
 use super::election::{Campaign, Churn};
 use super::leader::{Budget, Leader};
-use super::liveness::DETECTION;
 use super::repair::{Pulled, Urgency};
 use super::replica::{Lane, Vote};
 use crate::BlobId;
@@ -25,7 +24,8 @@ pub struct Shard {
     pub id: ShardId,
     pub vote: Vote,
     pub role: Role,
-    /// When a leader, or a candidate with our vote, was last heard.
+    /// The leader, or the candidate with our vote, that was last heard, and when.
+    pub heard: NodeId,
     pub heard_at: Duration,
     pub churn: Churn,
 }
@@ -41,7 +41,7 @@ impl Shard {
         } else {
             vote
         };
-        Self { id, vote, role: Role::Follower, heard_at: cx.awake, churn: Churn::default() }
+        Self { id, vote, role: Role::Follower, heard: cx.id, heard_at: cx.awake, churn: Churn::default() }
     }
 
     pub fn leader(&self) -> Option<&Leader> {
@@ -117,7 +117,7 @@ impl Shard {
     pub fn step_down(&mut self, cx: &mut Context) {
         if let Role::Leader(leader) = std::mem::replace(&mut self.role, Role::Follower) {
             leader.resign(cx);
-            self.heard_at = cx.awake;
+            self.heard_at = cx.awake + cx.round_trip_in(self.id);
         }
     }
 
@@ -132,7 +132,7 @@ impl Shard {
         cx.map_changed = true;
         if first > self.vote.promised {
             self.promise(cx, first, None);
-            self.heard_at = cx.awake - DETECTION;
+            self.heard_at = cx.awake - cx.liveness.detection(self.heard);
             self.tick_election(cx);
         }
     }
@@ -186,6 +186,10 @@ impl Shard {
             BucketMessage::Fetch { id, have, copy } => {
                 cx.handle_fetch(&from, bucket, id, have, copy)
             }
+            BucketMessage::ChaseFetch { id } => {
+                cx.answer_fetch(&from, bucket, BucketMessage::FetchChased { id })
+            }
+            BucketMessage::FetchChased { id } => cx.handle_fetch_chased(bucket, id),
             BucketMessage::Fetched { id, fetched } => cx.handle_fetched(bucket, id, fetched),
             message => {
                 if let Some(leader) = self.leader_mut() {

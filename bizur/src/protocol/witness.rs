@@ -10,7 +10,7 @@ use std::time::Duration;
 use super::Fault;
 use super::context::Context;
 use crate::ids::NodeId;
-use crate::wire::{Sighting, Vitals};
+use crate::wire::{Condition, Sighting, Vitals};
 
 const SAVE_INTERVAL: Duration = Duration::from_secs(1);
 
@@ -45,12 +45,13 @@ impl Witness {
         self.unheard.retain(|node| neighbours.contains(node));
     }
 
-    pub fn vitals(&self, cx: &Context, to: NodeId, newest_seq: u64) -> Vitals {
+    pub fn vitals(&self, cx: &Context, to: NodeId, newest_seq: u64, condition: &Condition) -> Vitals {
         Vitals {
             me: Sighting { run: self.run, commits: cx.replica.store.synced_commits() },
             began_with: self.began_with,
             you: self.sightings.get(&to).copied().unwrap_or_default(),
             newest_seq,
+            condition: condition.clone(),
         }
     }
 

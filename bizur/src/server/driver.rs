@@ -46,7 +46,7 @@ impl Driver {
     pub(super) fn new(host: Host, poller: Poller, store: Store) -> Self {
         Self {
             host: Mutex::new(host),
-            timings: Timings::new(),
+            timings: Timings::default(),
             poller,
             is_stopped: AtomicBool::new(false),
             failure: Mutex::new(None),
@@ -96,7 +96,7 @@ impl Driver {
                 tracing::warn!(?id, %error, "cannot read a blob; another replica will be asked");
                 None
             });
-            self.timings.observe_payload_read(started.elapsed());
+            self.timings.blob_reads.observe(started.elapsed());
             let message = Message::payload(id, contents);
             self.tell(|host, now| host.endpoint.send(now, &to, &message));
         }

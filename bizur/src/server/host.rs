@@ -9,10 +9,10 @@ use rustc_hash::FxHashMap;
 use super::metrics::Timings;
 use super::request_timer::RequestTimer;
 use super::spares::Spares;
-use crate::client::LinkError;
 use crate::net::{Endpoint, Event};
+use crate::path::LinkError;
 use crate::protocol::{Batch, Effect, Fault, Lane, Node, TICK};
-use crate::wire::{Message, Route};
+use crate::wire::{Answer, Message, Route};
 use crate::{Address, BlobId};
 
 /// Batches taken off the socket before the node answers any, so that a flood cannot starve it.
@@ -93,6 +93,7 @@ impl Host {
         self.events = events;
         if now >= self.next_tick {
             self.next_tick = now + TICK;
+            self.node.measure_paths(|address| self.endpoint.path(now, address));
             self.node.handle_tick(now - self.started);
             self.requests.forget_dropped(now);
         }
@@ -107,7 +108,10 @@ impl Host {
         self.node.flush(now - self.started);
         while let Some(effect) = self.node.poll_effect() {
             match effect {
-                Effect::Send { to, message } => {
+                Effect::Send { to, mut message } => {
+                    if let Message::Answer { answer: Answer::Health(_, health), .. } = &mut message {
+                        health.activity = timings.activity(self.endpoint.traffic());
+                    }
                     self.requests.note_sent(now, &message, timings);
                     self.spares.release_to(now, &to, &mut self.endpoint);
                     self.endpoint.send(now, &to, &message);
@@ -118,6 +122,7 @@ impl Host {
                     // When the readers are this far behind, the request counts as lost.
                     let _ = self.payload_requests.as_ref().map(|queue| queue.try_send((to, id)));
                 }
+                Effect::Redial(address) => self.endpoint.redial(now, &address),
                 Effect::Stop(fault) => return Err(fault),
             }
         }
@@ -135,14 +140,14 @@ impl Host {
         self.spares.due_at().map_or(timers, |due_at| due_at.min(timers))
     }
 
-    /// Warns of a peer that only an operator can mend. The node notices silent ones by itself.
+    /// The node tells of its neighbours. Of others, this warns if an operator can mend it.
     fn report(&mut self, now: Instant, peer: Address, error: LinkError) {
-        let problem = match error {
-            LinkError::WrongSecret => "it has another secret; give all nodes the same file".into(),
-            LinkError::Incompatible(reason) => format!("{reason}; run one release on all nodes"),
-            LinkError::Unreachable(reason) => return tracing::debug!(%peer, "no link: {reason}"),
-        };
-        self.warn(now, peer, &problem);
+        tracing::debug!(%peer, ?error, "no link");
+        if !self.node.handle_link_failure(&peer, &error)
+            && let Some(cause) = error.cause()
+        {
+            self.warn(now, peer, &cause);
+        }
     }
 
     fn warn(&mut self, now: Instant, peer: Address, problem: &str) {

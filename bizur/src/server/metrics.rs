@@ -1,8 +1,8 @@
 //! What a node tells Prometheus.
 
-use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
+use parking_lot::Mutex;
 use prometheus_client::encoding::text::encode_registry;
 use prometheus_client::metrics::counter::ConstCounter;
 use prometheus_client::metrics::gauge::ConstGauge;
@@ -10,46 +10,63 @@ use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
 use prometheus_client::registry::Registry;
 
 use super::driver::Driver;
+use crate::net::Traffic;
 use crate::protocol::Lane;
+use crate::{Activity, Tally, TroubleKind};
+
+pub(super) struct Timing {
+    histogram: Histogram,
+    tally: Mutex<Tally>,
+}
+
+impl Default for Timing {
+    fn default() -> Self {
+        // From 25 µs to 13 s.
+        let histogram = Histogram::new(exponential_buckets(25e-6, 2.0, 20));
+        Self { histogram, tally: Mutex::default() }
+    }
+}
+
+impl Timing {
+    pub(super) fn observe(&self, took: Duration) {
+        self.histogram.observe(took.as_secs_f64());
+        self.tally.lock().add(took);
+    }
+
+    fn tally(&self) -> Tally {
+        *self.tally.lock()
+    }
+}
 
 /// How long requests and the disk take.
+#[derive(Default)]
 pub(super) struct Timings {
-    pub(super) reads: Histogram,
-    pub(super) writes: Histogram,
-    record_syncs: Histogram,
-    blob_syncs: Histogram,
-    blob_reads: Histogram,
-    commits: AtomicU64,
+    pub(super) reads: Timing,
+    pub(super) writes: Timing,
+    pub(super) blob_reads: Timing,
+    record_syncs: Timing,
+    blob_syncs: Timing,
 }
 
 impl Timings {
-    pub(super) fn new() -> Self {
-        // From 25 µs to 13 s.
-        let histogram = || Histogram::new(exponential_buckets(25e-6, 2.0, 20));
-        Self {
-            reads: histogram(),
-            writes: histogram(),
-            record_syncs: histogram(),
-            blob_syncs: histogram(),
-            blob_reads: histogram(),
-            commits: AtomicU64::new(0),
-        }
-    }
-
     pub(super) fn observe_commit(&self, lane: Lane, duration: Duration) {
-        self.commits.fetch_add(1, Ordering::Relaxed);
         match lane {
-            Lane::Records => self.record_syncs.observe(duration.as_secs_f64()),
-            Lane::Blobs => self.blob_syncs.observe(duration.as_secs_f64()),
+            Lane::Records => self.record_syncs.observe(duration),
+            Lane::Blobs => self.blob_syncs.observe(duration),
         }
-    }
-
-    pub(super) fn observe_payload_read(&self, duration: Duration) {
-        self.blob_reads.observe(duration.as_secs_f64());
     }
 
     pub(super) fn commits(&self) -> u64 {
-        self.commits.load(Ordering::Relaxed)
+        self.record_syncs.tally().count + self.blob_commits()
+    }
+
+    pub(super) fn blob_commits(&self) -> u64 {
+        self.blob_syncs.tally().count
+    }
+
+    pub(super) fn activity(&self, Traffic { received_bytes, sent_bytes, .. }: Traffic) -> Activity {
+        let [reads, writes, syncs] = [&self.reads, &self.writes, &self.record_syncs].map(Timing::tally);
+        Activity { reads, writes, syncs, received_bytes, sent_bytes }
     }
 }
 
@@ -72,6 +89,7 @@ fn register(registry: &mut Registry, driver: &Driver) {
     let (node, health, net) = (host.node.stats(), host.node.health(), host.endpoint.traffic());
     drop(host);
     let scrub = health.scrub;
+    let count = |kind| health.troubles.iter().filter(|trouble| trouble.kind == kind).count() as u64;
     for (name, help, count) in [
         ("elections", "Elections of this node", node.elections),
         ("writes", "Writes served as leader", node.writes),
@@ -91,6 +109,14 @@ fn register(registry: &mut Registry, driver: &Driver) {
     for (name, help, level) in [
         ("shards_led", "Shards that this node leads", node.shards_led),
         ("shards_held", "Shards that this node has a replica of", node.shards_held),
+        ("shards_degraded", "Shards led here with a replica down or behind", node.shards_degraded),
+        ("shards_without_majority", "Shards held here that cannot serve", node.shards_without_majority),
+        ("peers_down", "Neighbours that this node cannot reach", count(TroubleKind::Unreachable)),
+        ("peers_unsteady", "Neighbours that keep falling silent", count(TroubleKind::Unsteady)),
+        ("peers_lossy", "Neighbours to which packets are lost", count(TroubleKind::Lossy)),
+        ("disk_full", "1 if only the reserve is left", count(TroubleKind::DiskFull)),
+        ("disk_stalled", "1 if a write has taken over a second", count(TroubleKind::DiskStalled)),
+        ("overloaded", "1 while requests are turned away", count(TroubleKind::Overloaded)),
         ("connections", "Open connections from clients and nodes", net.connections),
         ("space_total_bytes", "Size of the disk, or of the memory", space.total_bytes),
         ("space_free_bytes", "Free space, the reserve included", space.free_bytes),
@@ -105,13 +131,13 @@ fn register(registry: &mut Registry, driver: &Driver) {
         let help = "Time since the scrub's last pass ended";
         registry.register("scrub_age_seconds", help, ConstGauge::new(age.as_secs()));
     }
-    for (name, help, histogram) in [
+    for (name, help, timing) in [
         ("read_seconds", "Time from a read's arrival to its answer", &timings.reads),
         ("write_seconds", "Time from a write's arrival to its answer", &timings.writes),
         ("sync_seconds", "Time to write and sync a batch of records", &timings.record_syncs),
         ("blob_sync_seconds", "Time to write and sync a batch of blobs", &timings.blob_syncs),
         ("blob_read_seconds", "Time to read and verify a blob", &timings.blob_reads),
     ] {
-        registry.register(name, help, histogram.clone());
+        registry.register(name, help, timing.histogram.clone());
     }
 }

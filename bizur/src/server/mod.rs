@@ -45,6 +45,9 @@ impl Server {
     pub fn start(options: ServerOptions) -> Result<Self, ServerError> {
         // The socket first, so that a bad address leaves no new directory behind.
         let (socket, address) = options.bind()?;
+        if let Some(shortfall) = socket.shortfall().filter(|_| !options.is_alone()) {
+            tracing::warn!("{shortfall}");
+        }
         let first = match Run::start(&options, socket, &address) {
             Err(error) => Err(healing::Plan::after(error, &options)?),
             Ok(run) => Ok(run),

@@ -6,7 +6,7 @@ use rustc_hash::FxHashMap;
 
 use super::metrics::Timings;
 use crate::ids::ShardId;
-use crate::wire::{Message, Outcome};
+use crate::wire::{Message, Operation, Outcome};
 
 /// Further requests go untimed.
 const MOST_REQUESTS: usize = 1 << 16;
@@ -20,6 +20,7 @@ pub(super) struct RequestTimer(FxHashMap<(ShardId, u64), Instant>);
 impl RequestTimer {
     pub(super) fn note_received(&mut self, now: Instant, message: &Message) {
         if let Message::Request(request) = message
+            && !matches!(*request.operation, Operation::Remind)
             && self.0.len() < MOST_REQUESTS
         {
             self.0.entry((request.bucket.shard, request.seq)).or_insert(now);
@@ -29,12 +30,12 @@ impl RequestTimer {
     pub(super) fn note_sent(&mut self, now: Instant, message: &Message, timings: &Timings) {
         let Message::Reply(reply) = message else { return };
         let Some(received_at) = self.0.remove(&(reply.shard, reply.seq)) else { return };
-        let histogram = match reply.outcome {
-            Outcome::NotLeader => return,
+        let timing = match reply.outcome {
+            Outcome::NotLeader | Outcome::Resend => return,
             Outcome::Read { .. } | Outcome::Walked { .. } => &timings.reads,
             _ => &timings.writes,
         };
-        histogram.observe((now - received_at).as_secs_f64());
+        timing.observe(now - received_at);
     }
 
     pub(super) fn forget_dropped(&mut self, now: Instant) {

@@ -34,6 +34,7 @@ impl Run {
     ) -> Result<Self, ServerError> {
         let mut run = Self::serve(options.open_store()?, options, socket, address)?;
         run.spawn("bizur-space", upkeep::watch_space)?;
+        run.spawn("bizur-measure", upkeep::measure)?;
         run.spawn("bizur-tidy", upkeep::tidy)?;
         let interval = options.scrub_interval;
         run.spawn("bizur-scrub", move |driver| scrub::keep_scrubbing(driver, interval))?;
@@ -49,6 +50,9 @@ impl Run {
     ) -> Result<Self, ServerError> {
         let mut node = options.open_node(address, &store)?;
         node.note_damaged_files(store.has_set_aside());
+        if store.is_volatile() {
+            node.note_volatile();
+        }
         let poller = Poller::new(socket.as_fd()).map_err(ServerError::system)?;
         let endpoint = Endpoint::server(socket, &options.secret);
         let (payload_requests, requested_payloads) = mpsc::sync_channel(QUEUED_PAYLOAD_REQUESTS);

@@ -108,3 +108,12 @@ pub(super) fn numbered_names(directory: &Path, suffix: &str) -> io::Result<Vec<u
     numbers.sort_unstable();
     Ok(numbers)
 }
+
+/// The size of the files in a tree that may be changing.
+pub(super) fn bytes_under(directory: &Path) -> u64 {
+    let bytes_of = |entry: fs::DirEntry| match entry.metadata() {
+        Ok(found) if found.is_dir() => bytes_under(&entry.path()),
+        found => found.map_or(0, |file| file.len()),
+    };
+    fs::read_dir(directory).into_iter().flatten().flatten().map(bytes_of).sum()
+}

@@ -4,8 +4,10 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use super::directory::{Directory, VERDICT};
-use super::files::write_durably;
+use nix::sys::statfs::{TMPFS_MAGIC, fstatfs};
+
+use super::directory::{Directory, RECORDS, VERDICT};
+use super::files::{bytes_under, write_durably};
 use super::journaled::Journaled;
 use super::marker::Marker;
 use super::payloads::{MemoryPayloads, PayloadFiles, Payloads};
@@ -135,6 +137,17 @@ impl Store {
     /// The size of the filesystem, or of the machine's memory, and how much of it can be used.
     pub(crate) fn space(&self) -> io::Result<Space> {
         Ok(self.room()?.usable())
+    }
+
+    /// What the engine's files take, unless they are in memory.
+    pub(crate) fn record_bytes(&self) -> Option<u64> {
+        Some(bytes_under(&self.directory()?.path().join(RECORDS)))
+    }
+
+    /// Whether its directory is on a filesystem that a reboot empties.
+    pub(crate) fn is_volatile(&self) -> bool {
+        let filesystem = self.directory().and_then(|directory| fstatfs(directory.handle()).ok());
+        filesystem.is_some_and(|filesystem| filesystem.filesystem_type() == TMPFS_MAGIC)
     }
 
     pub(crate) fn failure(&self, cause: &io::Error) -> ServerError {

@@ -3,6 +3,7 @@
 mod peer;
 mod question;
 mod read;
+mod relay;
 mod request;
 mod versions;
 
@@ -14,6 +15,7 @@ use serde::{Deserialize, Serialize};
 pub use self::peer::*;
 pub use self::question::*;
 pub use self::read::*;
+pub use self::relay::*;
 pub use self::request::*;
 pub use self::versions::*;
 use crate::ids::{Ballot, BucketId, ClientId, NodeId, ShardId, TransactionId};
@@ -30,10 +32,12 @@ pub enum Route {
     Dialed(Address),
     /// A connection that somebody made to us.
     Accepted(u64),
+    /// From `client` to `node`, which is us, through the node that made that connection.
+    Relayed { connection: u64, client: ClientId, node: NodeId },
 }
 
 /// Messages on different channels do not wait for each other. The number picks a stream.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Channel {
     /// Heartbeats, votes and leases.
     Control,
@@ -103,8 +107,18 @@ pub enum Message {
         client: ClientId,
         floor: u64,
     },
-    /// The highest sequence number that any client is known to have used.
-    NewestSeq(u64),
+    /// What a `Pong` has no room for. It also shows that the node speaks version 2.
+    Postscript {
+        /// The highest sequence number that any client is known to have used.
+        newest_seq: u64,
+        /// What the node's data takes of its disk, if it knows.
+        stored_bytes: Option<u64>,
+    },
+    Relayed(Relayed),
+    /// Stands in for a second `GetPayload`. The answer queues behind the contents, if those are on
+    /// their way. So only an asker that still lacks them then needs to ask again.
+    ChasePayload(BlobId),
+    PayloadChased(BlobId),
 }
 
 impl Message {
@@ -120,14 +134,15 @@ impl Message {
             Self::Request(request) => Channel::of(request.bucket),
             Self::Reply(reply) => Channel::Small(reply.shard.into()),
             Self::Cleared { primary, .. } => Channel::small(*primary),
-            Self::Payload { id, .. } => Channel::Bulk(id.checksum() as u32),
+            Self::Payload { id, .. } | Self::PayloadChased(id) => Channel::Bulk(id.checksum() as u32),
+            Self::Relayed(relayed) => relayed.channel,
             Self::Question { question: Question::Heal { .. }, .. } => Channel::Bulk(0),
-            Self::Map(_) | Self::GetPayload(_) | Self::Question { .. } | Self::Answer { .. } => {
+            Self::Map(_) | Self::GetPayload(_) | Self::ChasePayload(_) | Self::Question { .. } | Self::Answer { .. } => {
                 Channel::Small(0)
             }
             Self::Lease { .. }
             | Self::Finished { .. }
-            | Self::NewestSeq(_)
+            | Self::Postscript { .. }
             | Self::Ping { .. }
             | Self::Pong(_)
             | Self::GetMap => Channel::Control,
@@ -142,6 +157,7 @@ impl Message {
             Self::Reply(reply) => reply.outcome.size_hint(),
             Self::Payload { contents, .. } => contents.as_ref().map_or(0, Bytes::len),
             Self::Question { question: Question::Heal { contents, .. }, .. } => contents.len(),
+            Self::Relayed(relayed) => relayed.inner.len(),
             Self::Map(_) | Self::Answer { .. } => 16 << 10,
             _ => 0,
         }
@@ -156,6 +172,23 @@ pub struct Pong {
     pub map_digest: u64,
     pub leads: Vec<(ShardId, Ballot)>,
     pub space: Space,
+}
+
+impl Pong {
+    /// Why this is not the node that `map` has at `address`, if it certainly is another. One that
+    /// the map does not know may be the successor of a wiped one.
+    pub fn misdirection(&self, map: &ClusterMap, address: &Address) -> Option<String> {
+        map.plan.active_at(address)?;
+        match (self.standing, map.plan.node(self.node)) {
+            (Standing::InCluster(cluster), _) if cluster != map.cluster => {
+                Some(format!("a node of cluster {cluster:016x} answers there"))
+            }
+            (_, Some(node)) if node.address != *address => {
+                Some(format!("{} answers there", node.address))
+            }
+            _ => None,
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

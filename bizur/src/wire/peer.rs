@@ -6,7 +6,7 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use super::{Channel, Versions};
-use crate::ids::{Ballot, BucketId, BucketVersion, ShardId, Slot, TransactionId};
+use crate::ids::{Ballot, BucketId, BucketVersion, NodeId, ShardId, Slot, TransactionId};
 use crate::map::{Config, PlanChange};
 use crate::{BlobId, Record};
 
@@ -65,7 +65,7 @@ pub struct Heartbeat {
     pub leads: Vec<(ShardId, Ballot)>,
 }
 
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Vitals {
     pub me: Sighting,
     /// The commits on the sender's disk when it started.
@@ -73,6 +73,18 @@ pub struct Vitals {
     /// The furthest that the sender has seen the receiver.
     pub you: Sighting,
     pub newest_seq: u64,
+    pub condition: Condition,
+}
+
+/// How well a node could lead. Each speaks for itself, so that all rank them alike.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Condition {
+    /// What a write takes there at best: a round trip to a majority, and a sync.
+    pub lag_micros: u32,
+    /// The first few neighbours that it cannot reach.
+    pub unreachable: Vec<NodeId>,
+    /// Whether clients keep it at work.
+    pub is_busy: bool,
 }
 
 /// How many commits a node had synced in all its life, in one run of its process.
@@ -154,6 +166,13 @@ pub enum BucketMessage {
         id: TransactionId,
         participant: BucketId,
     },
+    /// Stands in for a second `Fetch`. The answer queues behind the page, if that is on its way.
+    ChaseFetch {
+        id: u64,
+    },
+    FetchChased {
+        id: u64,
+    },
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -186,10 +205,10 @@ pub struct CopyPage {
 
 impl PeerMessage {
     pub(super) fn channel(&self) -> Channel {
-        use BucketMessage::{Expect, ReplicaWrite};
+        use BucketMessage::{Expect, FetchChased, ReplicaWrite};
         match self {
             Self::Bucket(bucket, ReplicaWrite { .. } | Expect { .. }) => Channel::of(*bucket),
-            Self::Bucket(bucket, BucketMessage::Fetched { fetched: Fetched::Page(_), .. }) => {
+            Self::Bucket(bucket, BucketMessage::Fetched { fetched: Fetched::Page(_), .. } | FetchChased { .. }) => {
                 Channel::Bulk(bucket.shard.into())
             }
             Self::Bucket(bucket, _) => Channel::small(*bucket),

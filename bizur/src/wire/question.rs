@@ -6,9 +6,9 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use super::Levels;
-use crate::ids::{BucketId, BucketVersion, NodeId, ShardId, Slot};
+use crate::ids::{BucketId, BucketVersion, ClientId, NodeId, ShardId, Slot};
 use crate::map::ClusterMap;
-use crate::{BlobId, Space};
+use crate::{Activity, BlobId, Space, Trouble};
 
 /// Asked of one node, outside consensus.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -38,7 +38,7 @@ pub enum Answer {
     Status(Box<NodeReport>),
     Digests { spans: Vec<SpanDigest>, next: Option<Cursor> },
     Flag(bool),
-    Health(Box<NodeReport>, Health),
+    Health(Box<NodeReport>, Box<Health>),
 }
 
 /// A place among a shard's keys.
@@ -85,6 +85,11 @@ pub struct Health {
     pub speaks: u16,
     pub levels: Levels,
     pub scrub: ScrubReport,
+    pub troubles: Vec<Trouble>,
+    /// The caching clients that it has heard lately.
+    pub clients: Vec<ClientId>,
+    /// The node's driver fills this in.
+    pub activity: Activity,
 }
 
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]

@@ -56,6 +56,9 @@ pub enum Operation {
         commit: bool,
     },
     ChangePlan(PlanChange),
+    /// Stands in for a second copy of the request with this number. It queues behind the first, and
+    /// a [`Outcome::Resend`] behind the reply, so neither is sent again while it is on its way.
+    Remind,
 }
 
 impl Operation {
@@ -180,6 +183,8 @@ pub enum Outcome {
     NoSpace,
     NotACounter,
     Rejected(String),
+    /// The leader is not working on the request that it was reminded of.
+    Resend,
 }
 
 impl Outcome {

@@ -7,7 +7,7 @@ use std::borrow::Cow;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Answer, Message, Operation, PeerMessage, Question};
+use super::{Answer, BucketMessage, Message, Operation, Outcome, PeerMessage, Question};
 use crate::map::PlanChange;
 
 /// The newest version that this release speaks.
@@ -53,6 +53,7 @@ impl Message {
             Self::Question { seq, question: Question::Health } => {
                 Self::Question { seq, question: Question::Status }
             }
+            Self::ChasePayload(ref id) => Self::GetPayload(id.clone()),
             _ => return None,
         }))
     }
@@ -62,16 +63,21 @@ impl Message {
         let is_new_change = |change: &_| matches!(change, PlanChange::Reinstate { .. });
         let is_new = match self {
             Self::Peer { message: PeerMessage::ChangePlan(change), .. } => is_new_change(change),
+            Self::Peer { message: PeerMessage::Bucket(_, message), .. } => {
+                matches!(message, BucketMessage::ChaseFetch { .. } | BucketMessage::FetchChased { .. })
+            }
             Self::Peer { message, .. } => matches!(
                 message,
                 PeerMessage::Pulse(..) | PeerMessage::AskVersions(_) | PeerMessage::Versions(_)
             ),
-            Self::Request(request) => {
-                matches!(&*request.operation, Operation::ChangePlan(change) if is_new_change(change))
-            }
+            Self::Request(request) => match &*request.operation {
+                Operation::ChangePlan(change) => is_new_change(change),
+                operation => matches!(operation, Operation::Remind),
+            },
+            Self::Reply(reply) => matches!(reply.outcome, Outcome::Resend),
             Self::Question { question, .. } => matches!(question, Question::Health),
             Self::Answer { answer, .. } => matches!(answer, Answer::Health(..)),
-            Self::NewestSeq(_) => true,
+            Self::Postscript { .. } | Self::Relayed(_) | Self::ChasePayload(_) | Self::PayloadChased(_) => true,
             _ => false,
         };
         if is_new { 2 } else { 1 }
@@ -82,7 +88,8 @@ impl Message {
 mod tests {
     use super::*;
     use crate::codec::encode;
-    use crate::wire::{Heartbeat, Sighting, Vitals};
+    use crate::ids::{Ballot, BucketId, Slot};
+    use crate::wire::{Condition, Heartbeat, Leg, Relayed, Request, Sighting, Vitals};
 
     fn peer(message: PeerMessage) -> Message {
         Message::Peer { cluster: 7, from: 8, to: 9, message }
@@ -102,10 +109,12 @@ mod tests {
             leads: Vec::new(),
         };
         let me = Sighting { run: 1, commits: 3 };
-        let vitals = Vitals { me, began_with: 2, you: Sighting::default(), newest_seq: 4 };
+        let condition = Condition { lag_micros: 5, unreachable: vec![6], is_busy: true };
+        let you = Sighting::default();
+        let vitals = Vitals { me, began_with: 2, you, newest_seq: 4, condition };
         let pulse = peer(PeerMessage::Pulse(heartbeat, vitals));
         assert_eq!(sent(&pulse, 1).unwrap(), [0, 7, 8, 9, 0, 1, 0, 0, 5, 0]);
-        assert_eq!(sent(&pulse, 2).unwrap(), [0, 7, 8, 9, 6, 1, 0, 0, 5, 0, 1, 3, 2, 0, 0, 4]);
+        assert_eq!(sent(&pulse, 2).unwrap(), [0, 7, 8, 9, 6, 1, 0, 0, 5, 0, 1, 3, 2, 0, 0, 4, 5, 1, 6, 1]);
 
         let health = Message::Question { seq: 3, question: Question::Health };
         assert_eq!(sent(&health, 1).unwrap(), [11, 3, 0]);
@@ -113,13 +122,37 @@ mod tests {
 
         let versions = Versions { speaks: 2, levels: Levels::default(), plan_epoch: 6 };
         let reinstate = PlanChange::Reinstate { id: 4, epoch: 5 };
+        let bucket = BucketId { shard: 1, slot: Slot::Control };
+        let reminder = Request {
+            cluster: 7,
+            client: 2,
+            seq: 3,
+            bucket,
+            ballot: Ballot::default(),
+            carried_over: false,
+            shard_floor: 0,
+            bucket_floor: 0,
+            operation: Operation::Remind.into(),
+        };
+        let about_bucket = |message| peer(PeerMessage::Bucket(bucket, message));
         for (message, bytes) in [
             (peer(PeerMessage::AskVersions(versions)), &[0, 7, 8, 9, 7, 2, 1, 1, 6][..]),
             (peer(PeerMessage::Versions(versions)), &[0, 7, 8, 9, 8, 2, 1, 1, 6]),
             (peer(PeerMessage::ChangePlan(reinstate)), &[0, 7, 8, 9, 5, 3, 4, 5]),
-            (Message::NewestSeq(4), &[14, 4]),
+            (Message::Postscript { newest_seq: 4, stored_bytes: Some(5) }, &[14, 4, 1, 5]),
+            (Relayed::wrap(2, 3, Leg::ToNode, &Message::GetMap), &[15, 2, 3, 1, 0, 1, 7]),
+            (reminder.reply(Outcome::Resend), &[2, 3, 1, 0, 0, 12]),
+            (Message::Request(reminder), &[1, 7, 2, 3, 1, 2, 0, 0, 0, 0, 0, 5]),
+            (about_bucket(BucketMessage::ChaseFetch { id: 3 }), &[0, 7, 8, 9, 4, 1, 2, 8, 3]),
+            (about_bucket(BucketMessage::FetchChased { id: 3 }), &[0, 7, 8, 9, 4, 1, 2, 9, 3]),
         ] {
             assert_eq!((sent(&message, 1), sent(&message, 2).as_deref()), (None, Some(bytes)));
         }
+
+        let blob = crate::BlobId::of(b"name", b"contents");
+        let [chase, chased] = [Message::ChasePayload, Message::PayloadChased].map(|it| it(blob.clone()));
+        assert_eq!(sent(&chase, 1), sent(&Message::GetPayload(blob), 1));
+        assert_eq!(sent(&chased, 1), None);
+        assert_eq!([chase, chased].map(|message| sent(&message, 2).unwrap()[0]), [16, 17]);
     }
 }

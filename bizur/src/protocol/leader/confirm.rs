@@ -11,6 +11,10 @@ use crate::protocol::context::Context;
 use crate::protocol::shard::Shard;
 use crate::wire::PeerMessage;
 
+/// With this much waiting for a round, a leader answers no more until the round is over. That bounds
+/// its memory, and the time for which a flood of large reads holds up the node.
+pub(super) const UNCONFIRMED_BYTES: usize = 4 << 20;
+
 pub fn start_confirmation_round(cx: &mut Context, shards: &mut [Shard]) {
     if cx.unconfirmed.is_empty() {
         return;
@@ -34,6 +38,7 @@ pub fn start_confirmation_round(cx: &mut Context, shards: &mut [Shard]) {
 
 impl Leader {
     pub(super) fn respond_when_confirmed(&mut self, cx: &mut Context, response: Response) {
+        self.confirming_bytes += response.bytes();
         self.confirming.push_back((cx.round + 1, response));
         cx.unconfirmed.push(self.shard);
     }
@@ -66,6 +71,7 @@ impl Leader {
         let current = ballot == self.ballot;
         let Some(follower) = self.follower(from).filter(|_| current) else { return };
         follower.confirmed_round = follower.confirmed_round.max(round);
+        let was_held_up = self.confirming_bytes >= UNCONFIRMED_BYTES;
         while let Some(&(needed, _)) = self.confirming.front()
             && cx
                 .map
@@ -73,7 +79,11 @@ impl Leader {
                 .has_majority(|node| self.follower_is(node, |it| it.confirmed_round >= needed))
             && let Some((_, response)) = self.confirming.pop_front()
         {
+            self.confirming_bytes -= response.bytes();
             cx.emit(response.outgoing);
+        }
+        if was_held_up && self.confirming_bytes < UNCONFIRMED_BYTES {
+            self.wake_all(cx);
         }
     }
 }

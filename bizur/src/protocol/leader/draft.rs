@@ -4,6 +4,7 @@
 use bytes::Bytes;
 
 use super::Leader;
+use super::confirm::UNCONFIRMED_BYTES;
 use super::header::Header;
 use super::queue::{Job, Response, Work};
 use super::replication::Proposal;
@@ -71,13 +72,17 @@ impl Leader {
         let proposal = Proposal::default();
         let mut draft =
             Draft { bucket, header, dirty: write_back, intent_cleared: false, bytes: 0, proposal };
+        let mut answer_bytes = self.confirming_bytes;
         while draft.proposal.changes.len() < WRITE_CHANGES
+            && answer_bytes < UNCONFIRMED_BYTES
             && draft.bytes < WRITE_BYTES
             && let Some((job, charge)) = work.queue.pop_front()
         {
             match self.run(cx, &mut draft, &job) {
                 Verdict::Answer(outgoing) => {
-                    draft.proposal.responses.push(Response::new(cx, outgoing))
+                    let response = Response::answering(charge, outgoing);
+                    answer_bytes += response.bytes();
+                    draft.proposal.responses.push(response);
                 }
                 Verdict::Park => work.parked.push((job, charge)),
                 Verdict::Ignore => {}
@@ -109,7 +114,7 @@ impl Leader {
                         self.resolve(cx, draft, *id, *commit);
                         Verdict::Answer(Outcome::Done)
                     }
-                    Operation::ChangePlan(_) => Verdict::Ignore,
+                    Operation::ChangePlan(_) | Operation::Remind => Verdict::Ignore,
                 };
                 return match verdict {
                     Verdict::Answer(outcome) => {

@@ -60,6 +60,7 @@ impl Leader {
     pub(super) fn inherit_leases(&mut self, cx: &mut Context, clients: BTreeSet<ClientId>) {
         self.leases.inherited = clients;
         self.tick_leases(cx);
+        self.repeat_recalls(cx);
     }
 
     /// The grant counts only once the response that carries it is confirmed.
@@ -165,12 +166,17 @@ impl Leader {
     }
 
     pub(super) fn tick_leases(&mut self, cx: &mut Context) {
-        let (now, shard, ballot) = (cx.now, self.shard, self.ballot);
+        let now = cx.now;
         self.leases.embargoed_until.retain(|_, until| *until > cx.awake);
         self.end_sessions(cx, |_, tenant| tenant.expires_at <= now);
         if self.surveyed_at.is_some_and(|surveyed_at| surveyed_at + TERM <= now) {
             self.disinherit(cx, |_| true);
         }
+        self.unname_departed_clients(cx);
+    }
+
+    pub(super) fn repeat_recalls(&self, cx: &mut Context) {
+        let (shard, ballot) = (self.shard, self.ballot);
         for &client in &self.leases.inherited {
             send_recall(cx, client, Recall::Shard { shard, ballot });
         }
@@ -183,7 +189,6 @@ impl Leader {
                 );
             }
         }
-        self.unname_departed_clients(cx);
     }
 
     fn end_sessions(&mut self, cx: &mut Context, over: impl Fn(ClientId, &Tenant) -> bool) {

@@ -1,5 +1,6 @@
 //! A node as the leader of one shard under one ballot. All its state goes when the ballot does.
 
+mod admission;
 mod commit;
 mod confirm;
 mod control;
@@ -19,13 +20,13 @@ use std::time::Duration;
 
 use rustc_hash::FxHashMap;
 
+pub use self::admission::Admission;
 pub use self::confirm::start_confirmation_round;
 use self::control::ControlState;
 pub use self::header::Header;
 use self::janitor::Janitor;
 use self::leases::Leases;
 use self::memory::Memory;
-pub use self::queue::Admission;
 use self::queue::{Job, Response, Work};
 use super::context::{Context, Peer};
 use crate::ids::{Ballot, BucketId, BucketVersion, NodeId, ShardId, Slot};
@@ -95,6 +96,7 @@ pub struct Leader {
     work: FxHashMap<Slot, Work>,
     /// Responses that wait for a confirmation round, with its number.
     confirming: VecDeque<(u64, Response)>,
+    confirming_bytes: usize,
     confirmation_overdue: bool,
     memory: Memory,
     leases: Leases,
@@ -102,6 +104,8 @@ pub struct Leader {
     /// The plan's new members are being filled, ahead of a seal.
     precopying: bool,
     handed_over_at: Duration,
+    /// Questions are repeated at most once in a round trip.
+    repeats_at: Duration,
 }
 
 impl Leader {
@@ -115,12 +119,14 @@ impl Leader {
             control: None,
             work: FxHashMap::default(),
             confirming: VecDeque::new(),
+            confirming_bytes: 0,
             confirmation_overdue: false,
             memory: Memory::default(),
             leases: Leases::default(),
             janitor: Janitor::default(),
             precopying: false,
             handed_over_at: Duration::ZERO,
+            repeats_at: cx.awake + cx.round_trip_in(shard),
         };
         leader.survey(cx);
         leader.wake(cx, Slot::Control);
@@ -158,9 +164,13 @@ impl Leader {
     }
 
     pub fn tick(&mut self, cx: &mut Context, budget: &mut Budget) {
-        self.survey(cx);
+        if cx.awake >= self.repeats_at {
+            self.repeats_at = cx.awake + cx.round_trip_in(self.shard);
+            self.survey(cx);
+            self.repeat_confirmation(cx);
+            self.repeat_recalls(cx);
+        }
         self.remind_followers(cx, budget);
-        self.repeat_confirmation(cx);
         if self.control.is_some() {
             self.sweep(cx, budget);
             self.tick_leases(cx);

@@ -1,46 +1,14 @@
-//! Requests waiting at a leader: one queue for each bucket, and one bound for the node.
+//! Requests waiting at a leader: one queue for each bucket.
 
 use std::collections::VecDeque;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering};
 
 use super::Leader;
+use super::admission::{Charge, Errand};
 use crate::ids::{BucketId, BucketVersion, NodeId, Slot, TransactionId};
 use crate::limits::{self, BLOB_BYTES, TRANSACTION_BYTES};
 use crate::protocol::context::{Context, Outgoing, Peer};
 use crate::wire::{Edit, Message, Operation, Outcome, Phase, Request, Route, Target};
 use crate::{BlobId, Error, Result};
-
-/// Requests that arrive past this are dropped. Their clients send them again.
-const QUEUED_BYTES: usize = 128 << 20;
-const JOB_BYTES: usize = 1024;
-
-/// The bytes that a node's leaders hold on behalf of others.
-#[derive(Default)]
-pub struct Admission(Arc<AtomicUsize>);
-
-pub struct Charge {
-    total: Arc<AtomicUsize>,
-    bytes: usize,
-}
-
-impl Admission {
-    fn is_open(&self) -> bool {
-        self.0.load(Ordering::Relaxed) < QUEUED_BYTES
-    }
-
-    pub fn charge(&self, bytes: usize) -> Charge {
-        let bytes = bytes + JOB_BYTES;
-        self.0.fetch_add(bytes, Ordering::Relaxed);
-        Charge { total: self.0.clone(), bytes }
-    }
-}
-
-impl Drop for Charge {
-    fn drop(&mut self) {
-        self.total.fetch_sub(self.bytes, Ordering::Relaxed);
-    }
-}
 
 pub enum Job {
     Request(Route, Request),
@@ -56,10 +24,24 @@ pub struct Response {
 
 impl Response {
     pub fn new(cx: &Context, outgoing: Outgoing) -> Self {
-        let bytes =
-            if let Outgoing::Remote(_, message) = &outgoing { message.size_hint() } else { 0 };
-        Self { outgoing, _charge: cx.admission.charge(bytes) }
+        Self::answering(cx.admission.charge(), outgoing)
     }
+
+    pub fn answering(job: Charge, outgoing: Outgoing) -> Self {
+        Self { _charge: job.resize(size_of_answer(&outgoing)), outgoing }
+    }
+
+    pub fn bytes(&self) -> usize {
+        size_of_answer(&self.outgoing)
+    }
+}
+
+fn size_of_answer(outgoing: &Outgoing) -> usize {
+    if let Outgoing::Remote(_, message) = outgoing { message.size_hint() } else { 0 }
+}
+
+fn errand_of(request: &Request) -> Errand {
+    Errand::Request { client: request.client, seq: request.seq }
 }
 
 pub struct InFlight {
@@ -92,6 +74,12 @@ impl Work {
 
 impl Leader {
     pub fn handle_request(&mut self, cx: &mut Context, route: Route, request: Request) {
+        if let Operation::Remind = *request.operation {
+            if !cx.admission.has(errand_of(&request)) {
+                cx.post(route, request.reply(Outcome::Resend));
+            }
+            return;
+        }
         match validate(cx, &request) {
             Ok(()) => self.enqueue(cx, request.bucket.slot, Job::Request(route, request)),
             Err(error) => cx.post(route, request.reply(Outcome::Rejected(error.to_string()))),
@@ -99,10 +87,16 @@ impl Leader {
     }
 
     pub(super) fn enqueue(&mut self, cx: &mut Context, slot: Slot, job: Job) {
-        if cx.admission.is_open() {
-            let bytes =
-                if let Job::Request(_, request) = &job { request.operation.size_hint() } else { 0 };
-            self.wake(cx, slot).queue.push_back((job, cx.admission.charge(bytes)));
+        let (errand, bytes, ends_a_wait) = match job {
+            Job::Request(_, ref request) => {
+                let resolves = matches!(*request.operation, Operation::Resolve { .. });
+                (errand_of(request), request.operation.size_hint(), resolves)
+            }
+            Job::Settle { id, participant, .. } => (Errand::Settle { id, participant }, 0, true),
+            Job::Resolve { id, .. } => (Errand::Resolve { id, participant: self.bucket(slot) }, 0, true),
+        };
+        if let Some(charge) = cx.admission.admit(self.shard, errand, bytes, ends_a_wait) {
+            self.wake(cx, slot).queue.push_back((job, charge));
         }
     }
 

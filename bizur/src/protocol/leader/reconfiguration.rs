@@ -9,10 +9,9 @@ use std::time::Duration;
 use super::{Budget, Leader, spend};
 use crate::map::{Config, is_majority};
 use crate::protocol::context::Context;
+use crate::protocol::merit::Margin;
 use crate::wire::ShardMessage;
 
-/// A node that keeps restarting should not keep taking shards with it.
-const PROBATION: Duration = Duration::from_secs(1);
 const HANDOVER_RESEND: Duration = Duration::from_millis(500);
 
 impl Leader {
@@ -64,15 +63,17 @@ impl Leader {
 
     fn hand_over(&mut self, cx: &mut Context, budget: &mut Budget) {
         let suits = |&node: &u64| {
+            let margin = if node == cx.id { Margin::TO_KEEP } else { Margin::TO_GAIN };
             cx.is_fit(self.shard, node)
-                && (node == cx.id
-                    || (cx.has_been_back_for(node, PROBATION) && self.is_caught_up(cx, node)))
+                && (node == cx.id || (cx.has_served_probation(node) && self.is_caught_up(cx, node)))
+                && !cx.is_outdone(self.shard, node, margin)
         };
         // A leader whose disk has stalled may be the very reason why nobody catches up.
-        let any_fit = || cx.map.succession(self.shard).find(|&node| cx.is_fit(self.shard, node));
+        let all = || [cx.id].into_iter().chain(cx.map.succession(self.shard));
+        let any_fit = || all().find(|&node| cx.is_fit(self.shard, node));
         let heir = cx.map.succession(self.shard).find(suits).or_else(any_fit);
         if let Some(heir) = heir.filter(|&heir| heir != cx.id)
-            && cx.since(self.handed_over_at) >= HANDOVER_RESEND
+            && cx.since(self.handed_over_at) >= HANDOVER_RESEND + cx.round_trip_in(self.shard)
             && spend(&mut budget.handovers)
         {
             self.handed_over_at = cx.awake;

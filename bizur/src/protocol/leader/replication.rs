@@ -139,8 +139,9 @@ impl Leader {
             if self.followers[index].lagging.is_empty() || !self.is_fed(cx, id) {
                 continue;
             }
+            let round_trip = cx.liveness.round_trip(id);
             for (&slot, lag) in &mut self.followers[index].lagging {
-                let silence = cx.since(lag.reminded_at);
+                let silence = cx.since(lag.reminded_at).saturating_sub(round_trip);
                 if silence < REMIND_AWAITED {
                     continue;
                 }
@@ -165,6 +166,11 @@ impl Leader {
         cx.is_alive(node) && self.follower_is(node, |follower| follower.buckets_behind(cx) == 0)
     }
 
+    /// Whether a member is out of reach or behind.
+    pub fn is_degraded(&self, cx: &Context) -> bool {
+        !cx.map.config(self.shard).members.iter().all(|&member| self.is_caught_up(cx, member))
+    }
+
     /// `None` until the shard serves.
     pub fn report(&self, cx: &Context) -> Option<ShardReport> {
         let members = &cx.map.config(self.shard).members;
@@ -177,7 +183,8 @@ impl Leader {
 
 impl Follower {
     fn buckets_behind(&self, cx: &Context) -> usize {
-        let behind = self.lagging.values().filter(|lag| cx.since(lag.since) >= BEHIND).count();
+        let patience = BEHIND + cx.liveness.round_trip(self.id);
+        let behind = self.lagging.values().filter(|lag| cx.since(lag.since) >= patience).count();
         behind.max(self.surveyed.is_none().into())
     }
 }

@@ -59,6 +59,14 @@ impl Contents {
         !self.wanted.is_empty()
     }
 
+    pub fn is_asking(&self) -> bool {
+        self.wanted.values().take(IN_FLIGHT).any(Search::is_asking)
+    }
+
+    pub fn handle_chased(&mut self, from: &Route, id: &BlobId) {
+        self.wanted.get_mut(id).into_iter().for_each(|search| search.handle_chased(from));
+    }
+
     pub fn note_listed(&mut self, id: BlobId) {
         self.missing.remove(&id);
         if self.carried_over.remove(&id) || self.fetched.contains(&id) {
@@ -79,13 +87,13 @@ impl Contents {
         self.is_listing_fresh = true;
     }
 
-    pub fn advance(&mut self, cx: &mut Context, shard: ShardId, source: &Peer) -> Need {
+    pub fn advance(&mut self, cx: &mut Context, shard: ShardId, source: &Peer, may_ask: bool) -> Need {
         if self.wanted.is_empty() && self.missing.is_empty() {
             return Need::Nothing;
         }
         let holders = holders(cx, shard, Some(source));
         if cx.can_store(Lane::Blobs, false) {
-            self.ask(cx, &holders);
+            self.ask(cx, &holders, may_ask);
         }
         if !self.wanted.is_empty() {
             return Need::Patience;
@@ -106,10 +114,10 @@ impl Contents {
         Need::Nothing
     }
 
-    fn ask(&mut self, cx: &mut Context, holders: &[Peer]) {
+    fn ask(&mut self, cx: &mut Context, holders: &[Peer], may_ask: bool) {
         let (mut in_flight, mut hopeless) = (0, Vec::new());
         for (id, search) in &mut self.wanted {
-            if in_flight == IN_FLIGHT {
+            if in_flight == IN_FLIGHT || !(may_ask || search.is_asking()) {
                 break;
             }
             match search.advance(cx, id, holders) {

@@ -119,7 +119,8 @@ impl Context {
         {
             return self.decline_copy(bucket, copy.version, Some(copy));
         }
-        match copy.contents.advance(self, bucket.shard, &pull.source) {
+        let may_ask = self.pulls.may_ask_for(&pull);
+        match copy.contents.advance(self, bucket.shard, &pull.source, may_ask) {
             Need::Patience => {
                 _ = self.pulls.active.insert(bucket, Pull { copy: Some(copy), ..pull })
             }
@@ -147,6 +148,13 @@ impl Context {
 
     fn drop_strays(&mut self, contents: Contents) {
         contents.into_strays().into_iter().for_each(|id| self.drop_payload_if_unlisted(id));
+    }
+
+    pub fn handle_payload_chased(&mut self, route: &Route, id: &BlobId) {
+        let pull = self.pulls.active.get_mut(&BucketId::of_blob(id, self.map.shards()));
+        if let Some(copy) = pull.and_then(|pull| pull.copy.as_mut()) {
+            copy.contents.handle_chased(route, id);
+        }
     }
 
     /// `contents` have been checked.

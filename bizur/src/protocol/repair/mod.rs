@@ -6,6 +6,7 @@
 
 mod contents;
 mod copy;
+mod pace;
 pub mod search;
 mod source;
 
@@ -13,6 +14,7 @@ use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
 pub use self::copy::StagedCopy;
+use self::pace::Pace;
 use super::context::{Context, Peer};
 use super::replica::Lane;
 use crate::ids::{Ballot, BucketId, BucketVersion, ShardId, Slot};
@@ -22,6 +24,8 @@ const RESEND: Duration = Duration::from_millis(100);
 const RESEND_COPY: Duration = Duration::from_millis(400);
 const BACKGROUND_PULLS: usize = 128;
 const BACKGROUND_BLOB_PULLS: usize = 8;
+/// While clients are busy. What is asked for at once sets the length of a burst on a slow link.
+const PACED_BLOB_PULLS: usize = 2;
 /// A copy that there was no room for is tried again after this, if the bucket has changed.
 const RETRY_CHANGED: Duration = Duration::from_secs(1);
 const RETRY_UNCHANGED: Duration = Duration::from_secs(30);
@@ -42,6 +46,7 @@ pub struct Pulls {
     finished: VecDeque<Pulled>,
     /// The versions that there was no room for, and when.
     declined: BTreeMap<BucketId, (BucketVersion, Duration)>,
+    pace: Pace,
 }
 
 struct Pull {
@@ -49,6 +54,8 @@ struct Pull {
     /// The promise under which it began. A higher one aborts it.
     ballot: Ballot,
     forced: bool,
+    /// Nobody waits for it.
+    is_paced: bool,
     /// The fetch that awaits its answer, and when it was last sent.
     fetch: Option<(u64, Duration)>,
     copy: Option<StagedCopy>,
@@ -75,8 +82,12 @@ impl Pulls {
 
     fn has_room_for(&self, slot: Slot) -> bool {
         let blob_pulls = || self.active.keys().filter(|bucket| bucket.slot.holds_blobs()).count();
-        self.active.len() < BACKGROUND_PULLS
-            && (!slot.holds_blobs() || blob_pulls() < BACKGROUND_BLOB_PULLS)
+        let most = if let Pace::Free = self.pace { BACKGROUND_BLOB_PULLS } else { PACED_BLOB_PULLS };
+        self.active.len() < BACKGROUND_PULLS && (!slot.holds_blobs() || blob_pulls() < most)
+    }
+
+    fn may_ask_for(&self, pull: &Pull) -> bool {
+        !pull.is_paced || self.pace.may_ask()
     }
 }
 
@@ -107,15 +118,15 @@ impl Context {
         {
             // The source may have reconnected.
             pull.source = source;
+            pull.is_paced &= urgency == Urgency::Background;
             return;
         }
         if urgency == Urgency::Background && !self.pulls.has_room_for(bucket.slot) {
             return;
         }
         self.abort_pull(bucket);
-        let pull =
-            Pull { source, ballot, forced: urgency == Urgency::Forced, fetch: None, copy: None };
-        self.fetch_more(bucket, pull);
+        let (forced, is_paced) = (urgency == Urgency::Forced, urgency == Urgency::Background);
+        self.fetch_more(bucket, Pull { source, ballot, forced, is_paced, fetch: None, copy: None });
     }
 
     pub fn abort_pull(&mut self, bucket: BucketId) {
@@ -135,6 +146,9 @@ impl Context {
 
     /// Sends the pull's outstanding fetch again, or else its next one.
     fn fetch_more(&mut self, bucket: BucketId, mut pull: Pull) {
+        if pull.fetch.is_none() && !self.pulls.may_ask_for(&pull) {
+            return _ = self.pulls.active.insert(bucket, pull);
+        }
         let (have, copy) = match &pull.copy {
             Some(copy) => (copy.version, copy.progress.clone()),
             None if pull.forced => (BucketVersion::default(), CopyProgress::Wanted),
@@ -154,6 +168,23 @@ impl Context {
             );
         }
         self.pulls.active.insert(bucket, pull);
+    }
+
+    /// The page would have come before this.
+    pub fn handle_fetch_chased(&mut self, bucket: BucketId, id: u64) {
+        let is_lost = |_: &BucketId, pull: &mut Pull| pull.fetch.is_some_and(|(it, _)| it == id);
+        if let Some((_, pull)) = self.pulls.active.extract_if(bucket..=bucket, is_lost).next() {
+            // Under a new id, since more answers to chases of the old one may follow.
+            self.fetch_more(bucket, Pull { fetch: None, ..pull });
+        }
+    }
+
+    fn chase(&mut self, bucket: BucketId, id: u64, pull: Pull) {
+        if self.liveness.condition(pull.source.id).is_none() {
+            return self.fetch_more(bucket, pull);
+        }
+        self.send_to(&pull.source, PeerMessage::Bucket(bucket, BucketMessage::ChaseFetch { id }));
+        self.pulls.active.insert(bucket, Pull { fetch: Some((id, self.awake)), ..pull });
     }
 
     pub fn handle_fetched(&mut self, bucket: BucketId, id: u64, fetched: Fetched) {
@@ -203,16 +234,25 @@ impl Context {
         if !self.is_out_of_room() {
             self.pulls.declined.clear();
         }
+        let awaits_answers = self.pulls.active.values().any(|pull| {
+            let is_asking = pull.copy.as_ref().is_some_and(|copy| copy.contents.is_asking());
+            pull.is_paced && (pull.fetch.is_some() || is_asking) && !self.is_gone(pull.source.id)
+        });
+        let is_idle = self.pulls.active.is_empty() && self.pulls.pace.may_ask();
+        let competes = self.are_clients_busy();
+        // With nothing to repair, there is nothing to rest from.
+        let pace = if is_idle { Pace::Free } else { self.pulls.pace };
+        self.pulls.pace = pace.next(self.awake, competes, awaits_answers);
         for (bucket, pull) in std::mem::take(&mut self.pulls.active) {
             let patience = if pull.copy.is_some() { RESEND_COPY } else { RESEND };
+            let patience = patience + self.liveness.round_trip(pull.source.id);
             match pull.fetch {
                 _ if pull.forced && self.is_gone(pull.source.id) => {
                     self.discard_copy(bucket, pull.copy)
                 }
-                Some((_, sent_at)) if self.since(sent_at) >= patience => {
-                    self.fetch_more(bucket, pull)
-                }
+                Some((id, sent_at)) if self.since(sent_at) >= patience => self.chase(bucket, id, pull),
                 Some(_) => _ = self.pulls.active.insert(bucket, pull),
+                None if pull.copy.is_none() => self.fetch_more(bucket, pull),
                 None => self.advance_copy(bucket, pull),
             }
         }

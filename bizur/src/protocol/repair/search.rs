@@ -15,20 +15,38 @@ const MOST_DOUBLINGS: usize = 3;
 pub struct Search {
     /// Only a node's own word shows that it lacks the blob: a silent one may just be slow.
     lacking: Vec<NodeId>,
-    asked: Option<(NodeId, Route, Duration)>,
+    asked: Option<Asked>,
     unanswered: usize,
 }
 
+struct Asked {
+    node: NodeId,
+    route: Route,
+    /// Or when it was last chased.
+    at: Duration,
+    is_chased: bool,
+}
+
 impl Search {
+    pub fn is_asking(&self) -> bool {
+        self.asked.is_some()
+    }
+
     /// Asks the next of `holders` when that is due. Returns whether anybody is left to ask.
     pub fn advance(&mut self, cx: &mut Context, id: &BlobId, holders: &[Peer]) -> bool {
         let patience = PATIENCE * (1 << self.unanswered.min(MOST_DOUBLINGS));
-        if self
-            .asked
-            .take_if(|(node, _, at)| cx.is_gone(*node) || cx.since(*at) >= patience)
-            .is_some()
-        {
-            self.unanswered += 1;
+        if let Some(asked) = &mut self.asked {
+            let is_late = cx.since(asked.at) >= patience;
+            let can_chase = cx.liveness.condition(asked.node).is_some();
+            if cx.is_gone(asked.node) || (is_late && !can_chase) {
+                (self.asked, self.unanswered) = (None, self.unanswered + 1);
+            } else if is_late {
+                (asked.at, asked.is_chased) = (cx.awake, true);
+                // The route by which it wrote to us may have ended since.
+                let routes = holders.iter().filter(|it| it.id == asked.node).filter_map(|it| cx.route_to(it));
+                asked.route = routes.last().unwrap_or(asked.route.clone());
+                cx.post(asked.route.clone(), Message::ChasePayload(id.clone()));
+            }
         }
         if self.asked.is_none() {
             let hopeful = holders.iter().filter(|it| self.may_be_on(it.id) && !cx.is_gone(it.id));
@@ -36,14 +54,21 @@ impl Search {
             let Some(turn) = self.unanswered.checked_rem(hopeful.len()) else { return false };
             let (node, route) = hopeful[turn].clone();
             cx.post(route.clone(), Message::GetPayload(id.clone()));
-            self.asked = Some((node, route, cx.awake));
+            self.asked = Some(Asked { node, route, at: cx.awake, is_chased: false });
         }
         true
     }
 
+    /// The contents would have come before this.
+    pub fn handle_chased(&mut self, from: &Route) {
+        if self.asked.take_if(|asked| asked.is_chased && asked.route == *from).is_some() {
+            self.unanswered += 1;
+        }
+    }
+
     pub fn handle_lack(&mut self, from: &Route) {
-        if let Some((node, ..)) = self.asked.take_if(|(_, asked, _)| asked == from) {
-            self.lacking.push(node);
+        if let Some(asked) = self.asked.take_if(|asked| asked.route == *from) {
+            self.lacking.push(asked.node);
         }
     }
 

@@ -22,7 +22,11 @@ impl Context {
         copy: CopyProgress,
     ) {
         let fetched = self.fetch(bucket, have, copy);
-        let message = PeerMessage::Bucket(bucket, BucketMessage::Fetched { id, fetched });
+        self.answer_fetch(from, bucket, BucketMessage::Fetched { id, fetched });
+    }
+
+    pub fn answer_fetch(&mut self, from: &Peer, bucket: BucketId, answer: BucketMessage) {
+        let message = PeerMessage::Bucket(bucket, answer);
         if bucket.slot.holds_blobs() {
             // The receiver goes on to ask for contents, which are served from the disk.
             self.send_after_sync(Lane::Blobs, from, message);

@@ -196,6 +196,10 @@ impl Store {
         }
     }
 
+    pub fn commit_began_at(&self, lane: Lane) -> Option<Duration> {
+        self.lanes[lane as usize].front()?.began_at
+    }
+
     pub fn oldest_commit(&self) -> Option<Duration> {
         self.lanes.iter().filter_map(|batches| batches.front()?.began_at).min()
     }

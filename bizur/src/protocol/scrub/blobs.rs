@@ -91,6 +91,10 @@ impl BlobCheck {
         });
     }
 
+    pub fn handle_chased(&mut self, from: &Route, id: &BlobId) {
+        self.wanted.get_mut(id).into_iter().for_each(|search| search.handle_chased(from));
+    }
+
     pub fn handle_answer(
         &mut self,
         cx: &mut Context,

@@ -69,6 +69,10 @@ impl Scrub {
         }
     }
 
+    pub fn handle_payload_chased(&mut self, from: &Route, id: &BlobId) {
+        self.pass.iter_mut().for_each(|(blobs, _)| blobs.handle_chased(from, id));
+    }
+
     pub fn handle_answer(&mut self, cx: &mut Context, from: &Route, seq: u64, answer: Answer) {
         if let Some((_, comparison)) = &mut self.pass {
             comparison.handle_answer(cx, &mut self.findings, from, seq, answer);

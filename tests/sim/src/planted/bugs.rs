@@ -255,10 +255,13 @@ pub const BUGS: &[Bug] = &[
         name: "slow-holder-counts-as-lacking",
         edits: &[Edit {
             file: "bizur/src/protocol/repair/search.rs",
-            find: "let patience = PATIENCE * (1 << self.unanswered.min(MOST_DOUBLINGS));",
+            find: "let is_late = cx.since(asked.at) >= patience;",
             replace: "FOUND
-                let late = self.asked.as_ref().filter(|(.., at)| cx.since(*at) >= patience);
-                self.lacking.extend(late.filter(|_| PLANTED).map(|(node, ..)| *node));",
+                self.lacking.extend((is_late && PLANTED).then_some(asked.node));
+                if is_late && PLANTED {
+                    self.asked = None;
+                    return true;
+                }",
         }],
         caught_by: &["damage::a_refill_waits_for_a_slow_holder_of_a_blob_that_its_source_has_lost"],
         seldom_caught_by: &[],
@@ -297,8 +300,8 @@ pub const BUGS: &[Bug] = &[
         name: "slow-clock-looks-forgotten",
         edits: &[Edit {
             file: "bizur/src/client/inbox.rs",
-            find: "Message::NewestSeq(newest) =>",
-            replace: "Message::NewestSeq(_) if PLANTED => {} FOUND",
+            find: "calls.skip_to(newest_seq, self.wall_micros());",
+            replace: "if !(PLANTED) { FOUND }",
         }],
         caught_by: &["regressions::a_client_whose_clock_is_behind_is_not_taken_for_one_that_was_forgotten"],
         seldom_caught_by: &[],

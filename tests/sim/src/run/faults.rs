@@ -20,6 +20,11 @@ pub enum Fault {
     IsolateNode,
     IsolateClient,
     OneWayCuts,
+    HalfReachable,
+    Delay,
+    Distance,
+    SlowLink,
+    SwappedAddresses,
     StalledStreams,
     Reconnect,
     FreezeNode,
@@ -34,13 +39,18 @@ pub enum Fault {
 }
 
 impl Fault {
-    pub const ALL: [Fault; 17] = [
+    pub const ALL: [Fault; 22] = [
         Fault::Crash,
         Fault::PowerCut,
         Fault::Partition,
         Fault::IsolateNode,
         Fault::IsolateClient,
         Fault::OneWayCuts,
+        Fault::HalfReachable,
+        Fault::Delay,
+        Fault::Distance,
+        Fault::SlowLink,
+        Fault::SwappedAddresses,
         Fault::StalledStreams,
         Fault::Reconnect,
         Fault::FreezeNode,
@@ -59,6 +69,8 @@ impl Fault {
 pub(super) enum Remedy {
     Restart(usize),
     MendNetwork,
+    MendLinks,
+    MendName(usize),
     Resume(Peer),
     FreeDisk(usize),
 }
@@ -72,6 +84,8 @@ impl Run {
                 self.world.mend_network();
                 self.world.release();
             }
+            Remedy::MendLinks => self.world.mend_links(),
+            Remedy::MendName(node) => self.world.point_name(node, node),
             Remedy::Resume(peer) => {
                 self.world.note(format!("{peer} thaws"));
                 self.world.resume(peer);
@@ -82,7 +96,7 @@ impl Run {
 
     /// Shorter than a detection time, about one, about a lease term, or longer than all of them.
     pub(super) fn fault_length(&mut self) -> Duration {
-        let longest = pick(&mut self.rng, &[20, 200, 300, 700, 2_000]);
+        let longest = pick(&mut self.rng, &[20, 200, 300, 700, self.plan.longest_fault_ms]);
         Duration::from_millis(self.rng.u64(longest / 4..longest))
     }
 
@@ -126,6 +140,23 @@ impl Run {
                 }
                 self.later(Remedy::MendNetwork);
             }
+            Fault::HalfReachable => {
+                self.make_half_reachable(node);
+                self.later(Remedy::MendNetwork);
+            }
+            Fault::Delay | Fault::Distance | Fault::SlowLink => {
+                let peer = pick(&mut self.rng, &[client, Peer::Node(node)]);
+                let round_trip = Duration::from_millis(pick(&mut self.rng, &[30, 120, 300]));
+                match fault {
+                    Fault::Delay => self.world.set_delay(round_trip),
+                    Fault::Distance => self.world.set_distance(peer, round_trip),
+                    _ => self.world.set_rate(peer, pick(&mut self.rng, &[30_000, 300_000])),
+                }
+                // Timers need a while to follow.
+                let due = self.world.now() + 4 * self.fault_length();
+                self.remedies.push((due, Remedy::MendLinks));
+            }
+            Fault::SwappedAddresses => self.swap_addresses(node),
             Fault::StalledStreams => self.stall_streams(node),
             Fault::Reconnect => {
                 let peer = pick(&mut self.rng, &[client, Peer::Node(node)]);
@@ -160,6 +191,30 @@ impl Run {
             }
             Fault::AddNode => self.add_node(),
             Fault::RemoveNode => self.remove_node(node),
+        }
+    }
+
+    /// Cuts some paths of one node, each in one direction or in both.
+    pub(super) fn make_half_reachable(&mut self, node: usize) {
+        let victim = Peer::Node(node);
+        for other in self.world.peers().into_iter().filter(|&peer| peer != victim) {
+            let [outward, inward] = [(victim, other), (other, victim)];
+            for (from, to) in pick(&mut self.rng, &[&[][..], &[], &[outward], &[inward], &[outward, inward]]) {
+                self.world.note(format!("{from} cannot reach {to}"));
+                self.world.cut_one_way(*from, *to);
+            }
+        }
+    }
+
+    /// Two nodes restart with each other's IP address, and their names follow later.
+    fn swap_addresses(&mut self, node: usize) {
+        let other = pick(&mut self.rng, &self.members.present());
+        for (node, other) in [(node, other), (other, node)] {
+            self.world.crash(node);
+            self.world.hang_up(node);
+            self.world.point_name(node, other);
+            self.world.restart(node);
+            self.later(Remedy::MendName(node));
         }
     }
 

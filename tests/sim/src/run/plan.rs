@@ -27,6 +27,7 @@ pub struct Plan {
     /// Each run has only some kinds of fault, so that it has many of those.
     pub faults: Vec<Fault>,
     pub fault_gap: Duration,
+    pub longest_fault_ms: u64,
     /// Faults strike those who have just exchanged a message on one of these.
     pub aims: Vec<Topic>,
     /// How many faults in a hundred announce themselves by stalling some of their node's streams.
@@ -63,6 +64,11 @@ impl Plan {
             faults.extend([Fault::AddNode, Fault::RemoveNode].repeat(2));
             replicas = pick(rng, &[1, 1, 2, replicas, replicas]);
         }
+        let rough_founding = rng.u8(..8) == 0;
+        // A node that is in no cluster yet must take the names on trust.
+        let has_newcomers = [Fault::Wipe, Fault::AddNode, Fault::RemoveNode].iter().any(|it| faults.contains(it));
+        faults.retain(|&fault| fault != Fault::SwappedAddresses || !(has_newcomers || rough_founding));
+        let is_long = rng.u8(..16) == 0;
         let shape = Shape {
             founders,
             replicas,
@@ -85,13 +91,14 @@ impl Plan {
             clients: rng.usize(2..=4),
             leasing_percent: pick(rng, &[0, 50, 50, 100]),
             patient: rng.u8(..3) > 0,
-            rough_founding: rng.u8(..8) == 0,
+            rough_founding,
             faults,
             aims: some_of(rng, Topic::ALL, 40),
             falter_percent: pick(rng, &[0, 50, 100]),
             follow_up_percent: pick(rng, &[0, 30, 60]),
-            fault_gap: Duration::from_millis(pick(rng, &[60, 200, 500])),
-            storm: Duration::from_millis(rng.u64(2_000..5_000)),
+            fault_gap: Duration::from_millis(if is_long { 2_000 } else { pick(rng, &[60, 200, 500]) }),
+            longest_fault_ms: if is_long { 12_000 } else { 2_000 },
+            storm: Duration::from_millis(if is_long { 12_000 } else { rng.u64(2_000..5_000) }),
             think: Duration::from_millis(pick(rng, &[8, 20, 40])),
         }
     }

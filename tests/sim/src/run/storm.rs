@@ -16,7 +16,7 @@ pub(super) struct Target {
 }
 
 /// The ways in which a node stays out after the storm.
-const OUTAGES: [Fault; 4] = [Fault::Crash, Fault::FreezeNode, Fault::IsolateNode, Fault::HungDisk];
+const OUTAGES: [Fault; 5] = [Fault::Crash, Fault::HalfReachable, Fault::FreezeNode, Fault::IsolateNode, Fault::HungDisk];
 
 impl Run {
     pub(super) fn storm(&mut self) {
@@ -105,7 +105,7 @@ impl Run {
         let node = target.node;
         self.put_out(node, outage);
         self.assail(target);
-        let overlap = self.fault_length();
+        let overlap = self.fault_length().min(Duration::from_secs(2));
         self.pass(overlap);
         self.heal();
         // The last faults may have wiped a disk.
@@ -124,6 +124,7 @@ impl Run {
         match outage {
             Fault::Crash => self.world.crash(node),
             Fault::FreezeNode => self.world.pause(Peer::Node(node)),
+            Fault::HalfReachable => self.make_half_reachable(node),
             Fault::IsolateNode => self.isolate_from_nodes(node),
             _ => self.world.hang_disk(node, Duration::from_secs(3600)),
         }

@@ -120,13 +120,19 @@ impl World {
             _ if self.executor.is_dead(index) => {}
             (Some(backlog), _) => backlog.push(packet),
             (None, Route::Dialed(address)) => socket.inbox.deliver(address, packet.message()),
-            (None, Route::Accepted(_)) => unreachable!("nobody dials a client"),
+            (None, _) => unreachable!("nobody dials a client"),
         }
     }
 
     pub(super) fn run_clients(&mut self) {
         for (index, address, message) in self.executor.run_ready() {
-            self.send(Peer::Client(index), &Route::Dialed(address), &message);
+            let client = Peer::Client(index);
+            let Some(message) = message else {
+                self.redial(client, &address);
+                continue;
+            };
+            self.executor.note_path(index, &address, self.path(client, &address));
+            self.send(client, &Route::Dialed(address), &message);
         }
     }
 }

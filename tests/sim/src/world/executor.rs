@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::task::{Context, Poll, Wake, Waker};
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use bizur::internals::{Message, Network};
+use bizur::internals::{Message, Network, PathState};
 use bizur::{Address, Runtime};
 use fastrand::Rng;
 use futures_util::future::BoxFuture;
@@ -27,7 +27,10 @@ struct Shared {
     timers: BTreeMap<(Duration, u64), Waker>,
     ready: Vec<u64>,
     spawned: Vec<(usize, BoxFuture<'static, ()>)>,
-    sent: Vec<(usize, Address, Message)>,
+    /// Without a message, the client wants a new connection.
+    sent: Vec<(usize, Address, Option<Message>)>,
+    /// As of the last message that each client sent there.
+    paths: BTreeMap<(usize, Address), Option<PathState>>,
 }
 
 impl Shared {
@@ -81,6 +84,7 @@ impl Executor {
             ready: Vec::new(),
             spawned: Vec::new(),
             sent: Vec::new(),
+            paths: BTreeMap::new(),
         };
         Executor { shared: Arc::new(Mutex::new(shared)), tasks: BTreeMap::new(), processes: vec![] }
     }
@@ -115,6 +119,10 @@ impl Executor {
         matches!(self.processes[process], Process::Dead)
     }
 
+    pub(super) fn note_path(&mut self, process: usize, to: &Address, path: Option<PathState>) {
+        self.shared.lock().paths.insert((process, to.clone()), path);
+    }
+
     pub(super) fn next_timer(&self) -> Option<Duration> {
         self.shared.lock().timers.first_key_value().map(|(&(deadline, _), _)| deadline)
     }
@@ -132,7 +140,7 @@ impl Executor {
     }
 
     /// Polls until every task waits, and returns what the living sent.
-    pub(super) fn run_ready(&mut self) -> Vec<(usize, Address, Message)> {
+    pub(super) fn run_ready(&mut self) -> Vec<(usize, Address, Option<Message>)> {
         let mut polls = 0;
         while let Some(id) = self.next_ready() {
             polls += 1;
@@ -219,7 +227,15 @@ impl Runtime for Environment {
 
 impl Network for Environment {
     fn send(&self, to: &Address, message: Message) {
-        self.shared.lock().sent.push((self.process, to.clone(), message));
+        self.shared.lock().sent.push((self.process, to.clone(), Some(message)));
+    }
+
+    fn path(&self, to: &Address) -> Option<PathState> {
+        *self.shared.lock().paths.get(&(self.process, to.clone()))?
+    }
+
+    fn redial(&self, to: &Address) {
+        self.shared.lock().sent.push((self.process, to.clone(), None));
     }
 }
 

@@ -96,7 +96,7 @@ impl World {
     /// Starts a new machine, as a founder if it is among `peers`, else waiting to be added.
     pub fn start_node(&mut self, peers: &[usize]) -> usize {
         let index = self.hosts.len();
-        self.network.nodes.insert(World::address(index), index);
+        self.network.names.insert(World::address(index), index);
         self.hosts.push(Host {
             address: World::address(index),
             meter: Meter::default(),
@@ -224,6 +224,7 @@ impl World {
             Step::Tick => {
                 let period = process.clock.true_length(TICK);
                 self.schedule_step(period, index, Step::Tick);
+                self.measure_paths(index);
                 self.give(index, Input::Tick);
             }
             Step::Flush => {
@@ -235,6 +236,12 @@ impl World {
             }
             Step::Disk(lane) => self.advance_commit(index, lane),
         }
+    }
+
+    fn measure_paths(&mut self, index: usize) {
+        let Some(mut process) = self.hosts[index].process.take() else { return };
+        process.node.measure_paths(|address| self.path(Peer::Node(index), address));
+        self.hosts[index].process = Some(process);
     }
 
     pub(super) fn give(&mut self, index: usize, input: Input) {
@@ -273,6 +280,7 @@ impl World {
                 Effect::Send { to, message } | Effect::SendSpare { to, message } => {
                     self.send(Peer::Node(index), &to, &message)
                 }
+                Effect::Redial(address) => self.redial(Peer::Node(index), &address),
                 Effect::Commit { lane, batch } => self.submit(index, lane, batch),
                 Effect::ServePayload { to, id } => {
                     let contents = self.disk(index).read(&id);

@@ -9,6 +9,7 @@ mod clock;
 mod disk;
 mod executor;
 mod host;
+mod links;
 mod network;
 mod referee;
 mod topic;
@@ -99,6 +100,7 @@ pub struct World {
     commits: u64,
     fingerprint: u64,
     network: network::Network,
+    links: links::Links,
     hosts: Vec<host::Host>,
     sockets: Vec<clients::Socket>,
     executor: executor::Executor,
@@ -120,6 +122,7 @@ impl World {
             commits: 0,
             fingerprint: 0,
             network: network::Network::default(),
+            links: links::Links::default(),
             hosts: Vec::new(),
             sockets: Vec::new(),
         };

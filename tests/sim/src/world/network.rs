@@ -5,7 +5,7 @@ use std::fmt::{self, Display};
 use std::time::Duration;
 
 use bizur::Address;
-use bizur::internals::{Message, Route, decode, encode};
+use bizur::internals::{Channel, Message, PathState, Route, decode, encode};
 
 use super::referee::Referee;
 use super::{Event, Topic, World};
@@ -54,12 +54,14 @@ impl Packet {
 
 #[derive(Default)]
 pub(super) struct Network {
-    pub(super) nodes: BTreeMap<Address, usize>,
+    /// Where each name leads just now.
+    pub(super) names: BTreeMap<Address, usize>,
     /// One direction each.
     cuts: BTreeSet<(Peer, Peer)>,
-    /// The number of each live connection, by who dialed whom, and the reverse.
-    connections: BTreeMap<(Peer, usize), u64>,
-    dialers: Vec<Peer>,
+    /// The number of each live connection and the node that it has reached, by who dialed what.
+    connections: BTreeMap<(Peer, Address), (u64, usize)>,
+    /// The reverse.
+    dialers: Vec<(Peer, Address)>,
     script: Option<Script>,
     held: Vec<Packet>,
     referee: Referee,
@@ -99,6 +101,28 @@ impl World {
         self.network.connections.retain(|&(dialer, _), _| dialer != peer);
     }
 
+    /// Makes the name of `node` lead to `other`. Connections that exist stay as they are.
+    pub fn point_name(&mut self, node: usize, other: usize) {
+        self.note(format!("the name of node {node} leads to node {other}"));
+        self.network.names.insert(World::address(node), other);
+    }
+
+    /// Closes the connections that have reached `node`, as when it gets another IP address.
+    pub fn hang_up(&mut self, node: usize) {
+        self.network.connections.retain(|_, (_, reached)| *reached != node);
+    }
+
+    pub(super) fn redial(&mut self, from: Peer, address: &Address) {
+        self.network.connections.remove(&(from, address.clone()));
+    }
+
+    /// What QUIC would have measured on the way to an address.
+    pub(super) fn path(&self, from: Peer, to: &Address) -> Option<PathState> {
+        let (node, jitter) = (Peer::Node(*self.network.names.get(to)?), &self.weather.network_delay);
+        let round_trip = self.links.round_trip(from, node) + *jitter.start() + *jitter.end();
+        Some(PathState::new(round_trip, Duration::MAX, false))
+    }
+
     /// Lets `script` decide the fate of each message that no cut stops, given sender and receiver.
     pub fn script(&mut self, script: impl FnMut(Peer, Peer, &Message) -> Fate + 'static) {
         self.network.script = Some(Box::new(script));
@@ -129,6 +153,9 @@ impl World {
     }
 
     pub(super) fn send(&mut self, from: Peer, route: &Route, message: &Message) {
+        if let Some((route, wrapped)) = route.detour(message) {
+            return self.send(from, &route, &wrapped);
+        }
         self.network.referee.watch_peers(self.now, message);
         let Some((to, route)) = self.resolve(from, route) else { return };
         self.network.referee.watch_calls(from, to, message);
@@ -144,45 +171,49 @@ impl World {
             return;
         }
         match self.network.script.as_mut().map_or(Fate::Deliver, |s| s(from, to, message)) {
-            Fate::Deliver => self.transmit(packet),
+            Fate::Deliver => self.transmit(packet, message.channel()),
             Fate::Hold => self.network.held.push(packet),
             Fate::Drop => {}
         }
     }
 
     fn resolve(&mut self, from: Peer, route: &Route) -> Option<(Peer, Route)> {
-        let Network { nodes, connections, dialers, .. } = &mut self.network;
-        match (route, from) {
-            (Route::Dialed(address), _) => {
-                let node = *nodes.get(address)?;
-                let number = connections.entry((from, node)).or_insert_with(|| {
-                    dialers.push(from);
-                    dialers.len() as u64 - 1
+        let Network { names, connections, dialers, .. } = &mut self.network;
+        match route {
+            Route::Dialed(address) => {
+                let named = *names.get(address)?;
+                let (number, node) = *connections.entry((from, address.clone())).or_insert_with(|| {
+                    dialers.push((from, address.clone()));
+                    (dialers.len() as u64 - 1, named)
                 });
-                Some((Peer::Node(node), Route::Accepted(*number)))
+                Some((Peer::Node(node), Route::Accepted(number)))
             }
-            (Route::Accepted(number), Peer::Node(node)) => {
-                let dialer = dialers[*number as usize];
-                let open = connections.get(&(dialer, node)) == Some(number);
-                open.then(|| (dialer, Route::Dialed(self.hosts[node].address.clone())))
+            Route::Accepted(number) => {
+                let dialed @ (dialer, address) = &dialers[*number as usize];
+                let is_open = connections.get(dialed).is_some_and(|(open, _)| open == number);
+                is_open.then(|| (*dialer, Route::Dialed(address.clone())))
             }
-            (Route::Accepted(_), Peer::Client(_)) => None,
+            Route::Relayed { .. } => unreachable!("the detour was taken"),
         }
     }
 
-    fn transmit(&mut self, packet: Packet) {
+    fn transmit(&mut self, packet: Packet, channel: Channel) {
+        let ends = [packet.from, packet.to];
+        let Some(steady) = self.links.delay(self.now, ends, channel, packet.bytes.len()) else {
+            return;
+        };
         if self.chance(self.weather.loss_per_mille) {
             return;
         }
         if self.chance(self.weather.duplicate_per_mille) {
             let delay = self.straggle();
-            self.schedule(delay, Event::Arrival(packet.clone()));
+            self.schedule(steady + delay, Event::Arrival(packet.clone()));
         }
         let delay = match self.chance(self.weather.straggler_per_mille) {
             true => self.straggle(),
             false => self.draw(self.weather.network_delay.clone()),
         };
-        self.schedule(delay, Event::Arrival(packet));
+        self.schedule(steady + delay, Event::Arrival(packet));
     }
 
     /// From a millisecond to two seconds, with each power of two as likely as the next.

@@ -7,6 +7,8 @@ mod full_disks;
 mod hazards;
 mod leases;
 mod members;
+mod networks;
+mod overload;
 mod regressions;
 mod rounds;
 mod seeds;
