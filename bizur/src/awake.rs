@@ -14,7 +14,12 @@ pub struct AwakeClock {
 impl AwakeClock {
     pub fn new(now: Duration, longest_step: Duration) -> Self {
         // The head start leaves room for "long ago".
-        Self { longest_step, real: now, awake: Duration::from_secs(3600), longest_pause: Duration::ZERO }
+        Self {
+            longest_step,
+            real: now,
+            awake: Duration::from_secs(3600),
+            longest_pause: Duration::ZERO,
+        }
     }
 
     /// The time awake, given the real time.

@@ -21,6 +21,7 @@ mod model;
 mod namespace;
 mod open_files;
 mod options;
+mod paths;
 mod reclaim;
 mod records;
 mod registry;
@@ -30,7 +31,7 @@ mod stores;
 mod tests;
 
 pub use admin::{
-    ContentsLocation, MountInfo, MountReport, contents_location, mount_reports, mounts,
+    ContentsLocation, MountInfo, MountReport, contents_location, evict, mount_reports, mounts,
     set_contents_location,
 };
 pub use error::{Error, Result};
@@ -39,11 +40,13 @@ pub use fsck::{FsckOptions, Problem, ProblemKind, Progress, Report, fsck, mend_t
 #[cfg(feature = "fuzzing")]
 #[doc(hidden)]
 pub use layout::fuzzing::fuzz_values;
+pub use locks::{LockReport, lock_reports};
 pub use model::{
     Allocate, Attr, DirEntry, Handle, Ino, Kind, Listing, Lock, LockKind, NewInode, RenameMode,
     Seek, SetAttr, SetTime, Stat, StatFs, Timestamp, WriteMode, XattrMode,
 };
 pub use options::{Options, Tuning};
+pub use registry::notes::Workload;
 pub use stores::{BlobStore, StoreProvider, forget_store};
 
 /// The key space that a client must use to reach the filesystem.

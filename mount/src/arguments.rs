@@ -1,13 +1,13 @@
 //! The command line.
 
 use std::ffi::OsString;
-use std::path::Path;
 
 use clap::error::{ContextKind, ErrorKind};
 use clap::{Parser, Subcommand};
 
 use crate::commands::{
-    cluster, contents, demo, fsck, kv, manual, mount, node, salvage, status, umount,
+    cluster, contents, demo, evict, fsck, kv, locks, manual, mount, node, salvage, status, top,
+    umount,
 };
 use crate::connection::Connection;
 use crate::mounting::helper;
@@ -37,6 +37,12 @@ pub enum Command {
     Secret,
     /// Show the nodes, shards and mounts; exits with 0 only if all is well
     Status(status::Args),
+    /// Watch the rates and latencies of nodes and mounts
+    Top(top::Args),
+    /// List who holds and who waits for each lock
+    Locks(locks::Args),
+    /// Release all that a mount holds, without waiting for its timeout
+    Evict(evict::Args),
     /// Add or remove a node
     #[command(subcommand)]
     Cluster(cluster::Change),
@@ -63,12 +69,9 @@ pub enum Benchmark {
     Kv(bench::Args),
 }
 
-/// Parses a whole command line, which is `mount(8)`'s if the program is called `mount.bizurfs`.
+/// Parses a whole command line, which may be `mount(8)`'s.
 pub fn parse(words: Vec<OsString>) -> Result<Arguments, clap::Error> {
-    let program = words.first().and_then(|word| Path::new(word).file_name());
-    let is_helper = program.is_some_and(|name| name == helper::NAME);
-    let words = if is_helper { helper::translate(words)? } else { words };
-    Arguments::try_parse_from(words)
+    Arguments::try_parse_from(helper::normalize(words)?)
 }
 
 /// Clap's report in two lines: what is wrong, and what to do.

@@ -1,5 +1,6 @@
 //! How a command finds a cluster, and what it says when it cannot.
 
+use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
 use std::str::FromStr;
 use std::time::Duration;
@@ -69,7 +70,16 @@ impl Connection {
     }
 
     pub fn secret(&self) -> Result<Secret> {
-        Secret::read(&self.secret_file()?).map_err(|error| match error {
+        let path = self.secret_file()?;
+        let warn_if_public = |_: &Secret| {
+            if path.metadata().is_ok_and(|file| file.is_file() && file.mode() & libc::S_IROTH != 0)
+            {
+                tracing::warn!(
+                    "every user may read the secret {path:?}, and so all files; `chmod 600` it"
+                );
+            }
+        };
+        Secret::read(&path).inspect(warn_if_public).map_err(|error| match error {
             SecretError::Missing(_) => anyhow!(
                 "{error}\nFor a new cluster, create it with `bizurfs secret`. \
                  --secret-file names another place."
@@ -132,6 +142,12 @@ pub fn explain(error: &anyhow::Error) -> String {
         Some(remedy) => format!("{text}\n{remedy}"),
         None => text,
     }
+}
+
+/// Whether waiting may cure it.
+pub fn is_outage(error: &anyhow::Error) -> bool {
+    use bizur::Error::{Unavailable, Unknown, Unreachable};
+    matches!(error.chain().find_map(cluster_error), Some(Unreachable(_) | Unavailable | Unknown))
 }
 
 fn cluster_error<'a>(cause: &'a (dyn std::error::Error + 'static)) -> Option<&'a bizur::Error> {

@@ -11,7 +11,7 @@ use tracing_subscriber::fmt::MakeWriter;
 /// Our own notices, and only the errors of the libraries beneath.
 const NODE_FILTER: &str = "error,bizur=info,bizurfs=info";
 /// The affairs of the node inside a local mount are of no interest.
-const CLIENT_FILTER: &str = "error,bizur=warn,bizurfs=info,fsmeta=info";
+const CLIENT_FILTER: &str = "error,bizur=warn,bizur::trouble=info,bizurfs=info,fsmeta=info";
 const SYSLOG_SOCKET: &str = "/dev/log";
 const DAEMON_FACILITY: u8 = 3 << 3;
 

@@ -1,15 +1,18 @@
 //! Prometheus metrics over HTTP.
 
-use std::fmt;
-use std::io;
 use std::time::Duration;
+use std::{fmt, fs, io};
 
 use anyhow::{Result, anyhow};
-use bizur::Client;
+use bizur::{Client, TroubleKind};
 use futures_util::{StreamExt, stream};
+use nix::time::ClockId;
 use prometheus_client::collector::Collector;
+use prometheus_client::encoding::text::encode_registry;
 use prometheus_client::encoding::{DescriptorEncoder, EncodeMetric};
 use prometheus_client::metrics::counter::ConstCounter;
+use prometheus_client::metrics::gauge::ConstGauge;
+use prometheus_client::registry::Registry;
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::time::{sleep, timeout};
@@ -64,7 +67,7 @@ async fn answer(mut socket: TcpStream, render: impl Fn() -> String) -> io::Resul
 
     let target = request.strip_prefix("GET ").and_then(|rest| rest.split([' ', '?']).next());
     let (status, kind, body) = match target {
-        Some("/" | "/metrics") => ("200 OK", OPENMETRICS, render() + "# EOF\n"),
+        Some("/" | "/metrics") => ("200 OK", OPENMETRICS, render() + &of_process() + "# EOF\n"),
         _ => ("404 Not Found", "text/plain", "Only GET /metrics is served here.\n".into()),
     };
     let length = body.len();
@@ -74,6 +77,26 @@ async fn answer(mut socket: TcpStream, render: impl Fn() -> String) -> io::Resul
     );
     socket.write_all(response.as_bytes()).await?;
     socket.shutdown().await
+}
+
+/// Under the names that Prometheus's own clients use.
+fn of_process() -> String {
+    let (mut registry, mut text) = (Registry::with_prefix("process"), String::new());
+    if let Ok(cpu) = ClockId::CLOCK_PROCESS_CPUTIME_ID.now() {
+        let seconds = ConstCounter::new(Duration::from(cpu).as_secs_f64());
+        registry.register("cpu_seconds", "User and system time", seconds);
+    }
+    let status = fs::read_to_string("/proc/self/status").unwrap_or_default();
+    let resident = status.lines().find_map(|line| line.strip_prefix("VmRSS:")?.strip_suffix("kB"));
+    if let Some(Ok(kibibytes)) = resident.map(|it| it.trim().parse::<u64>()) {
+        registry.register(
+            "resident_memory_bytes",
+            "Memory in use",
+            ConstGauge::new(kibibytes << 10),
+        );
+    }
+    let _ = encode_registry(&mut text, &registry); // Writing to a string cannot fail.
+    text
 }
 
 /// A client's counters, read at each scrape.
@@ -97,6 +120,15 @@ impl Collector for ClientMetrics {
                 None,
                 counter.metric_type(),
             )?)?;
+        }
+        let troubles = self.0.troubles();
+        for (name, help, kind) in [
+            ("client_nodes_down", "Nodes that cannot be reached.", TroubleKind::Unreachable),
+            ("client_nodes_relayed", "Nodes reached only through another.", TroubleKind::Relayed),
+        ] {
+            let gauge =
+                ConstGauge::new(troubles.iter().filter(|it| it.kind == kind).count() as u64);
+            gauge.encode(encoder.encode_descriptor(name, help, None, gauge.metric_type())?)?;
         }
         Ok(())
     }

@@ -156,7 +156,11 @@ impl Calls {
             carried_over,
             shard_floor,
             bucket_floor,
-            operation: if is_reminded { Arc::new(Operation::Remind) } else { call.operation.clone() },
+            operation: if is_reminded {
+                Arc::new(Operation::Remind)
+            } else {
+                call.operation.clone()
+            },
         };
         routing.send(leader, Message::Request(request));
     }
@@ -220,7 +224,9 @@ impl Calls {
             let age = routing.since(call.began_at);
             if age >= self.timeout {
                 expired.push(seq);
-            } else if age >= STALLED + 2 * routing.round_trip_in(call.bucket.shard) || call.attempt.is_none_or(|attempt| attempt.turned_away) {
+            } else if age >= STALLED + 2 * routing.round_trip_in(call.bucket.shard)
+                || call.attempt.is_none_or(|attempt| attempt.turned_away)
+            {
                 stalled.insert(call.bucket.shard);
             }
         }

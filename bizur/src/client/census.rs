@@ -10,7 +10,9 @@ use crate::ids::NodeId;
 use crate::map::{ClusterMap, PlannedNode};
 use crate::storage::reserve_bytes;
 use crate::wire::{Answer, Health, Levels, NodeReport, OLDEST_PROTOCOL, Question, ScrubReport};
-use crate::{Address, ClusterStatus, Error, NodeState, NodeStatus, Result, ScrubStatus, Space, Trouble};
+use crate::{
+    Address, ClusterStatus, Error, NodeState, NodeStatus, Result, ScrubStatus, Space, Trouble,
+};
 
 pub(super) const RETRY: Duration = Duration::from_millis(50);
 
@@ -75,10 +77,13 @@ impl Client {
             spaces.retain(has_room);
         }
         let (nodes, copies) = (addresses.len() as u64, routing.map.plan.copies() as u64);
-        let overall = |of: fn(&Space) -> u64| Some(spaces.iter().map(of).min()?.saturating_mul(nodes) / copies);
+        let overall = |of: fn(&Space) -> u64| {
+            Some(spaces.iter().map(of).min()?.saturating_mul(nodes) / copies)
+        };
         let free_bytes = overall(|space| space.free_bytes.saturating_sub(reserve_bytes(space)))?;
         // A node that is being refilled holds less, and one of version 1 does not say.
-        let stored = addresses.iter().filter_map(|address| routing.contact(address).stored_bytes).max();
+        let stored =
+            addresses.iter().filter_map(|address| routing.contact(address).stored_bytes).max();
         let total_bytes = match stored {
             Some(stored) => (stored.saturating_mul(nodes) / copies).saturating_add(free_bytes),
             None => overall(|space| space.total_bytes)?,
@@ -167,14 +172,20 @@ impl Census {
     /// Whether the node that answers at an address is known to belong elsewhere.
     fn is_astray(&self, answer: &Report) -> bool {
         let NodeReport { node, map, .. } = &*answer.node;
-        let is_elsewhere = |planned: &PlannedNode| self.answer_at(&planned.address).is_none_or(|it| !std::ptr::eq(it, answer));
-        (map.is_founded() && !map.is_same_cluster(&self.map)) || self.map.plan.node(*node).is_some_and(is_elsewhere)
+        let is_elsewhere = |planned: &PlannedNode| {
+            self.answer_at(&planned.address).is_none_or(|it| !std::ptr::eq(it, answer))
+        };
+        (map.is_founded() && !map.is_same_cluster(&self.map))
+            || self.map.plan.node(*node).is_some_and(is_elsewhere)
     }
 
     fn heard_clients(&self) -> Option<Vec<u64>> {
-        let healths = self.nodes.keys().filter(|&&node| self.is_up(node)).map(|&node| self.health(node));
+        let healths =
+            self.nodes.keys().filter(|&&node| self.is_up(node)).map(|&node| self.health(node));
         let healths: Vec<_> = healths.collect::<Option<_>>()?;
-        Some(Vec::from_iter(BTreeSet::from_iter(healths.iter().flat_map(|it| it.clients.iter().copied()))))
+        Some(Vec::from_iter(BTreeSet::from_iter(
+            healths.iter().flat_map(|it| it.clients.iter().copied()),
+        )))
     }
 
     fn status(&self, own_troubles: Vec<Trouble>) -> ClusterStatus {
@@ -216,8 +227,11 @@ impl Census {
         nodes.sort_by(|a, b| a.address.cmp(&b.address));
         let spare_members = |shard| {
             let members = &map.config(shard).members;
-            let is_behind = |node| led.get(&shard).is_some_and(|behind| behind.iter().any(|it| it.0 == node));
-            let counts = |&&node: &&NodeId| self.report(node).is_some_and(|it| !it.full && !it.disk_stalled) && !is_behind(node);
+            let is_behind =
+                |node| led.get(&shard).is_some_and(|behind| behind.iter().any(|it| it.0 == node));
+            let counts = |&&node: &&NodeId| {
+                self.report(node).is_some_and(|it| !it.full && !it.disk_stalled) && !is_behind(node)
+            };
             members.iter().filter(counts).count().saturating_sub(members.len() / 2 + 1)
         };
         ClusterStatus {

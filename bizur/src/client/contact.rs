@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use crate::path::{LinkError, PathState};
+use crate::storage::reserve_bytes;
 use crate::wire::Standing;
 use crate::{Address, Space, Trouble, TroubleKind};
 
@@ -129,6 +130,9 @@ impl Contact {
             Some(_) => Some(towards(TroubleKind::Relayed).with(cause)),
             None if cause.is_some() || self.is_overdue(now, self.unanswered_since, ABSENCE) => {
                 Some(towards(TroubleKind::Unreachable).with(cause))
+            }
+            None if self.space.is_some_and(|it| it.free_bytes < reserve_bytes(&it)) => {
+                Some(towards(TroubleKind::PeerFull))
             }
             None => self.path.filter(|path| path.is_lossy).map(|_| towards(TroubleKind::Lossy)),
         }

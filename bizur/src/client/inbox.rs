@@ -16,7 +16,8 @@ impl Inbox {
     pub fn deliver(&self, from: &Address, message: Message) {
         let Some(client) = self.0.upgrade() else { return };
         let Message::Relayed(relayed) = message else { return client.handle(from, None, message) };
-        let node = client.lock().routing.address_of(relayed.node).filter(|_| relayed.client == client.id);
+        let node =
+            client.lock().routing.address_of(relayed.node).filter(|_| relayed.client == client.id);
         if let Some((node, message)) = node.zip(relayed.unwrap()) {
             client.handle(&node, Some(from), message);
         }

@@ -108,8 +108,7 @@ impl Client {
         runtime: Arc<dyn Runtime>,
     ) -> (Self, Inbox) {
         let id = runtime.random();
-        let routing =
-            Routing::new(peers, network, (id, options.cache_bytes > 0), runtime.now());
+        let routing = Routing::new(peers, network, (id, options.cache_bytes > 0), runtime.now());
         let shared = Arc::new(Shared {
             id,
             shards: OnceLock::new(),

@@ -42,16 +42,14 @@ impl Questions {
     }
 
     pub fn handle_answer(&mut self, routing: &mut Routing, from: &Address, answer: Message) {
-        let answered = |asked: &mut Asked| {
-            match (&asked.question, &answer) {
-                (Message::Question { seq, .. }, Message::Answer { seq: answered, .. }) => {
-                    asked.node == *from && seq == answered
-                }
-                (Message::GetPayload(id), Message::Payload { id: answered, .. }) => {
-                    asked.node == *from && id == answered
-                }
-                _ => false,
+        let answered = |asked: &mut Asked| match (&asked.question, &answer) {
+            (Message::Question { seq, .. }, Message::Answer { seq: answered, .. }) => {
+                asked.node == *from && seq == answered
             }
+            (Message::GetPayload(id), Message::Payload { id: answered, .. }) => {
+                asked.node == *from && id == answered
+            }
+            _ => false,
         };
         for asked in self.0.extract_if(.., answered) {
             routing.hear(from);
@@ -73,14 +71,19 @@ impl Questions {
     pub fn tick(&mut self, routing: &mut Routing, timeout: Duration) {
         self.0.retain_mut(|asked| {
             let (resend, patience, limit) = match asked.question {
-                Message::GetPayload(_) if routing.is_current(&asked.node) => (RESEND_PAYLOAD, PAYLOAD_SILENCE, timeout),
+                Message::GetPayload(_) if routing.is_current(&asked.node) => {
+                    (RESEND_PAYLOAD, PAYLOAD_SILENCE, timeout)
+                }
                 Message::GetPayload(_) => (RESEND_PAYLOAD, PAYLOAD_SILENCE, GIVE_UP),
                 _ => (RESEND, SILENCE, GIVE_UP),
             };
             let (now, round_trip) = (routing.awake, routing.round_trip(&asked.node));
             let age = routing.since(asked.began_at);
             let silence = routing.contact(&asked.node).silence(now).min(age);
-            if silence >= patience + 3 * round_trip || age >= limit || asked.requests > MOST_PAYLOAD_REQUESTS {
+            if silence >= patience + 3 * round_trip
+                || age >= limit
+                || asked.requests > MOST_PAYLOAD_REQUESTS
+            {
                 routing.contact(&asked.node).suspect = true;
                 return false;
             }
@@ -107,7 +110,15 @@ impl Client {
             let State { routing, questions, .. } = &mut *self.0.lock();
             routing.send(node, question.clone());
             let (node, now) = (node.clone(), routing.awake);
-            questions.0.push(Asked { node, question, began_at: now, sent_at: now, requests: 1, is_chased: false, answer });
+            questions.0.push(Asked {
+                node,
+                question,
+                began_at: now,
+                sent_at: now,
+                requests: 1,
+                is_chased: false,
+                answer,
+            });
         }
         answered.await.ok()
     }

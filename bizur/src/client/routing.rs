@@ -114,7 +114,10 @@ impl Routing {
         let active = self.map.plan.nodes.iter().filter(|node| !node.leaving);
         let seeds = self.seeds.iter().filter(|_| !self.map.is_founded());
         let addresses = BTreeSet::from_iter(active.map(|node| &node.address).chain(seeds));
-        addresses.into_iter().filter_map(|it| self.contacts.get(it)?.trouble(self.awake, it)).collect()
+        addresses
+            .into_iter()
+            .filter_map(|it| self.contacts.get(it)?.trouble(self.awake, it))
+            .collect()
     }
 
     pub fn contact(&mut self, address: &Address) -> &mut Contact {
@@ -151,7 +154,8 @@ impl Routing {
         let (awake, round_trip) = (self.awake, self.round_trip(address));
         let Some(detour) = self.contact(address).ping(awake, round_trip) else { return };
         // Recalls come by the way of the last ping that named the client.
-        let (named, nameless) = (Message::Ping { client: self.lease_holder }, Message::Ping { client: None });
+        let (named, nameless) =
+            (Message::Ping { client: self.lease_holder }, Message::Ping { client: None });
         match detour {
             Detour::None => self.network.send(address, named),
             Detour::Known(relay) => {
@@ -166,7 +170,8 @@ impl Routing {
     }
 
     fn next_relay(&mut self) -> Option<Address> {
-        let works = |it: &&Address| self.contacts.get(*it).is_some_and(|it| it.can_relay(self.awake));
+        let works =
+            |it: &&Address| self.contacts.get(*it).is_some_and(|it| it.can_relay(self.awake));
         let active = self.map.plan.nodes.iter().filter(|node| !node.leaving);
         let relays = Vec::from_iter(active.map(|node| &node.address).filter(works));
         let relay = relays[self.relay_turn.checked_rem(relays.len())?].clone();
@@ -221,7 +226,9 @@ impl Routing {
         let (mut changed, is_planned) = (false, self.map.plan.active_at(from) == Some(pong.node));
         for (shard, ballot) in pong.leads {
             if let Some(leader) = self.leaders.get_mut(usize::from(shard))
-                && leader.as_ref().is_none_or(|(known, at)| *known < ballot || (*known == ballot && at != from && is_planned))
+                && leader.as_ref().is_none_or(|(known, at)| {
+                    *known < ballot || (*known == ballot && at != from && is_planned)
+                })
             {
                 *leader = Some((ballot, from.clone()));
                 changed = true;
@@ -312,7 +319,9 @@ impl Routing {
                 Some(LinkError::Incompatible(reason)) => {
                     return Error::Incompatible(reason.clone());
                 }
-                Some(LinkError::Unreachable(reason) | LinkError::Misnamed(reason)) => reasons.push(format!("{seed}: {reason}")),
+                Some(LinkError::Unreachable(reason) | LinkError::Misnamed(reason)) => {
+                    reasons.push(format!("{seed}: {reason}"))
+                }
                 None => reasons.push(format!("{seed}: no answer")),
             }
         }

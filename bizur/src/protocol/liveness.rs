@@ -54,7 +54,8 @@ impl Liveness {
     }
 
     pub fn is_route_of_a_node(&self, route: &Route) -> bool {
-        matches!(route, Route::Dialed(_)) || self.0.values().any(|it| it.route.as_ref() == Some(route))
+        matches!(route, Route::Dialed(_))
+            || self.0.values().any(|it| it.route.as_ref() == Some(route))
     }
 
     pub fn condition(&self, node: NodeId) -> Option<&Condition> {
@@ -87,11 +88,15 @@ impl Context {
 
     pub fn is_alive(&self, node: NodeId) -> bool {
         node == self.id
-            || self.contact_is(node, |contact| self.since(contact.mutual_at) < contact.rhythm.detection())
+            || self.contact_is(node, |contact| {
+                self.since(contact.mutual_at) < contact.rhythm.detection()
+            })
     }
 
     pub fn is_gone(&self, node: NodeId) -> bool {
-        let expected = |contact: &Contact| self.since(contact.mutual_at.max(contact.met_at)) < contact.rhythm.gone();
+        let expected = |contact: &Contact| {
+            self.since(contact.mutual_at.max(contact.met_at)) < contact.rhythm.gone()
+        };
         node != self.id && !self.contact_is(node, expected)
     }
 
@@ -117,7 +122,8 @@ impl Context {
 
     /// To the farthest member.
     pub fn round_trip_in(&self, shard: ShardId) -> Duration {
-        let members = self.map.configs.get(usize::from(shard)).into_iter().flat_map(|it| &it.members);
+        let members =
+            self.map.configs.get(usize::from(shard)).into_iter().flat_map(|it| &it.members);
         members.map(|&node| self.liveness.round_trip(node)).max().unwrap_or_default()
     }
 
@@ -131,7 +137,10 @@ impl Context {
             } else if self.is_gone(node) {
                 let is_heard = self.since(contact.heard_at) < contact.rhythm.gone();
                 let one_way = || is_heard.then(|| "it is heard, but does not hear".into());
-                Some(towards(TroubleKind::Unreachable).with(contact.obstacle.clone().or_else(one_way)))
+                Some(
+                    towards(TroubleKind::Unreachable)
+                        .with(contact.obstacle.clone().or_else(one_way)),
+                )
             } else if contact.is_lossy {
                 Some(towards(TroubleKind::Lossy))
             } else {

@@ -95,7 +95,8 @@ impl Context {
 
     /// Whether clients are at work here or on a neighbour.
     pub fn are_clients_busy(&self) -> bool {
-        let is_busy = |node| self.condition_of(node).is_some_and(|it| it.is_busy) && self.is_alive(node);
+        let is_busy =
+            |node| self.condition_of(node).is_some_and(|it| it.is_busy) && self.is_alive(node);
         self.liveness.neighbours().chain([self.id]).any(is_busy)
     }
 

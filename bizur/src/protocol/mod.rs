@@ -234,7 +234,10 @@ impl Node {
             Message::Answer { seq, answer } => {
                 self.scrub.handle_answer(&mut self.cx, &route, seq, answer)
             }
-            Message::Reply(_) | Message::Payload { .. } | Message::PayloadChased(_) | Message::Postscript { .. } => {}
+            Message::Reply(_)
+            | Message::Payload { .. }
+            | Message::PayloadChased(_)
+            | Message::Postscript { .. } => {}
         }
     }
 
@@ -363,7 +366,9 @@ impl Node {
         NodeStats {
             shards_led: count(&|shard| shard.leader().is_some()),
             shards_held: count(&|shard| shard.is_member(&self.cx)),
-            shards_degraded: count(&|shard| shard.leader().is_some_and(|it| it.is_degraded(&self.cx))),
+            shards_degraded: count(&|shard| {
+                shard.leader().is_some_and(|it| it.is_degraded(&self.cx))
+            }),
             shards_without_majority: troubles::shards_without_majority(&self.cx) as u64,
             ..self.cx.stats
         }

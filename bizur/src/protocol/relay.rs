@@ -18,7 +18,12 @@ pub struct Relay(FxHashMap<ClientId, (Route, Duration)>);
 
 impl Relay {
     /// Returns a message that is for this node, with the route by which to answer it.
-    pub fn handle(&mut self, cx: &mut Context, from: Route, relayed: Relayed) -> Option<(Route, Message)> {
+    pub fn handle(
+        &mut self,
+        cx: &mut Context,
+        from: Route,
+        relayed: Relayed,
+    ) -> Option<(Route, Message)> {
         let Relayed { client, node, leg, .. } = relayed;
         match (leg, from) {
             (Leg::ToRelay, from) if self.0.len() < MOST_CLIENTS => {
@@ -29,7 +34,9 @@ impl Relay {
             (Leg::ToNode, Route::Accepted(connection)) if node == cx.id => {
                 return Some((Route::Relayed { connection, client, node }, relayed.unwrap()?));
             }
-            (Leg::ToClient, _) => cx.post(self.0.get(&client)?.0.clone(), Message::Relayed(relayed)),
+            (Leg::ToClient, _) => {
+                cx.post(self.0.get(&client)?.0.clone(), Message::Relayed(relayed))
+            }
             _ => {}
         }
         None

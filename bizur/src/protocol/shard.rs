@@ -41,7 +41,14 @@ impl Shard {
         } else {
             vote
         };
-        Self { id, vote, role: Role::Follower, heard: cx.id, heard_at: cx.awake, churn: Churn::default() }
+        Self {
+            id,
+            vote,
+            role: Role::Follower,
+            heard: cx.id,
+            heard_at: cx.awake,
+            churn: Churn::default(),
+        }
     }
 
     pub fn leader(&self) -> Option<&Leader> {

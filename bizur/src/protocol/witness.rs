@@ -45,7 +45,13 @@ impl Witness {
         self.unheard.retain(|node| neighbours.contains(node));
     }
 
-    pub fn vitals(&self, cx: &Context, to: NodeId, newest_seq: u64, condition: &Condition) -> Vitals {
+    pub fn vitals(
+        &self,
+        cx: &Context,
+        to: NodeId,
+        newest_seq: u64,
+        condition: &Condition,
+    ) -> Vitals {
         Vitals {
             me: Sighting { run: self.run, commits: cx.replica.store.synced_commits() },
             began_with: self.began_with,

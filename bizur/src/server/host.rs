@@ -109,7 +109,8 @@ impl Host {
         while let Some(effect) = self.node.poll_effect() {
             match effect {
                 Effect::Send { to, mut message } => {
-                    if let Message::Answer { answer: Answer::Health(_, health), .. } = &mut message {
+                    if let Message::Answer { answer: Answer::Health(_, health), .. } = &mut message
+                    {
                         health.activity = timings.activity(self.endpoint.traffic());
                     }
                     self.requests.note_sent(now, &message, timings);

@@ -65,7 +65,8 @@ impl Timings {
     }
 
     pub(super) fn activity(&self, Traffic { received_bytes, sent_bytes, .. }: Traffic) -> Activity {
-        let [reads, writes, syncs] = [&self.reads, &self.writes, &self.record_syncs].map(Timing::tally);
+        let [reads, writes, syncs] =
+            [&self.reads, &self.writes, &self.record_syncs].map(Timing::tally);
         Activity { reads, writes, syncs, received_bytes, sent_bytes }
     }
 }
@@ -110,7 +111,11 @@ fn register(registry: &mut Registry, driver: &Driver) {
         ("shards_led", "Shards that this node leads", node.shards_led),
         ("shards_held", "Shards that this node has a replica of", node.shards_held),
         ("shards_degraded", "Shards led here with a replica down or behind", node.shards_degraded),
-        ("shards_without_majority", "Shards held here that cannot serve", node.shards_without_majority),
+        (
+            "shards_without_majority",
+            "Shards held here that cannot serve",
+            node.shards_without_majority,
+        ),
         ("peers_down", "Neighbours that this node cannot reach", count(TroubleKind::Unreachable)),
         ("peers_unsteady", "Neighbours that keep falling silent", count(TroubleKind::Unsteady)),
         ("peers_lossy", "Neighbours to which packets are lost", count(TroubleKind::Lossy)),

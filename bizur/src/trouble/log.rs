@@ -98,7 +98,9 @@ mod tests {
     #[test]
     fn a_trouble_is_told_when_it_begins_is_explained_and_ends() {
         let trouble = Trouble::towards(TroubleKind::Unreachable, &"b:1".parse().unwrap());
-        let at = |second| (second < 9).then(|| trouble.clone().with((second > 3).then(|| "a\nb".into())));
+        let at = |second| {
+            (second < 9).then(|| trouble.clone().with((second > 3).then(|| "a\nb".into())))
+        };
         let began = ["cannot reach b:1", "cannot reach b:1: a b"].map(|it| Line::Began(it.into()));
         let ended = Line::Ended("reaches b:1 again, after 8.0 s".into());
         assert_eq!(lines(20, at), Vec::from_iter(began.into_iter().chain([ended])));

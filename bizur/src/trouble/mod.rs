@@ -35,6 +35,8 @@ pub enum TroubleKind {
     Unsteady,
     /// The path to the peer keeps losing packets.
     Lossy,
+    /// A client finds the peer's disk down to its reserve.
+    PeerFull,
     /// Too few members of some shards can be reached.
     NoMajority,
     /// The disk is down to its reserve.
@@ -76,6 +78,7 @@ impl Trouble {
                 ["finds PEER unsteady, and gives it no shards to lead", "finds PEER steady again"]
             }
             TroubleKind::Lossy => ["loses packets to PEER", "loses no more packets to PEER"],
+            TroubleKind::PeerFull => ["finds the disk of PEER full", "finds room on PEER again"],
             TroubleKind::NoMajority => {
                 ["reaches no majority of some shards", "reaches a majority of all its shards again"]
             }

@@ -134,12 +134,16 @@ impl Message {
             Self::Request(request) => Channel::of(request.bucket),
             Self::Reply(reply) => Channel::Small(reply.shard.into()),
             Self::Cleared { primary, .. } => Channel::small(*primary),
-            Self::Payload { id, .. } | Self::PayloadChased(id) => Channel::Bulk(id.checksum() as u32),
+            Self::Payload { id, .. } | Self::PayloadChased(id) => {
+                Channel::Bulk(id.checksum() as u32)
+            }
             Self::Relayed(relayed) => relayed.channel,
             Self::Question { question: Question::Heal { .. }, .. } => Channel::Bulk(0),
-            Self::Map(_) | Self::GetPayload(_) | Self::ChasePayload(_) | Self::Question { .. } | Self::Answer { .. } => {
-                Channel::Small(0)
-            }
+            Self::Map(_)
+            | Self::GetPayload(_)
+            | Self::ChasePayload(_)
+            | Self::Question { .. }
+            | Self::Answer { .. } => Channel::Small(0),
             Self::Lease { .. }
             | Self::Finished { .. }
             | Self::Postscript { .. }

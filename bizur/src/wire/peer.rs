@@ -208,9 +208,10 @@ impl PeerMessage {
         use BucketMessage::{Expect, FetchChased, ReplicaWrite};
         match self {
             Self::Bucket(bucket, ReplicaWrite { .. } | Expect { .. }) => Channel::of(*bucket),
-            Self::Bucket(bucket, BucketMessage::Fetched { fetched: Fetched::Page(_), .. } | FetchChased { .. }) => {
-                Channel::Bulk(bucket.shard.into())
-            }
+            Self::Bucket(
+                bucket,
+                BucketMessage::Fetched { fetched: Fetched::Page(_), .. } | FetchChased { .. },
+            ) => Channel::Bulk(bucket.shard.into()),
             Self::Bucket(bucket, _) => Channel::small(*bucket),
             Self::Shard(shard, ShardMessage::Surveyed { .. }) => Channel::Small((*shard).into()),
             _ => Channel::Control,

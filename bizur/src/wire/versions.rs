@@ -64,7 +64,10 @@ impl Message {
         let is_new = match self {
             Self::Peer { message: PeerMessage::ChangePlan(change), .. } => is_new_change(change),
             Self::Peer { message: PeerMessage::Bucket(_, message), .. } => {
-                matches!(message, BucketMessage::ChaseFetch { .. } | BucketMessage::FetchChased { .. })
+                matches!(
+                    message,
+                    BucketMessage::ChaseFetch { .. } | BucketMessage::FetchChased { .. }
+                )
             }
             Self::Peer { message, .. } => matches!(
                 message,
@@ -77,7 +80,10 @@ impl Message {
             Self::Reply(reply) => matches!(reply.outcome, Outcome::Resend),
             Self::Question { question, .. } => matches!(question, Question::Health),
             Self::Answer { answer, .. } => matches!(answer, Answer::Health(..)),
-            Self::Postscript { .. } | Self::Relayed(_) | Self::ChasePayload(_) | Self::PayloadChased(_) => true,
+            Self::Postscript { .. }
+            | Self::Relayed(_)
+            | Self::ChasePayload(_)
+            | Self::PayloadChased(_) => true,
             _ => false,
         };
         if is_new { 2 } else { 1 }
@@ -114,7 +120,10 @@ mod tests {
         let vitals = Vitals { me, began_with: 2, you, newest_seq: 4, condition };
         let pulse = peer(PeerMessage::Pulse(heartbeat, vitals));
         assert_eq!(sent(&pulse, 1).unwrap(), [0, 7, 8, 9, 0, 1, 0, 0, 5, 0]);
-        assert_eq!(sent(&pulse, 2).unwrap(), [0, 7, 8, 9, 6, 1, 0, 0, 5, 0, 1, 3, 2, 0, 0, 4, 5, 1, 6, 1]);
+        assert_eq!(
+            sent(&pulse, 2).unwrap(),
+            [0, 7, 8, 9, 6, 1, 0, 0, 5, 0, 1, 3, 2, 0, 0, 4, 5, 1, 6, 1]
+        );
 
         let health = Message::Question { seq: 3, question: Question::Health };
         assert_eq!(sent(&health, 1).unwrap(), [11, 3, 0]);
@@ -150,7 +159,8 @@ mod tests {
         }
 
         let blob = crate::BlobId::of(b"name", b"contents");
-        let [chase, chased] = [Message::ChasePayload, Message::PayloadChased].map(|it| it(blob.clone()));
+        let [chase, chased] =
+            [Message::ChasePayload, Message::PayloadChased].map(|it| it(blob.clone()));
         assert_eq!(sent(&chase, 1), sent(&Message::GetPayload(blob), 1));
         assert_eq!(sent(&chased, 1), None);
         assert_eq!([chase, chased].map(|message| sent(&message, 2).unwrap()[0]), [16, 17]);

@@ -3,7 +3,7 @@
 //! A file has at most two. One fills while the other is committed, and keeps its bytes until then.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
 use parking_lot::Mutex;
@@ -14,7 +14,7 @@ use super::write_time::WriteTime;
 use crate::filesystem::Mount;
 use crate::layout::{Extents, Inode, Piece};
 use crate::open_files::{OpenFile, OpenHandle};
-use crate::{Attr, Error, Handle, Ino, Result, SetAttr};
+use crate::{Attr, Error, Filesystem, Handle, Ino, Result, SetAttr};
 
 /// About what one write costs in memory besides its bytes.
 const PIECE_BYTES: usize = 128;
@@ -25,18 +25,30 @@ const SHARE_PER_BUFFER: usize = 8;
 /// With inline data at its largest, this many chunk records still fit one transaction.
 const CHUNKS_PER_COMMIT: usize = 12;
 
+type LossHandler = Box<dyn Fn(Ino, &Error) + Send + Sync>;
+
 pub struct WriteBack {
     budget_bytes: usize,
     budget: Arc<Semaphore>,
     dirty: Mutex<BTreeMap<Ino, Arc<OpenFile>>>,
     became_dirty: Notify,
+    on_loss: OnceLock<LossHandler>,
 }
 
 impl WriteBack {
     pub fn new(budget_bytes: usize) -> Self {
         let budget_bytes = budget_bytes.clamp(1, u32::MAX as usize >> 3);
         let budget = Arc::new(Semaphore::new(budget_bytes));
-        Self { budget_bytes, budget, dirty: Mutex::default(), became_dirty: Notify::new() }
+        let (dirty, became_dirty, on_loss) = Default::default();
+        Self { budget_bytes, budget, dirty, became_dirty, on_loss }
+    }
+}
+
+impl Filesystem {
+    /// Calls `handler`, instead of logging, when writes are lost in the background. Only the first
+    /// handler counts. It must not own the filesystem.
+    pub fn on_loss(&self, handler: impl Fn(Ino, &Error) + Send + Sync + 'static) {
+        self.mount.write_back.on_loss.get_or_init(|| Box::new(handler));
     }
 }
 
@@ -147,7 +159,10 @@ impl Mount {
         let mount = self.clone();
         self.spawn(async move {
             if let Err(error) = mount.commit_sealed(&file, None).await {
-                tracing::warn!(ino = file.ino.0, %error, "buffered writes were lost");
+                match mount.write_back.on_loss.get() {
+                    Some(handler) => handler(file.ino, &error),
+                    None => tracing::warn!(ino = file.ino.0, %error, "buffered writes were lost"),
+                }
             }
             drop(turn);
         });

@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::{Blob, Value};
-use crate::Timestamp;
+use crate::{Timestamp, Workload};
 
 /// Stands before an address. Versions that do not know it take the whole for a bad address, and so
 /// never write there.
@@ -110,6 +110,11 @@ pub struct MountNote {
     pub troubles: Vec<(u16, String)>,
     /// The object stores that hold, or are being sent, blobs that it is about to commit.
     pub writing_to: Vec<u16>,
+    /// Its client's id, if the nodes can tell by that whether it is still there.
+    pub client: Option<u64>,
+    /// What is wrong with paths that it uses all the same.
+    pub paths: Vec<bizur::Trouble>,
+    pub workload: Workload,
 }
 
 impl Value for MountNote {
@@ -124,8 +129,14 @@ mod tests {
     #[test]
     fn a_note_is_pinned() {
         let troubles = vec![(1, "x".into())];
-        let note = MountNote { version: "0.2".into(), troubles, writing_to: vec![2] };
-        assert_eq!(note.encode(), &b"\x01\x030.2\x01\x01\x01x\x01\x02"[..]);
+        let workload = Workload {
+            operations: vec![("o".into(), bizur::Tally { count: 4, micros: 5 })],
+            processes: vec![("p".into(), 6)],
+        };
+        let (version, writing_to, client) = ("0.2".into(), vec![2], Some(3));
+        let note = MountNote { version, troubles, writing_to, client, paths: vec![], workload };
+        let bytes = b"\x01\x030.2\x01\x01\x01x\x01\x02\x01\x03\0\x01\x01o\x04\x05\x01\x01p\x06";
+        assert_eq!(note.encode(), &bytes[..]);
         assert_eq!(keys::note(7).bytes(), &b"v\0\0\0\0\0\0\0\x07"[..]);
         assert_eq!(keys::note(7).bucket(), keys::mount(7).bucket());
     }

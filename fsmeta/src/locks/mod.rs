@@ -6,6 +6,7 @@
 
 mod held;
 mod queue;
+mod report;
 
 use std::pin::pin;
 use std::sync::Arc;
@@ -14,6 +15,7 @@ use bizur::{Key, Transaction, Version};
 
 pub use held::HeldLocks;
 use queue::Place;
+pub use report::{LockReport, lock_reports};
 
 use crate::filesystem::{Mount, unless};
 use crate::layout::{LockSet, LockTable, MountId, Value, keys};

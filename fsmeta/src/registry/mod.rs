@@ -29,6 +29,7 @@ pub struct Registration {
     heart: tokio::sync::Mutex<Heart>,
     inode_serials: tokio::sync::Mutex<Range<u64>>,
     blob_serials: Mutex<BlobSerials>,
+    workload: Mutex<notes::Workload>,
     pub watch: Mutex<Watch>,
 }
 
@@ -57,6 +58,7 @@ impl Registration {
             heart: tokio::sync::Mutex::default(),
             inode_serials: tokio::sync::Mutex::default(),
             blob_serials: Mutex::default(),
+            workload: Mutex::default(),
             watch: Mutex::default(),
         }
     }
@@ -103,6 +105,21 @@ pub async fn is_reserved(client: &bizur::Client, number: u64) -> Result<bool> {
     let counter = client.get(&keys::reservations()).await?;
     let last = counter.map_or(Ok(0), |counter| decode_counter(&counter.value))?;
     Ok(number <= last.unsigned_abs())
+}
+
+/// Marks a mount as gone, for a sweep to clean up after. False if it has spoken since.
+pub async fn retire(
+    client: &bizur::Client,
+    id: MountId,
+    old: &Seen<MountRecord>,
+    settled: u64,
+) -> Result<bool> {
+    let new = MountRecord { live: false, blobs_settled: settled, ..old.value.clone() };
+    let retire = Transaction::new()
+        .require_version(keys::mount(id), old.version)
+        .put(keys::mount(id), new.encode())
+        .even_when_full();
+    Ok(records::try_commit(client, retire).await?.is_some())
 }
 
 pub fn inode_serials(reservation: u64) -> Range<u64> {
@@ -158,7 +175,7 @@ impl Mount {
         // Only now: silence must not count while nobody can write to the registry.
         let silent = self.registration.watch.lock().observe(id, &registry, read_at, &self.tuning);
         for (id, record) in silent.into_iter().filter_map(|id| registry.get_key_value(&id)) {
-            if self.retire(*id, record, record.blobs_settled).await? {
+            if retire(&self.client, *id, record, record.blobs_settled).await? {
                 let MountRecord { host, mount_point, .. } = &record.value;
                 tracing::warn!(?host, ?mount_point, "evicted a mount that had gone silent");
             }
@@ -220,16 +237,6 @@ impl Mount {
         Ok(())
     }
 
-    /// Marks a mount as gone, for a sweep to clean up after. False if it has spoken since.
-    async fn retire(&self, id: MountId, old: &Seen<MountRecord>, settled: u64) -> Result<bool> {
-        let new = MountRecord { live: false, blobs_settled: settled, ..old.value.clone() };
-        let retire = Transaction::new()
-            .require_version(keys::mount(id), old.version)
-            .put(keys::mount(id), new.encode())
-            .even_when_full();
-        Ok(records::try_commit(&self.client, retire).await?.is_some())
-    }
-
     /// Leaves the registry for good: without trace if `tidy`, or else asking for a sweep.
     pub async fn leave(&self, tidy: bool) -> Result<()> {
         let mut heart = self.registration.heart.lock().await;
@@ -241,7 +248,7 @@ impl Mount {
         let settled = unsettled.unwrap_or(MountRecord::ALL_SETTLED);
         while let Some(record) =
             records::read::<MountRecord>(&self.client, &keys::mount(id)).await?
-            && !self.retire(id, &record, settled).await?
+            && !retire(&self.client, id, &record, settled).await?
         {}
         Ok(())
     }

@@ -3,18 +3,35 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use bizur::Client;
+use bizur::{Client, Tally, TroubleKind};
 use futures_util::TryStreamExt;
+use serde::{Deserialize, Serialize};
 
 use crate::filesystem::Mount;
 use crate::layout::{MountId, MountNote, MountRecord, Value, keys};
-use crate::{Result, Tuning, records};
+use crate::{Filesystem, Result, Tuning, records};
 
 /// The only version whose mounts write no note.
 const FIRST_VERSION: &str = "0.1.0";
 const POLL: Duration = Duration::from_millis(100);
 /// How many heartbeats a mount may be late before it is taken for silent.
 const SPARE_BEATS: u64 = 4;
+
+/// What programs have asked of a mount within one second.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Workload {
+    /// The calls of each operation.
+    pub operations: Vec<(String, Tally)>,
+    /// The processes that made the most calls, and how many.
+    pub processes: Vec<(String, u64)>,
+}
+
+impl Filesystem {
+    /// Sets what [`mount_reports`](crate::mount_reports) shows, from the next heartbeat on.
+    pub fn show_workload(&self, workload: Workload) {
+        *self.mount.registration.workload.lock() = workload;
+    }
+}
 
 /// A live mount.
 pub struct Noted {
@@ -27,9 +44,18 @@ pub struct Noted {
 
 impl Mount {
     pub(super) fn note(&self) -> MountNote {
-        let stores = &self.blobs.stores;
-        let version = env!("CARGO_PKG_VERSION").into();
-        MountNote { version, troubles: stores.troubles(), writing_to: stores.writing_to() }
+        let (stores, client) = (&self.blobs.stores, &self.client);
+        // The nodes report the rest themselves, and sooner.
+        let mut paths = client.troubles();
+        paths.retain(|it| matches!(it.kind, TroubleKind::Relayed | TroubleKind::Lossy));
+        MountNote {
+            version: env!("CARGO_PKG_VERSION").into(),
+            troubles: stores.troubles(),
+            writing_to: stores.writing_to(),
+            client: client.caches().then(|| client.id()),
+            paths,
+            workload: self.registration.workload.lock().clone(),
+        }
     }
 }
 

@@ -6,7 +6,7 @@ use anyhow::{Context, Result, bail};
 use bizur::{Address, Client, ClusterStatus, NodeState};
 use tokio::time::{Instant, sleep};
 
-use super::status::diagnosis::problems;
+use super::status::diagnosis::{problems, resilience};
 use crate::connection::Connection;
 use crate::terminal::{Progress, count, say};
 
@@ -35,7 +35,9 @@ pub async fn run(connection: &Connection, change: Change) -> Result<()> {
             client.add_node(node).await.context(format!("cannot add {node}"))?
         }
         Change::Remove { node } => {
-            client.remove_node(node).await.context(format!("cannot remove {node}"))?
+            let before = client.status().await?;
+            client.remove_node(node).await.context(format!("cannot remove {node}"))?;
+            warn_of_fewer_copies(&before, node);
         }
     }
     let status = follow(&client, &change, patience).await?;
@@ -46,7 +48,19 @@ pub async fn run(connection: &Connection, change: Change) -> Result<()> {
             format!("Removed {node}; it may be stopped. The cluster has {size}.")
         }
     })?;
-    Ok(())
+    Ok(say(resilience(&status))?)
+}
+
+fn warn_of_fewer_copies(status: &ClusterStatus, removed: &Address) {
+    let left = status.nodes.iter().filter(|it| !it.leaving && it.address != *removed).count();
+    if left < status.replicas {
+        tracing::warn!(
+            "this leaves {} for {} replicas, so the cluster will survive {}; `bizurfs cluster add` makes up for it",
+            count(left, "node"),
+            status.replicas,
+            if left < 3 { "the loss of no node" } else { "fewer losses" }
+        );
+    }
 }
 
 /// Watches the shards move. The nodes do the work, so nothing depends on this process.
@@ -72,7 +86,9 @@ async fn follow(client: &Client, change: &Change, patience: Duration) -> Result<
                     "the change is recorded, and will finish when the nodes are back\n{problems}"
                 );
             }
-            progress.suspend(|| tracing::warn!("still waiting: {problems}"));
+            let why =
+                if problems.is_empty() { "the nodes have yet to hear of it" } else { &problems };
+            progress.suspend(|| tracing::warn!("still waiting: {why}"));
             last_change = Instant::now();
         }
         sleep(POLL).await;

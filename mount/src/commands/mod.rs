@@ -3,8 +3,10 @@
 pub mod cluster;
 pub mod contents;
 pub mod demo;
+pub mod evict;
 pub mod fsck;
 pub mod kv;
+pub mod locks;
 pub mod manual;
 pub mod mount;
 mod mount_list;
@@ -12,6 +14,7 @@ pub mod node;
 pub mod salvage;
 mod secret;
 pub mod status;
+pub mod top;
 pub mod umount;
 
 use anyhow::Result;
@@ -35,6 +38,9 @@ pub fn run(Arguments { command, connection }: Arguments) -> Result<()> {
         Command::Node(args) => block_on(node::run(&connection, args)),
         Command::Secret => secret::run(&connection),
         Command::Status(args) => block_on(status::run(&connection, args)),
+        Command::Top(args) => block_on(top::run(&connection, args)),
+        Command::Locks(args) => block_on(locks::run(&connection, args)),
+        Command::Evict(args) => block_on(evict::run(&connection, args)),
         Command::Cluster(change) => block_on(cluster::run(&connection, change)),
         Command::Kv(operation) => block_on(kv::run(&connection, operation)),
         Command::Fsck(args) => block_on(fsck::run(&connection, args)),

@@ -12,7 +12,7 @@ use prometheus_client::registry::Registry;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::salvage;
-use crate::connection::{Connection, Peers};
+use crate::connection::{Connection, Peers, is_outage};
 use crate::fuse::{self, MountOptions};
 use crate::metrics::{ClientMetrics, Endpoint};
 use crate::mounting::background::WaitingParent;
@@ -30,6 +30,7 @@ const UMOUNT_PATIENCE: Duration = Duration::from_secs(2);
 /// How long a mount waits for a node on this machine to create the secret.
 const SECRET_PATIENCE: Duration = Duration::from_secs(5);
 const SECRET_POLL: Duration = Duration::from_millis(50);
+const RETRY_PAUSE: Duration = Duration::from_secs(1);
 const CACHE_BYTES: usize = 64 << 20;
 
 #[derive(clap::Args)]
@@ -42,9 +43,10 @@ pub struct Args {
     #[arg(long, value_name = "DIR")]
     data: Option<PathBuf>,
     /// Mount options: allow_other, allow_root, auto_unmount, ro|rw, [no]suid, [no]dev, [no]exec,
-    /// [a]sync, fsname=NAME, cache=lease|none, entry_timeout=SECONDS, attr_timeout=SECONDS,
-    /// threads=N and env_file=FILE (an object store's AWS_* variables). Those for access times and
-    /// fstab are accepted, without effect
+    /// [a]sync, remount, fsname=NAME, cache=lease|none, entry_timeout=SECONDS, attr_timeout=SECONDS,
+    /// threads=N, wait=SECONDS|forever (for the cluster to come up) and env_file=FILE (an object
+    /// store's AWS_* variables). In fstab, write allow_suid and allow_dev for suid and dev. Options
+    /// for access times and for the boot are accepted, without effect
     #[arg(short, long, value_name = "OPTION,...")]
     options: Vec<String>,
     /// Return once the mount works, and serve it from a process that logs to syslog
@@ -56,6 +58,9 @@ pub struct Args {
     /// Check the arguments and mount nothing, for `mount -f`
     #[arg(long, hide = true)]
     check: bool,
+    /// Pass over unknown options, for `mount -s`
+    #[arg(long, hide = true)]
+    sloppy: bool,
 }
 
 /// Where the filesystem is.
@@ -72,11 +77,18 @@ struct Backend {
 }
 
 pub async fn run(connection: &Connection, args: Args, parent: Option<WaitingParent>) -> Result<()> {
-    let options: MountOptions = args.options.join(",").parse()?;
+    let options = MountOptions::parse(&args.options.join(","), |unknown| {
+        args.sloppy.then(|| tracing::warn!("passing over an {unknown}")).ok_or(unknown)
+    })?;
     let mount_point = MountPoint::resolve(&args.directory)?;
+    let release = |parent: Option<_>| Ok(parent.map_or(Ok(()), WaitingParent::release)?);
+    if let Some(wanted) = options.remount() {
+        (!args.check).then(|| mount_point.remount(&wanted)).transpose()?;
+        return release(parent);
+    }
     let source = Source::choose(connection, args.data, &mount_point)?;
     if args.check {
-        return Ok(parent.map_or(Ok(()), WaitingParent::release)?);
+        return release(parent);
     }
     serve(connection, &source, &mount_point, &options, args.metrics.as_deref(), parent).await
 }
@@ -95,7 +107,7 @@ pub async fn serve(
     let endpoint = Endpoint::bind(metrics_address).await?;
 
     let mut signals = StopSignals::catch()?;
-    let opening = Backend::open(connection, source, mount_point, options);
+    let opening = Backend::open_patiently(connection, source, mount_point, options);
     let Some(backend) = signals.interrupt(opening).await.transpose()? else {
         return Ok(());
     };
@@ -143,6 +155,26 @@ impl Source {
 }
 
 impl Backend {
+    async fn open_patiently(
+        connection: &Connection,
+        source: &Source,
+        mount_point: &MountPoint,
+        options: &MountOptions,
+    ) -> Result<Self> {
+        let (began, mut has_told) = (Instant::now(), false);
+        loop {
+            match Self::open(connection, source, mount_point, options).await {
+                Err(error) if is_outage(&error) && began.elapsed() < options.wait() => {
+                    if !std::mem::replace(&mut has_told, true) {
+                        tracing::warn!("waiting for the cluster to come up: {error:#}");
+                    }
+                    sleep(RETRY_PAUSE).await;
+                }
+                opened => return opened,
+            }
+        }
+    }
+
     async fn open(
         connection: &Connection,
         source: &Source,
@@ -152,10 +184,17 @@ impl Backend {
         let mut stores = object_store::provider(connection, mount_options.env_file())?;
         let mut options = connection.filesystem_options();
         options.cache_bytes = if mount_options.uses_leases() { CACHE_BYTES } else { 0 };
+        options.logs_troubles = matches!(source, Source::Cluster(_));
         let (server, client) = match source {
             Source::Cluster(peers) => (None, connect(connection, peers, options).await?),
             Source::Local(data) => {
+                let is_new = !data.read_dir().is_ok_and(|entries| {
+                    entries.flatten().any(|entry| entry.file_name() != "lost+found")
+                });
                 let (server, client) = local::start(data, options).await?;
+                if is_new {
+                    tracing::info!("made a new, empty filesystem, since {data:?} held none");
+                }
                 tracing::info!("no peers: this filesystem is local, and its data is in {data:?}");
                 (Some(server), client)
             }

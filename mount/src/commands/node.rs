@@ -70,12 +70,10 @@ pub async fn run(connection: &Connection, args: Args) -> Result<()> {
 fn options(connection: &Connection, args: Args) -> Result<ServerOptions> {
     let mut options = match (&connection.peers, args.join) {
         (Some(founders), None) => {
-            let secret = if founders.are_on_loopback() {
-                Secret::read_or_create(&connection.secret_file()?)?
-            } else {
-                connection.secret()?
-            };
-            ServerOptions::new(args.listen, secret).found(founders.addresses.clone())
+            if founders.are_on_loopback() {
+                Secret::read_or_create(&connection.secret_file()?)?;
+            }
+            ServerOptions::new(args.listen, connection.secret()?).found(founders.addresses.clone())
         }
         (None, Some(members)) => {
             ServerOptions::new(args.listen, connection.secret()?).join(members.addresses)
@@ -90,6 +88,11 @@ fn options(connection: &Connection, args: Args) -> Result<ServerOptions> {
         options = options.data(data, engine);
     }
     if let Some(replicas) = args.replicas {
+        if replicas < 3 {
+            tracing::warn!(
+                "with --replicas {replicas} the cluster survives the loss of no node; 3 survive one"
+            );
+        }
         options = options.replicas(replicas.into());
     }
     if let Some(interval) = args.scrub_interval {

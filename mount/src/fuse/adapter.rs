@@ -24,6 +24,7 @@ use super::files::OpenMode;
 use super::kernel;
 use super::locks::{LockReply, LockRequest};
 use super::names::Name;
+use super::paths::Subject;
 use super::reply::BufferReply;
 
 // The signatures are `fuser`'s, and would fill most of the file at one argument per line.
@@ -35,7 +36,9 @@ impl fuser::Filesystem for Dispatcher {
 
     fn lookup(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let (name, caller) = (self.name(parent, name), Caller::of(request));
-        self.serve("lookup", request, reply, async move |mount| mount.lookup(name, caller).await);
+        self.serve("lookup", request, name.subject(), reply, async move |mount| {
+            mount.lookup(name, caller).await
+        });
     }
 
     fn forget(&self, _: &Request, node: INodeNo, lookups: u64) {
@@ -44,7 +47,9 @@ impl fuser::Filesystem for Dispatcher {
 
     fn getattr(&self, request: &Request, ino: INodeNo, file: Option<FileHandle>, reply: ReplyAttr) {
         let reader = file.map(|file| Handle(file.0));
-        self.serve("getattr", request, reply, async move |mount| mount.getattr(ino, reader).await);
+        self.serve("getattr", request, ino, reply, async move |mount| {
+            mount.getattr(ino, reader).await
+        });
     }
 
     fn setattr(
@@ -57,13 +62,13 @@ impl fuser::Filesystem for Dispatcher {
         let (mode, atime, mtime) = (mode.map(permissions), atime.map(time), mtime.map(time));
         let change = SetAttr { mode, uid, gid, size, atime, mtime, clear_set_id };
         let caller = Caller::of(request);
-        self.serve("setattr", request, reply, async move |mount| {
+        self.serve("setattr", request, ino, reply, async move |mount| {
             mount.setattr(mount.ino(ino), change, caller).await
         });
     }
 
     fn readlink(&self, request: &Request, ino: INodeNo, reply: ReplyData) {
-        self.serve("readlink", request, reply, async move |mount| {
+        self.serve("readlink", request, ino, reply, async move |mount| {
             mount.filesystem.readlink(Ino(ino.0)).await
         });
     }
@@ -73,7 +78,7 @@ impl fuser::Filesystem for Dispatcher {
         owner: Owner, reply: ReplyEntry,
     ) {
         let (name, new) = (self.name(parent, name), new_inode(mode & !umask, owner));
-        self.serve("mknod", request, reply, async move |mount| {
+        self.serve("mknod", request, name.subject(), reply, async move |mount| {
             let kind = Kind::from_mode(mode).ok_or(Error::Invalid)?;
             let attr = mount.filesystem.mknod(name.parent, &name.bytes, kind, rdev, new).await?;
             Ok(mount.new_entry(attr, &name))
@@ -85,7 +90,7 @@ impl fuser::Filesystem for Dispatcher {
         owner: Owner, reply: ReplyEntry,
     ) {
         let (name, new) = (self.name(parent, name), new_inode(mode & !umask, owner));
-        self.serve("mkdir", request, reply, async move |mount| {
+        self.serve("mkdir", request, name.subject(), reply, async move |mount| {
             Ok(mount.new_entry(mount.filesystem.mkdir(name.parent, &name.bytes, new).await?, &name))
         });
     }
@@ -96,7 +101,7 @@ impl fuser::Filesystem for Dispatcher {
     ) {
         let (name, new) = (self.name(parent, name), new_inode(0o777, owner));
         let target = owned(target.as_os_str());
-        self.serve("symlink", request, reply, async move |mount| {
+        self.serve("symlink", request, name.subject(), reply, async move |mount| {
             let attr = mount.filesystem.symlink(name.parent, &name.bytes, &target, new).await?;
             Ok(mount.new_entry(attr, &name))
         });
@@ -106,19 +111,21 @@ impl fuser::Filesystem for Dispatcher {
         &self, request: &Request, ino: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry,
     ) {
         let name = self.name(parent, name);
-        self.serve("link", request, reply, async move |mount| mount.link(Ino(ino.0), name).await);
+        self.serve("link", request, name.subject(), reply, async move |mount| {
+            mount.link(Ino(ino.0), name).await
+        });
     }
 
     fn unlink(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let name = self.name(parent, name);
-        self.serve("unlink", request, reply, async move |mount| {
+        self.serve("unlink", request, name.subject(), reply, async move |mount| {
             mount.filesystem.unlink(name.parent, &name.bytes).await
         });
     }
 
     fn rmdir(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let name = self.name(parent, name);
-        self.serve("rmdir", request, reply, async move |mount| {
+        self.serve("rmdir", request, name.subject(), reply, async move |mount| {
             mount.filesystem.rmdir(name.parent, &name.bytes).await
         });
     }
@@ -134,7 +141,9 @@ impl fuser::Filesystem for Dispatcher {
             _ => return reply.error(Errno::EINVAL),
         };
         let (from, to) = (self.name(parent, name), self.name(new_parent, new_name));
-        self.serve("rename", request, reply, async move |mount| mount.rename(from, to, mode).await);
+        self.serve("rename", request, from.subject(), reply, async move |mount| {
+            mount.rename(from, to, mode).await
+        });
     }
 
     fn create(
@@ -143,7 +152,7 @@ impl fuser::Filesystem for Dispatcher {
     ) {
         let (name, new) = (self.name(parent, name), new_inode(mode & !umask, owner));
         let caller = Caller::of(request);
-        self.serve("create", request, reply, async move |mount| {
+        self.serve("create", request, name.subject(), reply, async move |mount| {
             mount.create(name, new, OpenMode { flags, clear_set_id }, caller).await
         });
     }
@@ -153,7 +162,7 @@ impl fuser::Filesystem for Dispatcher {
         clear_set_id: bool, owner: Owner, reply: ReplyCreate,
     ) {
         let (no_name, new) = (self.name(parent, "".as_ref()), new_inode(mode & !umask, owner));
-        self.serve("tmpfile", request, reply, async move |mount| {
+        self.serve("tmpfile", request, parent, reply, async move |mount| {
             let file = mount.filesystem.tmpfile(no_name.parent, new).await?;
             Ok(mount.created(file, &no_name, OpenMode { flags, clear_set_id }))
         });
@@ -164,28 +173,31 @@ impl fuser::Filesystem for Dispatcher {
         reply: ReplyOpen,
     ) {
         let (mode, caller) = (OpenMode { flags: flags.0, clear_set_id }, Caller::of(request));
-        self.serve("open", request, reply, async move |mount| {
+        let operation = if flags.0 & libc::O_TRUNC == 0 { "open" } else { "open and truncate" };
+        self.serve(operation, request, ino, reply, async move |mount| {
             Ok(mount.open(Ino(ino.0), mode, caller).await?.1)
         });
     }
 
     fn read(
-        &self, request: &Request, _: INodeNo, file: FileHandle, offset: u64, size: u32,
+        &self, request: &Request, ino: INodeNo, file: FileHandle, offset: u64, size: u32,
         _: OpenFlags, _: Option<LockOwner>, reply: ReplyData,
     ) {
-        self.serve("read", request, reply, async move |mount| {
+        self.serve("read", request, ino, reply, async move |mount| {
             mount.read(Handle(file.0), offset, size as usize).await
         });
     }
 
     fn write(
-        &self, request: &Request, _: INodeNo, file: FileHandle, offset: u64, data: &[u8],
+        &self, request: &Request, ino: INodeNo, file: FileHandle, offset: u64, data: &[u8],
         write_flags: WriteFlags, open_flags: OpenFlags, _: Option<LockOwner>, reply: ReplyWrite,
     ) {
         let (handle, data) = (Handle(file.0), Bytes::copy_from_slice(data));
         let write = WriteRequest { handle, offset, data, write_flags, open_flags: open_flags.0 };
         let caller = Caller::of(request);
-        self.serve("write", request, reply, async move |mount| mount.write(write, caller).await);
+        self.serve("write", request, ino, reply, async move |mount| {
+            mount.write(write, caller).await
+        });
     }
 
     fn fallocate(
@@ -193,13 +205,13 @@ impl fuser::Filesystem for Dispatcher {
         mode: i32, reply: ReplyEmpty,
     ) {
         let caller = Caller::of(request);
-        self.serve("fallocate", request, reply, async move |mount| {
+        self.serve("fallocate", request, ino, reply, async move |mount| {
             mount.fallocate((Ino(ino.0), Handle(file.0)), (offset, length), mode, caller).await
         });
     }
 
     fn lseek(
-        &self, request: &Request, _: INodeNo, file: FileHandle, offset: i64, whence: i32,
+        &self, request: &Request, ino: INodeNo, file: FileHandle, offset: i64, whence: i32,
         reply: ReplyLseek,
     ) {
         let seek = match whence {
@@ -207,46 +219,48 @@ impl fuser::Filesystem for Dispatcher {
             libc::SEEK_HOLE => Seek::Hole,
             _ => return reply.error(Errno::EINVAL),
         };
-        self.serve("lseek", request, reply, async move |mount| {
+        self.serve("lseek", request, ino, reply, async move |mount| {
             let offset = u64::try_from(offset).map_err(|_| Error::PastEnd)?;
             mount.filesystem.seek(Handle(file.0), offset, seek).await
         });
     }
 
-    fn fsync(&self, request: &Request, _: INodeNo, file: FileHandle, _: bool, reply: ReplyEmpty) {
-        self.serve("fsync", request, reply, async move |mount| mount.fsync(Handle(file.0)).await);
+    fn fsync(&self, request: &Request, ino: INodeNo, file: FileHandle, _: bool, reply: ReplyEmpty) {
+        self.serve("fsync", request, ino, reply, async move |mount| {
+            mount.fsync(Handle(file.0)).await
+        });
     }
 
     fn flush(
-        &self, request: &Request, _: INodeNo, file: FileHandle, process: LockOwner,
+        &self, request: &Request, ino: INodeNo, file: FileHandle, process: LockOwner,
         reply: ReplyEmpty,
     ) {
-        self.serve("flush", request, reply, async move |mount| {
+        self.serve("flush", request, ino, reply, async move |mount| {
             mount.close(Handle(file.0), process.0).await
         });
     }
 
     fn release(
-        &self, request: &Request, _: INodeNo, file: FileHandle, _: OpenFlags,
+        &self, request: &Request, ino: INodeNo, file: FileHandle, _: OpenFlags,
         _: Option<LockOwner>, _: bool, reply: ReplyEmpty,
     ) {
-        self.serve("release", request, reply, async move |mount| {
+        self.serve("release", request, ino, reply, async move |mount| {
             mount.release(Handle(file.0)).await
         });
     }
 
     fn opendir(&self, request: &Request, ino: INodeNo, _: OpenFlags, reply: ReplyOpen) {
-        self.serve("opendir", request, reply, async move |mount| {
+        self.serve("opendir", request, ino, reply, async move |mount| {
             mount.open_directory(mount.ino(ino)).await
         });
     }
 
     fn readdir(
-        &self, request: &Request, _: INodeNo, directory: FileHandle, offset: u64,
+        &self, request: &Request, ino: INodeNo, directory: FileHandle, offset: u64,
         reply: ReplyDirectory,
     ) {
         let room = reply.remaining_capacity();
-        self.serve("readdir", request, reply, async move |mount| {
+        self.serve("readdir", request, ino, reply, async move |mount| {
             mount.list(Handle(directory.0), offset, room).await
         });
     }
@@ -257,30 +271,32 @@ impl fuser::Filesystem for Dispatcher {
     }
 
     fn releasedir(
-        &self, request: &Request, _: INodeNo, directory: FileHandle, _: OpenFlags,
+        &self, request: &Request, ino: INodeNo, directory: FileHandle, _: OpenFlags,
         reply: ReplyEmpty,
     ) {
-        self.serve("releasedir", request, reply, async move |mount| {
+        self.serve("releasedir", request, ino, reply, async move |mount| {
             mount.release(Handle(directory.0)).await
         });
     }
 
-    fn statfs(&self, request: &Request, _: INodeNo, reply: ReplyStatfs) {
-        self.serve("statfs", request, reply, async move |mount| mount.filesystem.statfs().await);
+    fn statfs(&self, request: &Request, ino: INodeNo, reply: ReplyStatfs) {
+        self.serve("statfs", request, ino, reply, async move |mount| {
+            mount.filesystem.statfs().await
+        });
     }
 
     fn getxattr(
         &self, request: &Request, ino: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr,
     ) {
         let name = owned(name);
-        self.serve("getxattr", request, BufferReply { reply, room }, async move |mount| {
+        self.serve("getxattr", request, ino, BufferReply { reply, room }, async move |mount| {
             mount.filesystem.get_xattr(mount.ino(ino), &name).await
         });
     }
 
     fn listxattr(&self, request: &Request, ino: INodeNo, room: u32, reply: ReplyXattr) {
         let is_root = Caller::of(request).is_root();
-        self.serve("listxattr", request, BufferReply { reply, room }, async move |mount| {
+        self.serve("listxattr", request, ino, BufferReply { reply, room }, async move |mount| {
             Ok(xattr_list(mount.filesystem.list_xattrs(mount.ino(ino)).await?, is_root))
         });
     }
@@ -296,14 +312,14 @@ impl fuser::Filesystem for Dispatcher {
             _ => return reply.error(Errno::EINVAL),
         };
         let (name, value) = (owned(name), value.to_vec());
-        self.serve("setxattr", request, reply, async move |mount| {
+        self.serve("setxattr", request, ino, reply, async move |mount| {
             mount.filesystem.set_xattr(mount.ino(ino), &name, &value, mode).await
         });
     }
 
     fn removexattr(&self, request: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let name = owned(name);
-        self.serve("removexattr", request, reply, async move |mount| {
+        self.serve("removexattr", request, ino, reply, async move |mount| {
             mount.filesystem.remove_xattr(mount.ino(ino), &name).await
         });
     }
@@ -314,7 +330,9 @@ impl fuser::Filesystem for Dispatcher {
     ) {
         let (ino, handle) = (Ino(ino.0), Handle(file.0));
         let lock = LockRequest { ino, handle, owner, start, end, kind, pid };
-        self.serve("getlk", request, reply, async move |mount| mount.test_lock(lock).await);
+        self.serve("getlk", request, Subject::node(ino.0), reply, async move |mount| {
+            mount.test_lock(lock).await
+        });
     }
 
     fn setlk(
@@ -325,11 +343,11 @@ impl fuser::Filesystem for Dispatcher {
         let lock = LockRequest { ino, handle, owner, start, end, kind, pid };
         let (reply, interrupted) = LockReply::new(reply);
         if kind == libc::F_UNLCK {
-            return self.serve("unlock", request, reply, async move |mount| {
+            return self.serve("unlock", request, Subject::node(ino.0), reply, async move |mount| {
                 mount.unlock(lock).await
             });
         }
-        self.serve("lock", request, reply, async move |mount| {
+        self.serve("lock", request, Subject::node(ino.0), reply, async move |mount| {
             mount.lock(lock, wait.then_some(interrupted)).await
         });
     }
@@ -366,10 +384,16 @@ impl fuser::Filesystem for Dispatcher {
     }
 }
 
+impl From<INodeNo> for Subject {
+    fn from(node: INodeNo) -> Self {
+        Self::node(node.0)
+    }
+}
+
 impl Dispatcher {
     fn name(&self, parent: INodeNo, name: &OsStr) -> Name {
         let place = Place::new(parent.0, name.as_bytes());
-        Name { parent: self.mount.ino(parent), bytes: owned(name), place }
+        Name { parent: self.mount.ino(parent), bytes: name.as_bytes().into(), place }
     }
 }
 

@@ -4,6 +4,8 @@ use std::time::Duration;
 
 use fuser::Request;
 
+use super::procfs;
+
 #[derive(Clone, Copy)]
 pub struct Caller {
     /// Zero if it is the kernel, or outside our PID namespace.
@@ -30,7 +32,7 @@ impl Caller {
     pub fn is_in_group(self, gid: u32) -> bool {
         self.gid == Some(gid) || {
             let status = self.read("status");
-            let groups = status.lines().find_map(|line| line.strip_prefix("Groups:"));
+            let groups = procfs::field(&status, "Groups:");
             groups.unwrap_or_default().split_whitespace().any(|group| group.parse() == Ok(gid))
         }
     }
@@ -52,7 +54,6 @@ impl Caller {
     }
 
     fn read(self, file: &str) -> String {
-        let bytes = std::fs::read(format!("/proc/{}/{file}", self.thread)).unwrap_or_default();
-        String::from_utf8_lossy(&bytes).into_owned()
+        procfs::read(self.thread, file).unwrap_or_default()
     }
 }

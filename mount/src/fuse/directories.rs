@@ -56,6 +56,10 @@ impl Directories {
         self.0.lock().nodes.get(&node).map_or(Ino(node), |alias| alias.ino)
     }
 
+    pub fn has(&self, place: Place) -> bool {
+        self.0.lock().occupants.contains_key(&place)
+    }
+
     pub fn has_alias(&self, ino: Ino) -> bool {
         self.0.lock().aliases.contains_key(&ino)
     }

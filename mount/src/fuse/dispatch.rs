@@ -1,7 +1,7 @@
 //! Runs one request to its reply, without ever holding up a FUSE thread.
 
 use std::pin::Pin;
-use std::sync::Arc;
+use std::sync::{Arc, Once};
 use std::task::{Context, Poll, Waker};
 use std::time::{Duration, Instant};
 
@@ -10,12 +10,30 @@ use fuser::{Errno, Request};
 use futures_util::future::OptionFuture;
 use tokio::runtime::Handle;
 
-use super::Mount;
+use super::directories::Place;
+use super::paths::Subject;
 use super::reply::Reply;
-use super::signals::{self, Pending};
+use super::signals::{Pending, Watch};
+use super::{Mount, procfs};
 
 /// How often the caller of a waiting request is checked for signals.
 const SIGNAL_INTERVAL: Duration = Duration::from_millis(50);
+/// No failover takes this long, so programs meet no `EINTR` unless the cluster is away.
+const OUTAGE: Duration = Duration::from_secs(1);
+/// These may be given up at any point. A read is not among them: failing one for a mapping kills.
+const CHANGING_NOTHING: [&str; 11] = [
+    "lookup",
+    "getattr",
+    "readlink",
+    "open",
+    "opendir",
+    "readdir",
+    "statfs",
+    "getxattr",
+    "listxattr",
+    "lseek",
+    "getlk",
+];
 
 pub struct Dispatcher {
     pub mount: Arc<Mount>,
@@ -29,6 +47,7 @@ impl Dispatcher {
         &self,
         operation: &'static str,
         request: &Request,
+        subject: impl Into<Subject>,
         reply: R,
         work: impl FnOnce(Arc<Mount>) -> F,
     ) where
@@ -36,84 +55,100 @@ impl Dispatcher {
         F: Future<Output = Result<R::Value>> + Send + 'static,
     {
         let _context = self.runtime.enter();
-        let call = Call { operation, reply, thread: request.pid(), started: Instant::now() };
+        let (subject, thread, started) = (subject.into(), request.pid(), Instant::now());
+        let call = Call { operation, subject, thread, started };
         let mut work = Box::pin(work(self.mount.clone()));
         match work.as_mut().poll(&mut Context::from_waker(Waker::noop())) {
-            Poll::Ready(outcome) => call.finish(&self.mount, outcome),
-            Poll::Pending => drop(self.runtime.spawn(call.wait(self.mount.clone(), work))),
+            Poll::Ready(outcome) => call.finish(&self.mount, reply, outcome),
+            Poll::Pending => drop(self.runtime.spawn(call.wait(self.mount.clone(), reply, work))),
         }
     }
 }
 
-struct Call<R> {
+struct Call {
     operation: &'static str,
-    reply: R,
+    subject: Subject,
     /// The calling thread, or 0 if it is the kernel or outside our PID namespace.
     thread: u32,
     started: Instant,
 }
 
-impl<R: Reply> Call<R> {
-    async fn wait<F>(mut self, mount: Arc<Mount>, mut work: Pin<Box<F>>)
+impl Call {
+    async fn wait<R: Reply, F>(self, mount: Arc<Mount>, mut reply: R, mut work: Pin<Box<F>>)
     where
         F: Future<Output = Result<R::Value>>,
     {
+        let mut signals = Watch::new(self.thread);
         loop {
             if let Ok(outcome) = tokio::time::timeout(SIGNAL_INTERVAL, &mut work).await {
-                return self.finish(&mount, outcome);
+                return self.finish(&mount, reply, outcome);
             }
-            match signals::pending(self.thread) {
+            let is_long = self.started.elapsed() >= OUTAGE;
+            let changes_nothing = CHANGING_NOTHING.contains(&self.operation);
+            if is_long
+                && (changes_nothing || self.operation == "lock")
+                && !procfs::shows(self.thread)
+            {
+                warn_of_hidden_callers();
+            }
+            match signals.look() {
                 Pending::Nothing => {}
-                Pending::Interruption => self.reply.interrupt(),
+                Pending::Cancellation if is_long && changes_nothing => break,
+                Pending::Interruption | Pending::Cancellation => reply.interrupt(),
                 Pending::Death => break,
             }
         }
-        // The caller cannot die until we answer.
+        // The caller cannot die, or run its handler, until we answer.
         let work = R::OUTLIVES_CALLER.then_some(work);
         mount.attributes.recall_all(Instant::now());
-        self.reply.fail(Errno::EINTR);
+        reply.fail(Errno::EINTR);
         match OptionFuture::from(work).await {
             Some(Ok(value)) => R::undo(value, &mount).await,
-            Some(Err(error)) => note_failure(&mount, self.operation, &error),
+            Some(Err(error)) => self.note_failure(&mount, &error),
             None => {}
         }
-        mount.metrics.observe(self.operation, self.started);
+        mount.metrics.observe(self.operation, self.thread, self.started);
     }
 
-    fn finish(self, mount: &Mount, outcome: Result<R::Value>) {
+    fn finish<R: Reply>(self, mount: &Mount, reply: R, outcome: Result<R::Value>) {
         match outcome {
-            Ok(value) => self.reply.send(value),
+            Ok(value) => reply.send(value),
             Err(error) => {
-                note_failure(mount, self.operation, &error);
-                self.reply.fail(Errno::from_i32(error.errno()));
+                self.note_failure(mount, &error);
+                reply.fail(self.errno(mount, &error));
             }
         }
-        mount.metrics.observe(self.operation, self.started);
+        mount.metrics.observe(self.operation, self.thread, self.started);
     }
-}
 
-/// Most errors are answers, such as "no such file". An operator needs to hear of the others.
-fn note_failure(mount: &Mount, operation: &'static str, error: &Error) {
-    if error.errno() == libc::EIO || matches!(error, Error::NoSpace) {
-        mount.attributes.recall_all(Instant::now());
-        mount.metrics.count_failure(operation);
-        if mount.failure_log.admit(Instant::now()) {
-            tracing::warn!(operation, "{error}");
+    /// When a lookup of a directory that it knows fails with anything but `EINTR`, the kernel takes
+    /// it for gone: it detaches the mounts beneath it, and `getcwd` fails there for good.
+    fn errno(&self, mount: &Mount, error: &Error) -> Errno {
+        let is_known =
+            |name: &Arc<[u8]>| mount.directories.has(Place::new(self.subject.node, name));
+        let is_in_doubt = self.operation == "lookup" && matches!(error, Error::Cluster(_));
+        match is_in_doubt && self.subject.name.as_ref().is_some_and(is_known) {
+            true => Errno::EINTR,
+            false => Errno::from_i32(error.errno()),
+        }
+    }
+
+    /// Most errors are answers, such as "no such file". An operator needs to hear of the others.
+    fn note_failure(&self, mount: &Mount, error: &Error) {
+        if error.errno() == libc::EIO || matches!(error, Error::NoSpace) {
+            mount.attributes.recall_all(Instant::now());
+            mount.metrics.count_failure(self.operation);
+            mount.failure_log.note_failure(self.operation, &self.subject, error);
         }
     }
 }
 
-/// Keeps an outage from filling the log with one line per request.
-#[derive(Default)]
-pub struct FailureLog(parking_lot::Mutex<Option<Instant>>);
-
-impl FailureLog {
-    pub fn admit(&self, now: Instant) -> bool {
-        let mut last = self.0.lock();
-        let is_due = last.is_none_or(|last| now - last >= Duration::from_secs(1));
-        if is_due {
-            *last = Some(now);
-        }
-        is_due
-    }
+fn warn_of_hidden_callers() {
+    static WARNED: Once = Once::new();
+    WARNED.call_once(|| {
+        tracing::warn!(
+            "a program is waiting that this mount cannot see in /proc, so no signal can end its \
+             wait; run the mount in the PID namespace of its users (for a container, --pid=host)"
+        );
+    });
 }

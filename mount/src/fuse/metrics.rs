@@ -7,13 +7,17 @@ use prometheus_client::metrics::family::Family;
 use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
 use prometheus_client::registry::Registry;
 
+use super::workload::Meter;
+
 type Labels = [(&'static str, &'static str); 1];
 
-/// The default records nothing.
-#[derive(Clone, Default)]
-pub struct Metrics(Option<Families>);
+/// The default records nothing for Prometheus.
+#[derive(Default)]
+pub struct Metrics {
+    families: Option<Families>,
+    pub(super) workload: Meter,
+}
 
-#[derive(Clone)]
 struct Families {
     seconds: Family<Labels, Histogram>,
     failures: Family<Labels, Counter>,
@@ -38,18 +42,19 @@ impl Metrics {
             "Requests that failed with EIO or ENOSPC",
             families.failures.clone(),
         );
-        Metrics(Some(families))
+        Metrics { families: Some(families), workload: Meter::default() }
     }
 
-    pub(super) fn observe(&self, operation: &'static str, started: Instant) {
-        if let Some(families) = &self.0 {
-            let seconds = started.elapsed().as_secs_f64();
-            families.seconds.get_or_create(&[("operation", operation)]).observe(seconds);
+    pub(super) fn observe(&self, operation: &'static str, thread: u32, started: Instant) {
+        let took = started.elapsed();
+        self.workload.count(operation, thread, took);
+        if let Some(families) = &self.families {
+            families.seconds.get_or_create(&[("operation", operation)]).observe(took.as_secs_f64());
         }
     }
 
     pub(super) fn count_failure(&self, operation: &'static str) {
-        if let Some(families) = &self.0 {
+        if let Some(families) = &self.families {
             families.failures.get_or_create(&[("operation", operation)]).inc();
         }
     }

@@ -12,6 +12,7 @@ mod changes;
 mod closing;
 mod directories;
 mod dispatch;
+mod failures;
 mod files;
 mod inodes;
 mod kernel;
@@ -20,13 +21,16 @@ mod locks;
 mod metrics;
 mod names;
 mod options;
+mod paths;
+mod procfs;
 mod reply;
 mod session;
 mod shared_memory;
 mod signals;
+mod workload;
 
 pub use metrics::Metrics;
-pub use options::MountOptions;
+pub use options::{MountOptions, Remount};
 pub use session::{mount, require_device};
 
 use std::sync::Arc;
@@ -36,7 +40,7 @@ struct Mount {
     filesystem: fsmeta::Filesystem,
     timeouts: options::Timeouts,
     metrics: Metrics,
-    failure_log: dispatch::FailureLog,
+    failure_log: Arc<failures::FailureLog>,
     kernel: kernel::Notifications,
     attributes: Arc<attribute_cache::AttributeCache>,
     inodes: inodes::HeldInodes,

@@ -1,6 +1,7 @@
 //! Requests about names and attributes, and the timeouts that their replies may carry.
 
 use std::mem::replace;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use fsmeta::{Attr, Error, Handle, Ino, Kind, RenameMode, Result, Stat};
@@ -11,6 +12,7 @@ use rustc_hash::FxHashMap;
 use super::Mount;
 use super::caller::Caller;
 use super::directories::Place;
+use super::paths::Subject;
 use super::reply::{Attributes, Entry};
 
 const REMEMBERED_THREADS: usize = 4096;
@@ -19,8 +21,14 @@ const REMEMBERED_THREADS: usize = 4096;
 pub struct Name {
     /// The directory's inode.
     pub parent: Ino,
-    pub bytes: Vec<u8>,
+    pub bytes: Arc<[u8]>,
     pub place: Place,
+}
+
+impl Name {
+    pub fn subject(&self) -> Subject {
+        Subject { node: self.place.parent, name: Some(self.bytes.clone()) }
+    }
 }
 
 /// What each thread's latest lookup found, if that has only one name.
@@ -146,6 +154,7 @@ impl Mount {
                 self.kernel.invalidate_attributes(attr.ino);
             }
         }
+        self.failure_log.paths.note(attributes.attr.ino.0, name.subject());
         Entry { attributes, timeout: self.timeouts.entry }
     }
 

@@ -18,10 +18,14 @@ type Switch = fn(&mut MountOptions);
 const SWITCHES: &[(&str, Switch)] = &[
     ("ro", |options| options.read_only = true),
     ("rw", |options| options.read_only = false),
-    ("suid", |options| options.set_id = true),
-    ("nosuid", |options| options.set_id = false),
-    ("dev", |options| options.devices = true),
-    ("nodev", |options| options.devices = false),
+    ("suid", |options| options.set_id = Some(true)),
+    ("nosuid", |options| options.set_id = Some(false)),
+    ("dev", |options| options.devices = Some(true)),
+    ("nodev", |options| options.devices = Some(false)),
+    // `mount` does not pass the two above on to a helper.
+    ("allow_suid", |options| options.set_id = Some(true)),
+    ("allow_dev", |options| options.devices = Some(true)),
+    ("remount", |options| options.remount = true),
     ("exec", |options| options.no_exec = false),
     ("noexec", |options| options.no_exec = true),
     ("sync", |options| options.sync = true),
@@ -38,14 +42,15 @@ const WITHOUT_EFFECT: &str = "defaults default_permissions dirsync \
     lazytime nolazytime iversion noiversion nomand silent loud \
     _netdev auto noauto nofail user users nouser owner group";
 
-const WITH_VALUE: [&str; 7] =
-    ["cache", "entry_timeout", "attr_timeout", "fsname", "subtype", "threads", "env_file"];
+const WITH_VALUE: [&str; 8] =
+    ["cache", "entry_timeout", "attr_timeout", "fsname", "subtype", "threads", "env_file", "wait"];
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct MountOptions {
     read_only: bool,
-    set_id: bool,
-    devices: bool,
+    set_id: Option<bool>,
+    devices: Option<bool>,
+    remount: bool,
     no_exec: bool,
     sync: bool,
     auto_unmount: bool,
@@ -55,6 +60,16 @@ pub struct MountOptions {
     timeouts: Timeouts,
     threads: Option<usize>,
     env_file: Option<PathBuf>,
+    wait: Duration,
+}
+
+/// All that can change while it is mounted. `None` keeps a flag as it is.
+pub struct Remount {
+    pub read_only: bool,
+    pub no_exec: bool,
+    pub sync: bool,
+    pub set_id: Option<bool>,
+    pub devices: Option<bool>,
 }
 
 /// How stale the user allows the kernel's caches to be.
@@ -77,17 +92,37 @@ pub enum OptionError {
 impl FromStr for MountOptions {
     type Err = OptionError;
 
-    /// Of two options that disagree, the later one wins.
     fn from_str(list: &str) -> Result<MountOptions, OptionError> {
-        let mut options = MountOptions::default();
-        for item in list.split(',').map(str::trim).filter(|item| !item.is_empty()) {
-            options.apply(item)?;
-        }
-        Ok(options)
+        MountOptions::parse(list, Err)
     }
 }
 
 impl MountOptions {
+    /// Of two options that disagree, the later one wins. `unknown` may excuse one that we lack.
+    pub fn parse(
+        list: &str,
+        unknown: impl Fn(OptionError) -> Result<(), OptionError>,
+    ) -> Result<MountOptions, OptionError> {
+        let mut options = MountOptions::default();
+        for item in list.split(',').map(str::trim).filter(|item| !item.is_empty()) {
+            match options.apply(item) {
+                Err(error @ OptionError::BadValue(..)) => return Err(error),
+                applied => applied.or_else(&unknown)?,
+            }
+        }
+        Ok(options)
+    }
+
+    pub fn remount(&self) -> Option<Remount> {
+        let Self { read_only, no_exec, sync, set_id, devices, .. } = *self;
+        self.remount.then_some(Remount { read_only, no_exec, sync, set_id, devices })
+    }
+
+    /// How long a new mount keeps trying to reach the cluster.
+    pub fn wait(&self) -> Duration {
+        self.wait
+    }
+
     pub fn uses_leases(&self) -> bool {
         !self.no_leases
     }
@@ -113,8 +148,8 @@ impl MountOptions {
         ];
         let chosen = [
             (self.read_only, MountOption::RO),
-            (self.set_id, MountOption::Suid),
-            (self.devices, MountOption::Dev),
+            (self.set_id == Some(true), MountOption::Suid),
+            (self.devices == Some(true), MountOption::Dev),
             (self.no_exec, MountOption::NoExec),
             (self.sync, MountOption::Sync),
             (self.auto_unmount, MountOption::AutoUnmount),
@@ -133,7 +168,9 @@ impl MountOptions {
             switch(self);
             return Ok(());
         }
-        let is_for_others = ["x-", "X-", "comment=", "user="].iter().any(|p| item.starts_with(p));
+        // The last two are the kernel's own, which a remount repeats.
+        let prefixes = ["x-", "X-", "comment=", "user=", "user_id=", "group_id="];
+        let is_for_others = prefixes.iter().any(|prefix| item.starts_with(prefix));
         if is_for_others || WITHOUT_EFFECT.split(' ').any(|name| name == item) {
             return Ok(());
         }
@@ -147,6 +184,10 @@ impl MountOptions {
             ("cache", _) => return Err(bad("use cache=lease or cache=none")),
             ("entry_timeout", value) => self.timeouts.entry = timeout(value)?,
             ("attr_timeout", value) => self.timeouts.attributes = timeout(value)?,
+            ("wait", "forever") => self.wait = Duration::MAX,
+            ("wait", value) => {
+                self.wait = seconds(value).ok_or_else(|| bad("give seconds, or wait=forever"))?
+            }
             ("fsname", "") => return Err(bad("give a name, as in fsname=projects")),
             ("fsname", name) => self.source = Some(name.to_owned()),
             ("threads", value) => {

@@ -7,11 +7,13 @@ use std::time::{Duration, Instant};
 
 use fsmeta::Filesystem;
 use fuser::SessionUnmounter;
+use futures_util::future::join;
 use tokio::sync::oneshot;
 use tokio::task::JoinHandle;
 
 use super::attribute_cache::AttributeCache;
 use super::dispatch::Dispatcher;
+use super::failures::FailureLog;
 use super::kernel::Notifications;
 use super::{Metrics, Mount, MountOptions};
 
@@ -93,13 +95,18 @@ pub fn mount(
         let attributes = attributes.clone();
         move |buckets| attributes.recall(buckets, Instant::now())
     });
+    let failure_log = Arc::new(FailureLog::new(mount_point.into(), filesystem.client().clone()));
+    filesystem.on_loss({
+        let failure_log = failure_log.clone();
+        move |ino, error| failure_log.note_loss(ino, error)
+    });
     let mount = Arc::new(Mount {
         filesystem,
         timeouts: options.timeouts(),
         metrics,
-        failure_log: Default::default(),
+        failure_log,
         kernel: kernel.clone(),
-        attributes: attributes.clone(),
+        attributes,
         inodes: Default::default(),
         directories: Default::default(),
         latest_lookups: Default::default(),
@@ -109,7 +116,8 @@ pub fn mount(
     });
 
     let config = options.kernel_config(source);
-    let dispatcher = Dispatcher { mount, runtime: tokio::runtime::Handle::current() };
+    let dispatcher =
+        Dispatcher { mount: mount.clone(), runtime: tokio::runtime::Handle::current() };
     let mut session = fuser::Session::new(dispatcher, mount_point, &config).map_err(explain)?;
     kernel.connect(session.notifier());
 
@@ -117,15 +125,18 @@ pub fn mount(
     let (end, ended) = oneshot::channel();
     let serve = move || drop(end.send(session.run()));
     std::thread::Builder::new().name("fuse".into()).spawn(serve).map_err(explain)?;
-    let sweeper = tokio::spawn(async move { attributes.sweep_forever().await });
-    Ok(Session { unmounter, ended: Some(ended), sweeper })
+    let chores = tokio::spawn(async move {
+        let Mount { attributes, metrics, filesystem, .. } = &*mount;
+        join(attributes.sweep_forever(), metrics.workload.keep_showing(filesystem)).await;
+    });
+    Ok(Session { unmounter, ended: Some(ended), chores })
 }
 
 /// A mounted filesystem. Dropping this detaches it.
 pub struct Session {
     unmounter: Option<SessionUnmounter>,
     ended: Option<oneshot::Receiver<io::Result<()>>>,
-    sweeper: JoinHandle<()>,
+    chores: JoinHandle<()>,
 }
 
 impl Session {
@@ -150,7 +161,7 @@ impl Session {
 
 impl Drop for Session {
     fn drop(&mut self) {
-        self.sweeper.abort();
+        self.chores.abort();
         if let Some(Err(error)) = self.unmounter.as_mut().map(SessionUnmounter::unmount) {
             tracing::warn!("cannot unmount: {error}");
         }

@@ -4,7 +4,6 @@
 //! is refused. Others, such as LMDB, show only when their pages are written back, and get a warning.
 
 use std::sync::atomic::Ordering;
-use std::time::Instant;
 
 use fsmeta::{Error, Handle, Ino, Lock, LockKind, Result};
 use parking_lot::Mutex;
@@ -12,6 +11,7 @@ use rustc_hash::FxHashMap;
 
 use super::Mount;
 use super::files::OpenFile;
+use super::paths::Subject;
 
 /// Every SQLite connection locks this byte of `DATABASE-shm` for as long as it has that mapped.
 const WAL_INDEX_BYTE: u64 = 128;
@@ -44,13 +44,12 @@ impl Mount {
         if !is_claim || !self.filesystem.is_locked_elsewhere(ino).await? {
             return Ok(());
         }
-        if self.failure_log.admit(Instant::now()) {
-            tracing::warn!(
-                %ino,
-                "refused an SQLite database that another mount has open in WAL mode, which needs \
-                 shared memory; use it from one mount, or set `PRAGMA journal_mode=DELETE`"
-            );
-        }
+        self.failure_log.warn(&Subject::node(ino.0), |path| {
+            format!(
+                "refused {path}: another mount has that SQLite database open in WAL mode, which \
+                 needs shared memory; use it from one mount, or set `PRAGMA journal_mode=DELETE`"
+            )
+        });
         // ENOLCK
         Err(Error::TooManyLocks)
     }
@@ -67,7 +66,7 @@ impl Mount {
             && !file.has_warned.swap(true, Ordering::Relaxed)
         {
             tracing::warn!(
-                ino = %file.ino,
+                file = %self.failure_log.paths.describe(&Subject::node(file.ino.0)),
                 "a file is written through a shared mapping while this mount and another hold \
                  locks on it; mappings are not shared memory across mounts, so a database such as \
                  LMDB loses commits unless all its users are on one mount"

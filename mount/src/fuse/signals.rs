@@ -2,11 +2,15 @@
 //!
 //! The kernel would tell us, but `fuser` does not pass its interrupt requests on.
 
+use super::procfs;
+
 #[derive(Debug, PartialEq)]
 pub enum Pending {
     Nothing,
     /// The thread has a handler to run, or is to stop.
     Interruption,
+    /// Likewise, and the signal is one by which people ask a program to end.
+    Cancellation,
     Death,
 }
 
@@ -24,9 +28,36 @@ const HARMLESS: u64 = bit(libc::SIGCHLD)
     | bit(libc::SIGTTIN)
     | bit(libc::SIGTTOU);
 
-pub fn pending(thread: u32) -> Pending {
-    let Some(status) = Status::read(thread) else { return Pending::Nothing };
-    status.pending(|| Status::read(status.process).map_or(0, |main| main.blocked))
+const CANCELLING: u64 =
+    bit(libc::SIGINT) | bit(libc::SIGTERM) | bit(libc::SIGQUIT) | bit(libc::SIGHUP);
+
+/// Any other signal to a process goes to its main thread, unless that one blocks it.
+const AIMED: u64 = bit(libc::SIGCHLD) | bit(libc::SIGPROF) | bit(libc::SIGVTALRM);
+
+/// Looks at one thread again and again.
+///
+/// `/proc` does not say which thread was chosen for a signal to a process. That must not be guessed:
+/// if a wait for a lock is interrupted in any other, the program sees the kernel's own errno 512.
+pub struct Watch {
+    thread: u32,
+    /// The process's pending signals at the last two looks.
+    earlier: [u64; 2],
+}
+
+impl Watch {
+    pub fn new(thread: u32) -> Self {
+        Self { thread, earlier: [0; 2] }
+    }
+
+    pub fn look(&mut self) -> Pending {
+        let Some(status) = Status::read(self.thread) else { return Pending::Nothing };
+        let lasting = status.for_process & self.earlier[0] & self.earlier[1];
+        self.earlier = [status.for_process, self.earlier[0]];
+        let others = std::iter::once(status.process)
+            .flat_map(procfs::threads_of)
+            .filter(|&it| it != self.thread);
+        status.pending(lasting, others.filter_map(Status::read))
+    }
 }
 
 struct Status {
@@ -37,18 +68,17 @@ struct Status {
     blocked: u64,
     ignored: u64,
     caught: u64,
+    /// A signal would wake it at once.
+    is_idle: bool,
 }
 
 impl Status {
     fn read(thread: u32) -> Option<Status> {
-        // The thread's name, in the first line, need not be UTF-8.
-        Status::parse(&String::from_utf8_lossy(
-            &std::fs::read(format!("/proc/{thread}/status")).ok()?,
-        ))
+        Status::parse(&procfs::read(thread, "status")?)
     }
 
     fn parse(text: &str) -> Option<Status> {
-        let field = |name| Some(text.lines().find_map(|line| line.strip_prefix(name))?.trim());
+        let field = |name| procfs::field(text, name);
         let mask = |name| u64::from_str_radix(field(name)?, 16).ok();
         // A thread that closes the files of its exiting process has no memory any more. The SIGKILL
         // that an orderly exit sends to every thread must not cut those closes short.
@@ -61,18 +91,24 @@ impl Status {
             blocked: mask("SigBlk:")?,
             ignored: mask("SigIgn:")?,
             caught: mask("SigCgt:")?,
+            is_idle: field("State:")?.starts_with(['S', 'Z']),
         })
     }
 
-    fn pending(&self, blocked_by_main_thread: impl FnOnce() -> u64) -> Pending {
-        // A signal to the process goes to its main thread, unless that one blocks it.
-        let mut for_process = self.for_process;
-        if for_process != 0 && self.thread != self.process {
-            for_process &= blocked_by_main_thread();
+    /// `lasting` are the signals to the process that no thread has taken for a while.
+    fn pending(&self, lasting: u64, others: impl Iterator<Item = Status>) -> Pending {
+        let heeded = !self.blocked & !self.ignored;
+        if (self.for_thread | self.for_process) & heeded & !self.caught & !HARMLESS != 0 {
+            return Pending::Death;
         }
-        match (self.for_thread | for_process) & !self.blocked & !self.ignored {
+        let as_main = if self.thread == self.process { self.for_process & !AIMED } else { 0 };
+        let mut by_exclusion = lasting & heeded;
+        if by_exclusion != 0 {
+            others.filter(|other| !other.is_idle).for_each(|other| by_exclusion &= other.blocked);
+        }
+        match (self.for_thread | as_main | by_exclusion) & heeded {
             0 => Pending::Nothing,
-            signals if signals & !self.caught & !HARMLESS != 0 => Pending::Death,
+            signals if signals & CANCELLING != 0 => Pending::Cancellation,
             _ => Pending::Interruption,
         }
     }
@@ -91,32 +127,39 @@ mod tests {
         blocked: 0,
         ignored: 0,
         caught: 0,
+        is_idle: false,
     };
+
+    fn alone(status: Status) -> Pending {
+        status.pending(0, std::iter::empty())
+    }
 
     #[test]
     fn a_signal_is_fatal_unless_it_is_caught_blocked_or_harmless() {
         let signalled = Status { for_process: TERM, ..IDLE };
-        assert_eq!(IDLE.pending(|| 0), Pending::Nothing);
-        assert_eq!(signalled.pending(|| 0), Pending::Death);
-        assert_eq!(Status { caught: TERM, ..signalled }.pending(|| 0), Pending::Interruption);
-        assert_eq!(Status { blocked: TERM, ..signalled }.pending(|| 0), Pending::Nothing);
-        let stopping = Status { for_thread: bit(libc::SIGTSTP), ..IDLE };
-        assert_eq!(stopping.pending(|| 0), Pending::Interruption);
+        assert_eq!(alone(IDLE), Pending::Nothing);
+        assert_eq!(alone(Status { caught: TERM, ..signalled }), Pending::Cancellation);
+        assert_eq!(alone(Status { blocked: TERM, ..signalled }), Pending::Nothing);
+        assert_eq!(alone(signalled), Pending::Death);
+        assert_eq!(alone(Status { for_thread: bit(libc::SIGTSTP), ..IDLE }), Pending::Interruption);
     }
 
     #[test]
-    fn a_signal_for_the_main_thread_leaves_the_others_waiting() {
+    fn a_signal_to_the_process_is_a_workers_only_if_it_can_be_nobody_elses() {
         let worker = Status { thread: 8, for_process: TERM, caught: TERM, ..IDLE };
-        assert_eq!(worker.pending(|| 0), Pending::Nothing);
-        assert_eq!(worker.pending(|| TERM), Pending::Interruption);
+        let beside = |other| worker.pending(TERM, [other].into_iter());
+        assert_eq!(beside(IDLE), Pending::Nothing);
+        assert_eq!(beside(Status { blocked: TERM, ..IDLE }), Pending::Cancellation);
+        assert_eq!(beside(Status { is_idle: true, ..IDLE }), Pending::Cancellation);
+        assert_eq!(alone(worker), Pending::Nothing);
     }
 
     #[test]
     fn an_orderly_exit_is_not_a_death() {
         let status = |memory, for_process: u64| {
             let signals = format!("SigPnd:\t100\nShdPnd:\t{for_process:x}\nSigBlk:\t0\nSigIgn:\t0");
-            let text = format!("Tgid:\t7\nPid:\t7\n{memory}{signals}\nSigCgt:\t0\n");
-            Status::parse(&text).unwrap().pending(|| 0)
+            let text = format!("State:\tD\nTgid:\t7\nPid:\t7\n{memory}{signals}\nSigCgt:\t0\n");
+            alone(Status::parse(&text).unwrap())
         };
         assert_eq!(status("VmSize:\t4 kB\n", 0), Pending::Death);
         assert_eq!(status("", 0), Pending::Nothing);
@@ -128,6 +171,6 @@ mod tests {
         let status = Status::read(std::process::id()).unwrap();
         assert_eq!(status.process, std::process::id());
         assert_ne!(status.ignored & bit(libc::SIGPIPE), 0, "Rust programs ignore SIGPIPE");
-        assert_eq!(pending(0), Pending::Nothing);
+        assert_eq!(Watch::new(0).look(), Pending::Nothing);
     }
 }

@@ -1,11 +1,14 @@
 //! `mount.bizurfs`, which `mount -t bizurfs` and fstab lines run.
 
 use std::ffi::OsString;
+use std::path::Path;
 
 use clap::Parser;
 use clap::error::ErrorKind;
 
-pub const NAME: &str = "mount.bizurfs";
+const NAME: &str = "mount.bizurfs";
+/// The kernel lists our mounts as `fuse.bizurfs`, so a remount looks for this.
+const OTHER_NAME: &str = "mount.fuse.bizurfs";
 
 /// The source of a filesystem that has no peers.
 pub const LOCAL_SOURCE: &str = "local";
@@ -28,17 +31,48 @@ pub struct Arguments {
     /// Check the options, and mount nothing
     #[arg(short)]
     fake: bool,
-    /// No effect; nor have -s and -v
-    #[arg(short = 'n', short_aliases = ['s', 'v'], action = clap::ArgAction::Count)]
+    /// Pass over unknown options, with a warning
+    #[arg(short, action = clap::ArgAction::Count)]
+    sloppy: u8,
+    /// No effect; nor has -v
+    #[arg(short = 'n', short_alias = 'v', action = clap::ArgAction::Count)]
     _ignored: u8,
+    /// No effect
+    #[arg(short = 't', value_name = "TYPE")]
+    _type: Option<String>,
 }
 
-/// The `bizurfs` command line that does what `mount(8)` asks for.
-pub fn translate(words: Vec<OsString>) -> Result<Vec<OsString>, clap::Error> {
+/// The `bizurfs` command line that does what was asked for, be that by `mount(8)` or by a user.
+pub fn normalize(mut words: Vec<OsString>) -> Result<Vec<OsString>, clap::Error> {
+    let program = words.first().and_then(|word| Path::new(word).file_name());
+    if program.is_some_and(|name| name == NAME || name == OTHER_NAME) {
+        return translate(words);
+    }
+    // Without that second name, `mount.fuse` runs `bizurfs SOURCE DIR -o LIST`. It always settles
+    // `dev` and `suid`, and allows them unasked.
+    if let [_, source, _, flag, list] = &mut words[..]
+        && flag == "-o"
+        && source != "mount"
+        && let Some(options) = list.to_str().map(|list| Vec::from_iter(split(list)))
+        && ["dev", "suid"]
+            .iter()
+            .all(|name| options.iter().any(|it| it.trim_start_matches("no") == *name))
+    {
+        let asked_for = options.into_iter().filter(|it| !["dev", "suid"].contains(it));
+        *list = Vec::from_iter(asked_for).join(",").into();
+        return translate(words);
+    }
+    Ok(words)
+}
+
+fn translate(words: Vec<OsString>) -> Result<Vec<OsString>, clap::Error> {
     let helper = Arguments::try_parse_from(words)?;
     let mut command = Vec::from(["bizurfs", "mount", "--background"].map(String::from));
     if helper.fake {
         command.push("--check".into());
+    }
+    if helper.sloppy > 0 {
+        command.push("--sloppy".into());
     }
     for option in helper.options.iter().flat_map(|list| split(list)) {
         command.push(match option.split_once('=') {
@@ -48,9 +82,11 @@ pub fn translate(words: Vec<OsString>) -> Result<Vec<OsString>, clap::Error> {
             _ => format!("--options={option}"),
         });
     }
-    if helper.source != LOCAL_SOURCE {
+    // The source of a remount may be any `fsname`.
+    let is_remount = command.iter().any(|word| word == "--options=remount");
+    if !is_remount && helper.source != LOCAL_SOURCE {
         command.push(format!("--peers={}", helper.source));
-    } else if !command.iter().any(|word| word.starts_with("--data=")) {
+    } else if !is_remount && !command.iter().any(|word| word.starts_with("--data=")) {
         let complaint = "the source `local` needs the mount option data=DIR";
         return Err(clap::Error::raw(ErrorKind::MissingRequiredArgument, complaint));
     }
@@ -72,7 +108,7 @@ mod tests {
     use super::*;
 
     fn translated(line: &str) -> Result<String, clap::Error> {
-        let words = translate(line.split(' ').map(OsString::from).collect())?;
+        let words = normalize(line.split(' ').map(OsString::from).collect())?;
         Ok(words.join(" ".as_ref()).into_string().unwrap())
     }
 
@@ -81,9 +117,20 @@ mod tests {
         let line = r#"mount.bizurfs a,b,c /mnt/bz -n -s -o rw,secret_file="/etc/x,y",_netdev"#;
         assert_eq!(
             translated(line).unwrap(),
-            "bizurfs mount --background --options=rw --secret-file=/etc/x,y --options=_netdev \
+            "bizurfs mount --background --sloppy --options=rw --secret-file=/etc/x,y --options=_netdev \
              --peers=a,b,c -- /mnt/bz"
         );
+    }
+
+    #[test]
+    fn the_generic_fuse_helper_is_understood_but_grants_nothing() {
+        assert_eq!(
+            translated("bizurfs a,b /mnt/bz -o rw,dev,suid").unwrap(),
+            "bizurfs mount --background --options=rw --peers=a,b -- /mnt/bz"
+        );
+        for typed in ["bizurfs mount /mnt/bz -o dev,suid", "bizurfs mout /mnt/bz -o ro"] {
+            assert_eq!(translated(typed).unwrap(), typed);
+        }
     }
 
     #[test]

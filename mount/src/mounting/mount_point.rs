@@ -10,10 +10,11 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use nix::errno::Errno;
-use nix::mount::{MntFlags, umount2};
+use nix::mount::{MntFlags, MsFlags, mount, umount2};
 use nix::sys::statvfs::statvfs;
 
-use super::mount_table::type_mounted_on;
+use super::mount_table::{options_of, type_mounted_on};
+use crate::fuse::Remount;
 use crate::paths;
 
 const OUR_TYPE: &str = "fuse.bizurfs";
@@ -104,13 +105,38 @@ impl MountPoint {
         true
     }
 
-    /// Unmounts bizurfs, and nothing else. A `lazy` unmount does not mind open files.
-    pub fn unmount(&self, lazy: bool) -> Result<()> {
+    fn require_mounted(&self) -> Result<&Path> {
         let path = self.path();
         ensure!(
             self.is_mounted()?,
             "bizurfs is not mounted on {path:?}\n`findmnt -t {OUR_TYPE}` lists its mounts."
         );
+        Ok(path)
+    }
+
+    pub fn remount(&self, wanted: &Remount) -> Result<()> {
+        let path = self.require_mounted()?;
+        let options = options_of(path)?.unwrap_or_default();
+        let has = |flag| options.split(',').any(|option| option == flag);
+        let mut flags = MsFlags::MS_REMOUNT | MsFlags::MS_NOATIME;
+        flags.set(MsFlags::MS_RDONLY, wanted.read_only);
+        flags.set(MsFlags::MS_NOEXEC, wanted.no_exec);
+        flags.set(MsFlags::MS_SYNCHRONOUS, wanted.sync);
+        flags.set(MsFlags::MS_NOSUID, wanted.set_id.map_or(has("nosuid"), |allowed| !allowed));
+        flags.set(MsFlags::MS_NODEV, wanted.devices.map_or(has("nodev"), |allowed| !allowed));
+        match mount(None::<&str>, path, None::<&str>, flags, None::<&str>) {
+            Ok(()) => Ok(()),
+            Err(Errno::EBUSY) => bail!(
+                "{path:?} is busy: programs have files open for writing\n\
+                 End them (`fuser -vm` lists them), and try again."
+            ),
+            Err(errno) => bail!("cannot remount {path:?}: {}\nRun this as root.", errno.desc()),
+        }
+    }
+
+    /// Unmounts bizurfs, and nothing else. A `lazy` unmount does not mind open files.
+    pub fn unmount(&self, lazy: bool) -> Result<()> {
+        let path = self.require_mounted()?;
         let flags = if lazy { MntFlags::MNT_DETACH } else { MntFlags::empty() };
         let cause = match umount2(path, flags | MntFlags::UMOUNT_NOFOLLOW) {
             Ok(()) => return Ok(()),

@@ -5,17 +5,26 @@ use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
+const TARGET: usize = 1;
+const TYPE: usize = 2;
+const OPTIONS: usize = 3;
+
 /// The type of the topmost filesystem mounted on `path`, which is canonical.
 pub fn type_mounted_on(path: &Path) -> io::Result<Option<String>> {
-    Ok(find(&fs::read("/proc/self/mounts")?, path))
+    Ok(find(&fs::read("/proc/self/mounts")?, path, TYPE))
 }
 
-fn find(table: &[u8], path: &Path) -> Option<String> {
+/// Likewise, its options.
+pub fn options_of(path: &Path) -> io::Result<Option<String>> {
+    Ok(find(&fs::read("/proc/self/mounts")?, path, OPTIONS))
+}
+
+fn find(table: &[u8], path: &Path, column: usize) -> Option<String> {
     let wanted = escape(path);
     table.rsplit(|&byte| byte == b'\n').find_map(|line| {
-        let mut fields = line.split(|&byte| byte == b' ').skip(1);
-        let (target, kind) = (fields.next()?, fields.next()?);
-        (target == wanted).then(|| String::from_utf8_lossy(kind).into_owned())
+        let field = |column| line.split(|&byte| byte == b' ').nth(column);
+        let found = field(column).filter(|_| field(TARGET) == Some(&wanted))?;
+        Some(String::from_utf8_lossy(found).into_owned())
     })
 }
 
@@ -37,7 +46,7 @@ mod tests {
         let table = b"/dev/vda / ext4 rw 0 0\n\
             systemd-1 /mnt/a\\040b\\134 autofs rw 0 0\n\
             a,b,c /mnt/a\\040b\\134 fuse.bizurfs rw 0 0\n";
-        assert_eq!(find(table, Path::new("/mnt/a b\\")).as_deref(), Some("fuse.bizurfs"));
-        assert_eq!(find(table, Path::new("/mnt/a")), None);
+        assert_eq!(find(table, Path::new("/mnt/a b\\"), TYPE).as_deref(), Some("fuse.bizurfs"));
+        assert_eq!(find(table, Path::new("/mnt/a"), TYPE), None);
     }
 }

@@ -43,10 +43,18 @@ pub struct Charge {
 impl Admission {
     /// `None` if a copy of the job is here already, or there is no room. One that ends a wait is
     /// never refused for room, since the jobs that take it up may be waiting for just that.
-    pub fn admit(&self, shard: ShardId, errand: Errand, bytes: usize, ends_a_wait: bool) -> Option<Charge> {
+    pub fn admit(
+        &self,
+        shard: ShardId,
+        errand: Errand,
+        bytes: usize,
+        ends_a_wait: bool,
+    ) -> Option<Charge> {
         let mut ledger = self.0.lock();
-        let is_within_share = || ledger.bytes_by_shard.get(&shard).is_none_or(|it| *it < SHARE_BYTES);
-        let has_room = ledger.bytes < QUEUED_BYTES / 2 || (ledger.bytes < QUEUED_BYTES && is_within_share());
+        let is_within_share =
+            || ledger.bytes_by_shard.get(&shard).is_none_or(|it| *it < SHARE_BYTES);
+        let has_room =
+            ledger.bytes < QUEUED_BYTES / 2 || (ledger.bytes < QUEUED_BYTES && is_within_share());
         if !has_room && !ends_a_wait {
             ledger.has_refused = true;
             return None;

@@ -122,7 +122,9 @@ impl Leader {
         let shard = self.shard;
         for (&(slot, id), intent) in &mut self.janitor.intents {
             let wait = if intent.awaited { intent.patience } else { intent.patience + GRACE };
-            if cx.since(intent.since) >= wait && cx.since(intent.asked_at) >= RESEND + 2 * cx.round_trip_in(shard) {
+            if cx.since(intent.since) >= wait
+                && cx.since(intent.asked_at) >= RESEND + 2 * cx.round_trip_in(shard)
+            {
                 intent.asked_at = cx.awake;
                 let settle = BucketMessage::Settle { id, participant: BucketId { shard, slot } };
                 cx.send_to_members(

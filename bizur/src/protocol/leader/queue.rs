@@ -93,7 +93,9 @@ impl Leader {
                 (errand_of(request), request.operation.size_hint(), resolves)
             }
             Job::Settle { id, participant, .. } => (Errand::Settle { id, participant }, 0, true),
-            Job::Resolve { id, .. } => (Errand::Resolve { id, participant: self.bucket(slot) }, 0, true),
+            Job::Resolve { id, .. } => {
+                (Errand::Resolve { id, participant: self.bucket(slot) }, 0, true)
+            }
         };
         if let Some(charge) = cx.admission.admit(self.shard, errand, bytes, ends_a_wait) {
             self.wake(cx, slot).queue.push_back((job, charge));

@@ -87,7 +87,13 @@ impl Contents {
         self.is_listing_fresh = true;
     }
 
-    pub fn advance(&mut self, cx: &mut Context, shard: ShardId, source: &Peer, may_ask: bool) -> Need {
+    pub fn advance(
+        &mut self,
+        cx: &mut Context,
+        shard: ShardId,
+        source: &Peer,
+        may_ask: bool,
+    ) -> Need {
         if self.wanted.is_empty() && self.missing.is_empty() {
             return Need::Nothing;
         }

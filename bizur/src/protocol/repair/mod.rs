@@ -82,7 +82,8 @@ impl Pulls {
 
     fn has_room_for(&self, slot: Slot) -> bool {
         let blob_pulls = || self.active.keys().filter(|bucket| bucket.slot.holds_blobs()).count();
-        let most = if let Pace::Free = self.pace { BACKGROUND_BLOB_PULLS } else { PACED_BLOB_PULLS };
+        let most =
+            if let Pace::Free = self.pace { BACKGROUND_BLOB_PULLS } else { PACED_BLOB_PULLS };
         self.active.len() < BACKGROUND_PULLS && (!slot.holds_blobs() || blob_pulls() < most)
     }
 
@@ -147,7 +148,8 @@ impl Context {
     /// Sends the pull's outstanding fetch again, or else its next one.
     fn fetch_more(&mut self, bucket: BucketId, mut pull: Pull) {
         if pull.fetch.is_none() && !self.pulls.may_ask_for(&pull) {
-            return _ = self.pulls.active.insert(bucket, pull);
+            self.pulls.active.insert(bucket, pull);
+            return;
         }
         let (have, copy) = match &pull.copy {
             Some(copy) => (copy.version, copy.progress.clone()),
@@ -250,7 +252,9 @@ impl Context {
                 _ if pull.forced && self.is_gone(pull.source.id) => {
                     self.discard_copy(bucket, pull.copy)
                 }
-                Some((id, sent_at)) if self.since(sent_at) >= patience => self.chase(bucket, id, pull),
+                Some((id, sent_at)) if self.since(sent_at) >= patience => {
+                    self.chase(bucket, id, pull)
+                }
                 Some(_) => _ = self.pulls.active.insert(bucket, pull),
                 None if pull.copy.is_none() => self.fetch_more(bucket, pull),
                 None => self.advance_copy(bucket, pull),

@@ -43,7 +43,10 @@ impl Search {
             } else if is_late {
                 (asked.at, asked.is_chased) = (cx.awake, true);
                 // The route by which it wrote to us may have ended since.
-                let routes = holders.iter().filter(|it| it.id == asked.node).filter_map(|it| cx.route_to(it));
+                let routes = holders
+                    .iter()
+                    .filter(|it| it.id == asked.node)
+                    .filter_map(|it| cx.route_to(it));
                 asked.route = routes.last().unwrap_or(asked.route.clone());
                 cx.post(asked.route.clone(), Message::ChasePayload(id.clone()));
             }

@@ -1,19 +1,23 @@
 //! `bizurfs status`.
 
 pub mod diagnosis;
-mod report;
+pub mod report;
 
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use bizur::ClusterStatus;
 use serde_json::json;
+use tokio::time::{Instant, sleep};
 
 use super::mount_list::MountList;
 use crate::connection::{Connection, explain};
 use crate::terminal::{say, say_json};
 
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(10);
+/// What heals within this time, as after a short pause of a node, is not worth an alarm.
+const SETTLING: Duration = Duration::from_secs(1);
+const SECOND_LOOK: Duration = Duration::from_millis(100);
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -47,9 +51,11 @@ async fn survey(connection: &Connection) -> Result<(ClusterStatus, Option<MountL
     let mut options = connection.filesystem_options();
     options.timeout = connection.timeout.unwrap_or(DEFAULT_TIMEOUT);
     let client = connection.connect(options).await?;
-    let status = client.status().await?;
-    // Without a majority the answer would be a timeout, just when the report is most urgent.
-    let readable = status.shards_without_majority == 0;
-    let mounts = if readable { MountList::read(&client).await.ok() } else { None };
+    let (settled_at, mut status) = (Instant::now() + SETTLING, client.status().await?);
+    while !status.is_healthy() && Instant::now() < settled_at {
+        sleep(SECOND_LOOK).await;
+        status = client.status().await?;
+    }
+    let mounts = MountList::read(&client, &status).await;
     Ok((status, mounts))
 }

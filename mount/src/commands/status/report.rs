@@ -5,7 +5,7 @@ use indicatif::HumanBytes;
 use serde_json::{Value, json};
 
 use super::diagnosis;
-use crate::commands::mount_list::MountList;
+use crate::commands::mount_list::{MountList, hexadecimal};
 use crate::terminal::{count, escape, table};
 
 pub fn text(status: &ClusterStatus, mounts: Option<&MountList>) -> String {
@@ -20,11 +20,11 @@ pub fn text(status: &ClusterStatus, mounts: Option<&MountList>) -> String {
         status.protocol_level
     );
     let listed = mounts.map_or("The list of mounts cannot be read.".into(), MountList::table);
+    let resilience = (status.shards_without_majority == 0).then(|| diagnosis::resilience(status));
+    let headline = headline + &resilience.map(|it| format!("\n{it}")).unwrap_or_default();
+    let findings = findings(status, mounts).join("\n");
     let mut sections = vec![headline, node_table(&status.nodes), listed];
-    let problems = problems(status, mounts);
-    if !problems.is_empty() {
-        sections.push(problems.join("\n"));
-    }
+    sections.extend((!findings.is_empty()).then_some(findings));
     sections.join("\n\n")
 }
 
@@ -65,7 +65,9 @@ pub fn json(status: &ClusterStatus, mounts: Option<&MountList>) -> Value {
         "protocol_level": status.protocol_level,
         "nodes": status.nodes.iter().map(node).collect::<Value>(),
         "mounts": mounts.map(MountList::json),
+        "losses_survived": status.losses_survived,
         "problems": problems(status, mounts),
+        "warnings": warnings(status, mounts),
     })
 }
 
@@ -100,6 +102,16 @@ fn problems(status: &ClusterStatus, mounts: Option<&MountList>) -> Vec<String> {
     [diagnosis::problems(status), mounts.map(MountList::problems).unwrap_or_default()].concat()
 }
 
+fn warnings(status: &ClusterStatus, mounts: Option<&MountList>) -> Vec<String> {
+    [diagnosis::warnings(status), mounts.map(MountList::warnings).unwrap_or_default()].concat()
+}
+
+/// The problems, and then the warnings.
+pub fn findings(status: &ClusterStatus, mounts: Option<&MountList>) -> Vec<String> {
+    let warnings = warnings(status, mounts).into_iter().map(|line| format!("Warning: {line}"));
+    problems(status, mounts).into_iter().chain(warnings).collect()
+}
+
 fn scrubbed(scrub: &ScrubStatus) -> String {
     let mut text = match scrub.age.map(|age| age.as_secs()) {
         None => "not yet".into(),
@@ -114,15 +126,10 @@ fn scrubbed(scrub: &ScrubStatus) -> String {
     text + if scrub.keeps_damaged_files { ", old files kept" } else { "" }
 }
 
-fn state(node: &NodeStatus) -> &'static str {
+pub fn state(node: &NodeStatus) -> &'static str {
     match node.state {
         NodeState::Up => "up",
         NodeState::Down => "down",
         NodeState::Wiped => "wiped",
     }
-}
-
-/// Ids are text, since many readers of JSON round large numbers.
-fn hexadecimal(id: u64) -> String {
-    format!("{id:016x}")
 }

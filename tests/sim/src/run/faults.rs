@@ -199,7 +199,9 @@ impl Run {
         let victim = Peer::Node(node);
         for other in self.world.peers().into_iter().filter(|&peer| peer != victim) {
             let [outward, inward] = [(victim, other), (other, victim)];
-            for (from, to) in pick(&mut self.rng, &[&[][..], &[], &[outward], &[inward], &[outward, inward]]) {
+            for (from, to) in
+                pick(&mut self.rng, &[&[][..], &[], &[outward], &[inward], &[outward, inward]])
+            {
                 self.world.note(format!("{from} cannot reach {to}"));
                 self.world.cut_one_way(*from, *to);
             }

@@ -66,8 +66,11 @@ impl Plan {
         }
         let rough_founding = rng.u8(..8) == 0;
         // A node that is in no cluster yet must take the names on trust.
-        let has_newcomers = [Fault::Wipe, Fault::AddNode, Fault::RemoveNode].iter().any(|it| faults.contains(it));
-        faults.retain(|&fault| fault != Fault::SwappedAddresses || !(has_newcomers || rough_founding));
+        let has_newcomers =
+            [Fault::Wipe, Fault::AddNode, Fault::RemoveNode].iter().any(|it| faults.contains(it));
+        faults.retain(|&fault| {
+            fault != Fault::SwappedAddresses || !(has_newcomers || rough_founding)
+        });
         let is_long = rng.u8(..16) == 0;
         let shape = Shape {
             founders,
@@ -96,7 +99,11 @@ impl Plan {
             aims: some_of(rng, Topic::ALL, 40),
             falter_percent: pick(rng, &[0, 50, 100]),
             follow_up_percent: pick(rng, &[0, 30, 60]),
-            fault_gap: Duration::from_millis(if is_long { 2_000 } else { pick(rng, &[60, 200, 500]) }),
+            fault_gap: Duration::from_millis(if is_long {
+                2_000
+            } else {
+                pick(rng, &[60, 200, 500])
+            }),
             longest_fault_ms: if is_long { 12_000 } else { 2_000 },
             storm: Duration::from_millis(if is_long { 12_000 } else { rng.u64(2_000..5_000) }),
             think: Duration::from_millis(pick(rng, &[8, 20, 40])),

@@ -16,7 +16,8 @@ pub(super) struct Target {
 }
 
 /// The ways in which a node stays out after the storm.
-const OUTAGES: [Fault; 5] = [Fault::Crash, Fault::HalfReachable, Fault::FreezeNode, Fault::IsolateNode, Fault::HungDisk];
+const OUTAGES: [Fault; 5] =
+    [Fault::Crash, Fault::HalfReachable, Fault::FreezeNode, Fault::IsolateNode, Fault::HungDisk];
 
 impl Run {
     pub(super) fn storm(&mut self) {

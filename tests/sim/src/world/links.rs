@@ -29,9 +29,16 @@ struct Line {
 
 impl Line {
     /// When the message will have passed, unless the queue is full.
-    fn enqueue(&mut self, now: Duration, inwards: bool, channel: Channel, bytes: usize) -> Option<Duration> {
+    fn enqueue(
+        &mut self,
+        now: Duration,
+        inwards: bool,
+        channel: Channel,
+        bytes: usize,
+    ) -> Option<Duration> {
         let time_for = |bytes| Duration::from_nanos(bytes * 1_000_000_000 / self.bytes_per_second);
-        let (time, [small, bulk]) = (time_for(bytes as u64), &mut self.free_at[usize::from(inwards)]);
+        let (time, [small, bulk]) =
+            (time_for(bytes as u64), &mut self.free_at[usize::from(inwards)]);
         if matches!(channel, Channel::Bulk(_)) && *bulk > now + time_for(QUEUE_BYTES) {
             return None;
         }
@@ -59,7 +66,13 @@ impl Links {
     }
 
     /// `None` if a queue is full.
-    pub(super) fn delay(&mut self, now: Duration, [from, to]: [Peer; 2], channel: Channel, bytes: usize) -> Option<Duration> {
+    pub(super) fn delay(
+        &mut self,
+        now: Duration,
+        [from, to]: [Peer; 2],
+        channel: Channel,
+        bytes: usize,
+    ) -> Option<Duration> {
         let mut passed_at = now;
         for (peer, inwards) in [(from, false), (to, true)] {
             if let Some(line) = self.lines.get_mut(&peer) {

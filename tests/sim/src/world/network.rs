@@ -118,7 +118,8 @@ impl World {
 
     /// What QUIC would have measured on the way to an address.
     pub(super) fn path(&self, from: Peer, to: &Address) -> Option<PathState> {
-        let (node, jitter) = (Peer::Node(*self.network.names.get(to)?), &self.weather.network_delay);
+        let (node, jitter) =
+            (Peer::Node(*self.network.names.get(to)?), &self.weather.network_delay);
         let round_trip = self.links.round_trip(from, node) + *jitter.start() + *jitter.end();
         Some(PathState::new(round_trip, Duration::MAX, false))
     }
@@ -182,10 +183,11 @@ impl World {
         match route {
             Route::Dialed(address) => {
                 let named = *names.get(address)?;
-                let (number, node) = *connections.entry((from, address.clone())).or_insert_with(|| {
-                    dialers.push((from, address.clone()));
-                    (dialers.len() as u64 - 1, named)
-                });
+                let (number, node) =
+                    *connections.entry((from, address.clone())).or_insert_with(|| {
+                        dialers.push((from, address.clone()));
+                        (dialers.len() as u64 - 1, named)
+                    });
                 Some((Peer::Node(node), Route::Accepted(number)))
             }
             Route::Accepted(number) => {

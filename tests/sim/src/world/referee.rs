@@ -52,7 +52,10 @@ impl Referee {
                 self.requests.entry((from, request.seq, request.ballot)).or_insert(is_over);
             }
             Message::Reply(reply)
-                if !matches!(reply.outcome, Outcome::NotLeader | Outcome::Rejected(_) | Outcome::Resend) =>
+                if !matches!(
+                    reply.outcome,
+                    Outcome::NotLeader | Outcome::Rejected(_) | Outcome::Resend
+                ) =>
             {
                 let was_over = self.requests.get(&(to, reply.seq, reply.ballot)) == Some(&true);
                 assert!(!was_over, "{from} answers for a shard that it has lost: {reply:?}");

@@ -20,7 +20,8 @@ impl Stage {
     fn write_everywhere(&mut self, caller: &Caller) -> Duration {
         let began = self.now();
         let written = self.call(caller, |client| async move {
-            try_join_all((0..SHARDS).map(|it| client.set(Key::new(Bucket::new(it), "k"), "v"))).await
+            try_join_all((0..SHARDS).map(|it| client.set(Key::new(Bucket::new(it), "k"), "v")))
+                .await
         });
         written.unwrap();
         self.now() - began
@@ -103,7 +104,9 @@ fn a_client_that_reaches_only_some_nodes_goes_on_through_them_and_a_new_one_star
             }
             stage.put_blobs(&client, 0..3).unwrap();
             stage.run_for(millis(100));
-            let kinds = || Vec::from_iter(client.client.troubles().into_iter().map(|it| (it.kind, it.peer)));
+            let kinds = || {
+                Vec::from_iter(client.client.troubles().into_iter().map(|it| (it.kind, it.peer)))
+            };
             assert_eq!(kinds(), [(TroubleKind::Relayed, Some(World::address(0)))]);
 
             stage.mend_network();

@@ -33,7 +33,9 @@ fn readers_that_wait_for_a_stranded_intent_stop_no_other_shard_and_not_its_end()
 
     let reading = Vec::from_iter(readers.iter().map(|reader| {
         let client = reader.client.clone();
-        reader.spawn(async move { try_join_all((0..READS).map(async |_| client.get(&key(0)).await)).await })
+        reader.spawn(async move {
+            try_join_all((0..READS).map(async |_| client.get(&key(0)).await)).await
+        })
     }));
     stage.run_for(millis(1_000));
     assert!(!reading.iter().any(Pending::is_done));
@@ -57,7 +59,9 @@ fn readers_that_wait_for_a_stranded_intent_stop_no_other_shard_and_not_its_end()
 fn a_flood_of_large_reads_is_answered_a_few_megabytes_at_a_time() {
     let mut stage = Stage::new(0, Shape::default(), Weather::default());
     let client = stage.client();
-    stage.call(&client, |client| async move { client.set(key(0), vec![0; 200_000]).await }).unwrap();
+    stage
+        .call(&client, |client| async move { client.set(key(0), vec![0; 200_000]).await })
+        .unwrap();
     let answers = Rc::new(Cell::new(0));
     let count = answers.clone();
     stage.script(move |_, _, message| match message {

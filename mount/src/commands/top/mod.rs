@@ -1,0 +1,66 @@
+//! `bizurfs top`.
+
+mod screen;
+mod view;
+
+use std::io::{self, IsTerminal};
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+use bizur::Client;
+use tokio::time::sleep;
+
+use self::screen::Screen;
+use self::view::{Sample, View};
+use super::mount_list::MountList;
+use crate::connection::Connection;
+use crate::signals::StopSignals;
+use crate::terminal::say;
+
+const INTERVAL: Duration = Duration::from_secs(1);
+/// A list of mounts that takes longer is left out, so that the nodes stay in view.
+const MOUNTS_PATIENCE: Duration = Duration::from_secs(6);
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// End after this many updates
+    #[arg(short = 'n', long, value_name = "N")]
+    count: Option<u64>,
+}
+
+pub async fn run(connection: &Connection, args: Args) -> Result<()> {
+    let client = connection.connect(connection.filesystem_options()).await?;
+    let (mut signals, count) = (StopSignals::catch()?, args.count.unwrap_or(u64::MAX));
+    let watching = async {
+        if !(io::stdout().is_terminal() && io::stdin().is_terminal()) {
+            return watch(&client, count, |view| say(view.text())).await;
+        }
+        let screen = Screen::open()?;
+        tokio::select! {
+            watched = watch(&client, count, |view| screen.show(view)) => watched,
+            quit = screen.until_quit() => Ok(quit?),
+        }
+    };
+    signals.interrupt(watching).await.unwrap_or(Ok(()))
+}
+
+async fn watch(client: &Client, count: u64, show: impl Fn(View) -> io::Result<()>) -> Result<()> {
+    let mut earlier = Sample { status: client.status().await?, taken_at: Instant::now() };
+    for _ in 0..count {
+        sleep(INTERVAL.saturating_sub(earlier.taken_at.elapsed())).await;
+        match client.status().await {
+            Ok(status) => {
+                let sample = Sample { status, taken_at: Instant::now() };
+                let reading = MountList::read(client, &sample.status);
+                let mounts = tokio::time::timeout(MOUNTS_PATIENCE, reading).await.ok().flatten();
+                show(View::new(&earlier, &sample, mounts.as_ref()))?;
+                earlier = sample;
+            }
+            Err(error) => {
+                show(View { headline: error.to_string(), ..View::default() })?;
+                sleep(INTERVAL).await;
+            }
+        }
+    }
+    Ok(())
+}
