@@ -12,7 +12,7 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 
-from . import filesystem, keyvalue, scale, tables
+from . import filesystem, keyvalue, network, scale, tables
 from .clusters import bizurfs_binary
 from .processes import BenchError, run, with_slow_sync
 from .results import Results
@@ -32,6 +32,7 @@ SECTIONS = {
     "move": "stalls while 3 nodes become 9, then 3 others",
     "growth": "rates, memory, failover and restart as the files multiply",
     "footprint": "idle CPU, and memory while streaming",
+    "network": "failover at 0 to 300 ms, and the use of links of 20 to 1,000 Mbit/s",
 }
 
 
@@ -56,6 +57,7 @@ STAGES: list[tuple[set[str], Stage]] = [
     ({"move"}, scale.move),
     ({"growth"}, scale.growth),
     ({"footprint"}, scale.footprint),
+    ({"network"}, network.measure),
 ]
 
 

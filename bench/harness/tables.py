@@ -7,6 +7,8 @@ UNITS = {
     "mean_ms": "{} ms",
     "seconds": "{} s",
     "mib_per_second": "{} MiB/s",
+    "link_percent": "{}% of the link",
+    "bytes_moved": "{}x the bytes",
     "node_mib": "node {} MiB",
     "mount_mib": "mount {} MiB",
     "node_percent": "node {}%",

@@ -7,6 +7,8 @@ from .results import OURS, RATE, Results
 
 ON_ETCD = "JuiceFS/etcd"
 ON_REDIS = "JuiceFS/Redis"
+ROUND_TRIPS_MS = (0, 2, 30, 120, 300)
+LINK_MEGABITS = (20, 100, 1000)
 
 
 class Figure(NamedTuple):
@@ -88,6 +90,19 @@ def below(title: str, experiment: str, metric: str, limit: float, system: str = 
     return Target(title, Figure(experiment, (system,), metric), None, at_most=limit)
 
 
+def fails_over(round_trip_ms: int) -> Target:
+    experiment = f"{round_trip_ms} ms apart, node killed"
+    return below(f"{experiment}: slowest call, ms", experiment, "max_ms", max(150, 15 * round_trip_ms))
+
+
+def fills(experiment: str) -> list[Target]:
+    use = Figure(experiment, (OURS,), "link_percent")
+    return [
+        Target(f"{experiment}: % of the link's rate", use, None, at_least=80),
+        below(f"{experiment}: bytes moved for each of the file", experiment, "bytes_moved", 1.2),
+    ]
+
+
 TARGETS = [
     faster("set, depth 64", "etcd", 5),
     faster("set, depth 64", "ZooKeeper", 2),
@@ -124,6 +139,13 @@ TARGETS = [
     flat("node"),
     flat("mount"),
     below("slowest call while shards move, ms", "move", "max_ms", 1000),
+    *(fails_over(round_trip_ms) for round_trip_ms in ROUND_TRIPS_MS),
+    *(
+        target
+        for megabits in LINK_MEGABITS
+        for direction in ("write", "read")
+        for target in fills(f"{direction} over {megabits} Mbit/s")
+    ),
 ]
 
 

@@ -18,7 +18,7 @@ use crate::network::Network;
 use crate::outcome::{Outcome, run};
 use crate::process::Process;
 use crate::sandbox::{PORT, Sandbox, default_time_limit};
-use crate::wait::{PATIENCE, wait_until};
+use crate::wait::{PATIENCE, wait_for, wait_until};
 
 /// How a [`Cluster`] differs from the default.
 #[must_use]
@@ -256,6 +256,16 @@ impl Cluster {
             fs::write(self.path("logs/status.log"), outcome.to_string()).unwrap();
             outcome.code == Some(0)
         });
+    }
+
+    /// Waits until `bizurfs status` says `part`, and returns all that it said.
+    #[track_caller]
+    pub fn wait_for_status(&self, part: &str) -> Outcome {
+        wait_for(&format!("status to say {part:?}"), || {
+            let outcome = self.run(&["status", "--timeout", "2"]);
+            fs::write(self.path("logs/status.log"), outcome.to_string()).unwrap();
+            (outcome.stdout.contains(part) || outcome.stderr.contains(part)).then_some(outcome)
+        })
     }
 
     /// Requires a sound filesystem, and returns the report of `bizurfs fsck --json`.

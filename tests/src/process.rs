@@ -8,7 +8,7 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
-use crate::wait::wait_for;
+use crate::wait::{wait_for, wait_until};
 
 /// A process whose output goes to a log file. It is killed when dropped.
 pub struct Process {
@@ -84,6 +84,11 @@ impl Process {
     /// Everything that all its runs have printed.
     pub fn log(&self) -> String {
         String::from_utf8_lossy(&fs::read(&self.log).unwrap()).into_owned()
+    }
+
+    #[track_caller]
+    pub fn wait_for_line(&self, part: &str) {
+        wait_until(&format!("{part:?} in {}", self.log.display()), || self.log().contains(part));
     }
 
     fn exit_status(&self) -> Option<ExitStatus> {

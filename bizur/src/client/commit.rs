@@ -133,7 +133,7 @@ impl Client {
     async fn commit_across(&self, primary: &Part, participants: &[Part]) -> Result<Vec<Applied>> {
         let (began_at, round_trip) = {
             let routing = &self.0.lock().routing;
-            (routing.awake, routing.round_trip_in(primary.id.shard))
+            (routing.awake, routing.span_of(primary.id.shard))
         };
         let mut patience_ms = PATIENCE_MS + ROUND_TRIPS_TO_DECIDE * round_trip.as_millis() as u32;
         // Rivals that back off by less than an attempt takes keep meeting.

@@ -25,6 +25,8 @@ pub struct Contact {
     pub standing: Option<Standing>,
     /// It knows reminders, and how to relay.
     pub is_current: bool,
+    /// It comes just before each pong of such a node, but does not say whose it is.
+    pub has_postscript: bool,
     pub problem: Option<LinkError>,
     path: Option<PathState>,
     pinged_at: Duration,

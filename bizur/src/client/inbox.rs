@@ -52,7 +52,7 @@ impl Shared {
             Message::Map(map) => routing.merge(from, &map),
             Message::Postscript { newest_seq, stored_bytes } => {
                 let contact = routing.contact(from);
-                (contact.is_current, contact.stored_bytes) = (true, stored_bytes);
+                (contact.has_postscript, contact.stored_bytes) = (true, stored_bytes);
                 calls.skip_to(newest_seq, self.wall_micros());
             }
             Message::PayloadChased(id) => questions.handle_chased(routing, from, &id),

@@ -75,6 +75,10 @@ impl Questions {
                     (RESEND_PAYLOAD, PAYLOAD_SILENCE, timeout)
                 }
                 Message::GetPayload(_) => (RESEND_PAYLOAD, PAYLOAD_SILENCE, GIVE_UP),
+                // It carries a blob, and the next read or scrub finds the damage again.
+                Message::Question { question: Question::Heal { .. }, .. } => {
+                    (GIVE_UP, SILENCE, GIVE_UP)
+                }
                 _ => (RESEND, SILENCE, GIVE_UP),
             };
             let (now, round_trip) = (routing.awake, routing.round_trip(&asked.node));

@@ -109,6 +109,12 @@ impl Routing {
         self.leader(shard).map_or(Duration::ZERO, |(_, leader)| self.round_trip(leader))
     }
 
+    /// To the shard's farthest member. That also tells how far they may be from each other.
+    pub fn span_of(&self, shard: ShardId) -> Duration {
+        let nodes = self.map.involved(shard).filter_map(|node| self.map.plan.node(node));
+        nodes.map(|node| self.round_trip(&node.address)).max().unwrap_or_default()
+    }
+
     /// What is wrong with the paths to the nodes, or to the seeds while those are all that is known.
     pub fn troubles(&self) -> Vec<Trouble> {
         let active = self.map.plan.nodes.iter().filter(|node| !node.leaving);
@@ -203,8 +209,11 @@ impl Routing {
 
     /// `through` is the node that relayed it. Returns whether any shard has a new leader.
     pub fn handle_pong(&mut self, from: &Address, through: Option<&Address>, pong: Pong) -> bool {
-        self.contact(from).standing = Some(pong.standing);
-        if let Some(reason) = pong.misdirection(&self.map, from) {
+        let misdirection = pong.misdirection(&self.map, from);
+        let contact = self.contact(from);
+        contact.standing = Some(pong.standing);
+        contact.is_current = std::mem::take(&mut contact.has_postscript) && misdirection.is_none();
+        if let Some(reason) = misdirection {
             self.note_failure(from, LinkError::Misnamed(reason));
             self.network.redial(from);
             return false;

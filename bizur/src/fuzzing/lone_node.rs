@@ -113,6 +113,7 @@ impl LoneNode {
             self.node.flush(self.now);
             match self.node.poll_effect() {
                 None => return,
+                Some(Effect::Redial(_)) => {}
                 Some(Effect::Send { to, message } | Effect::SendSpare { to, message }) => {
                     self.route(to, message)
                 }

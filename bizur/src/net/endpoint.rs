@@ -373,9 +373,11 @@ impl Endpoint {
         error: LinkError,
         events: &mut Vec<Event>,
     ) {
-        // The end of a spare attempt says nothing about the connection in use.
-        let dial = self.dials.get_mut(address);
-        if let Some(dial) = dial.filter(|dial| dial.link.is_none_or(|current| current == handle)) {
+        // Unless it was refused, a spare attempt says nothing about the connection in use.
+        let matters = |dial: &&mut Dial| {
+            dial.link.is_none_or(|current| current == handle) || error.cause().is_some()
+        };
+        if let Some(dial) = self.dials.get_mut(address).filter(matters) {
             dial.handle_refused();
             self.fail(address, error, events);
         }

@@ -12,8 +12,8 @@ use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
 use rustls::{AlertDescription, DigitallySignedStruct, SignatureScheme};
 
 use super::{Endpoint, Event, Socket, frame, tls};
-use crate::client::LinkError;
 use crate::limits::{BLOB_BYTES, FRAME_BYTES};
+use crate::path::LinkError;
 use crate::wire::{Message, PROTOCOL_VERSION, Question, Route};
 use crate::{Address, BlobId, Secret};
 

@@ -23,6 +23,8 @@ struct Contact {
     /// When we began to send it heartbeats. It cannot be blamed for its silence before.
     met_at: Duration,
     heard_at: Duration,
+    /// Since when it has been heard without a long break.
+    heard_since: Duration,
     /// When it last said that it hears us.
     mutual_at: Duration,
     /// When it was last among the first to acknowledge a write.
@@ -105,6 +107,7 @@ impl Context {
         let works = |node| self.is_alive(node) && !self.has_stalled_disk(node);
         let has_room = |&other: &NodeId| works(other) && !self.lacks_space(other);
         works(node)
+            && self.reaches_previous_members(shard, node)
             && !(self.lacks_space(node) && self.map.config(shard).members.iter().any(has_room))
     }
 
@@ -135,7 +138,9 @@ impl Context {
             if planned.leaving {
                 None
             } else if self.is_gone(node) {
-                let is_heard = self.since(contact.heard_at) < contact.rhythm.gone();
+                // One that has just returned needs a moment to hear us.
+                let is_heard = self.since(contact.heard_at) < contact.rhythm.gone()
+                    && contact.heard_at >= contact.heard_since + 2 * contact.rhythm.gone();
                 let one_way = || is_heard.then(|| "it is heard, but does not hear".into());
                 Some(
                     towards(TroubleKind::Unreachable)
@@ -177,7 +182,7 @@ impl Node {
         let cx = &mut self.cx;
         for (&node, contact) in &mut cx.liveness.0 {
             let path = cx.map.plan.node(node).and_then(|node| path_to(&node.address));
-            contact.rhythm.tick(cx.awake, path.map(|path| path.round_trip()));
+            contact.rhythm.tick(cx.awake, path);
             contact.is_lossy = path.is_some_and(|path| path.is_lossy);
         }
     }
@@ -227,6 +232,9 @@ impl Node {
         self.newest_seq.note(vitals.as_ref().map_or(0, |vitals| vitals.newest_seq));
         let mut owes_map = heartbeat.map_digest != cx.map_digest;
         if let Some(contact) = cx.liveness.0.get_mut(&from.id) {
+            if cx.awake >= contact.heard_at + contact.rhythm.gone() {
+                contact.heard_since = cx.awake;
+            }
             contact.heard_at = cx.awake;
             contact.route.clone_from(&from.route);
             contact.full = heartbeat.full;

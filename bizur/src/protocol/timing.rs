@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use super::TICK;
+use crate::path::PathState;
 
 /// After this much silence a near and steady node counts as dead. A false alarm costs an election,
 /// nothing more.
@@ -24,15 +25,20 @@ pub struct Rhythm {
     /// Without the time in queues.
     pub nearest: Least,
     longest_gap: Duration,
+    /// Whether not even packets have come for a while since the last heartbeat. If they have, that
+    /// was only held up on a full link.
+    was_silent: bool,
     lapses: usize,
     steady_since: Duration,
 }
 
 impl Rhythm {
     /// Call once for each tick.
-    pub fn tick(&mut self, now: Duration, round_trip: Option<Duration>) {
+    pub fn tick(&mut self, now: Duration, path: Option<PathState>) {
         self.longest_gap -= self.longest_gap / GAP_DECAY;
-        if let Some(round_trip) = round_trip {
+        self.was_silent |=
+            path.is_none_or(|path| path.silence >= self.steady_detection() - 2 * TICK);
+        if let Some(round_trip) = path.map(|path| path.round_trip()) {
             self.round_trip = round_trip;
             self.nearest.note(now, round_trip);
         }
@@ -50,7 +56,7 @@ impl Rhythm {
     pub fn note_gap(&mut self, now: Duration, gap: Duration) {
         // So one outage lengthens the detection by half, and only repeated ones by more.
         self.longest_gap = self.longest_gap.max(gap.min(self.detection()));
-        if gap >= self.steady_detection() {
+        if std::mem::take(&mut self.was_silent) && gap >= self.steady_detection() {
             (self.lapses, self.steady_since) = (self.lapses.saturating_add(1), now);
         }
     }
@@ -112,12 +118,14 @@ mod tests {
     fn detection_follows_the_round_trip_and_repeated_gaps_and_then_returns() {
         let mut rhythm = Rhythm::default();
         let detection_at = |rhythm: &mut Rhythm, round_trip| {
-            rhythm.tick(Duration::ZERO, Some(millis(round_trip)));
+            let path = PathState::new(millis(round_trip), Duration::ZERO, false);
+            rhythm.tick(Duration::ZERO, Some(path));
             rhythm.detection().as_millis()
         };
         assert_eq!([300, 120, 30, 0].map(|it| detection_at(&mut rhythm, it)), [475, 205, 100, 100]);
 
         let after_a_pause = |_| {
+            rhythm.was_silent = true;
             rhythm.note_gap(millis(1000), millis(300));
             rhythm.detection().as_millis()
         };

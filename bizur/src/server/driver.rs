@@ -97,8 +97,11 @@ impl Driver {
                 None
             });
             self.timings.blob_reads.observe(started.elapsed());
-            let message = Message::payload(id, contents);
-            self.tell(|host, now| host.endpoint.send(now, &to, &message));
+            let message = Message::payload(id.clone(), contents);
+            self.tell(|host, now| {
+                host.endpoint.send(now, &to, &message);
+                host.open_payload_requests.remove(&(to, id));
+            });
         }
     }
 

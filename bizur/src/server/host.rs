@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::sync::mpsc::SyncSender;
 use std::time::{Duration, Instant};
 
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::metrics::Timings;
 use super::request_timer::RequestTimer;
@@ -26,6 +26,8 @@ pub(super) struct Host {
     pub(super) commits: VecDeque<(Lane, Batch)>,
     /// `None` once the server stops, which ends the readers.
     pub(super) payload_requests: Option<SyncSender<(Route, BlobId)>>,
+    /// Those that are queued or being read. A slow disk must not make each a second time.
+    pub(super) open_payload_requests: FxHashSet<(Route, BlobId)>,
     /// When the poller's timer fires.
     pub(super) wakes_at: Instant,
     started: Instant,
@@ -48,6 +50,7 @@ impl Host {
             endpoint,
             commits: VecDeque::new(),
             payload_requests: Some(payload_requests),
+            open_payload_requests: FxHashSet::default(),
             wakes_at: started,
             started,
             next_tick: started,
@@ -119,10 +122,7 @@ impl Host {
                 }
                 Effect::SendSpare { to, message } => self.spares.hold(now, to, message),
                 Effect::Commit { lane, batch } => self.commits.push_back((lane, batch)),
-                Effect::ServePayload { to, id } => {
-                    // When the readers are this far behind, the request counts as lost.
-                    let _ = self.payload_requests.as_ref().map(|queue| queue.try_send((to, id)));
-                }
+                Effect::ServePayload { to, id } => self.request_payload((to, id)),
                 Effect::Redial(address) => self.endpoint.redial(now, &address),
                 Effect::Stop(fault) => return Err(fault),
             }
@@ -130,6 +130,15 @@ impl Host {
         self.spares.release_if_due(now, &mut self.endpoint);
         self.endpoint.transmit(now);
         Ok(())
+    }
+
+    fn request_payload(&mut self, request: (Route, BlobId)) {
+        // When the readers are too far behind, it counts as lost.
+        if !self.open_payload_requests.contains(&request)
+            && self.payload_requests.as_ref().is_some_and(|it| it.try_send(request.clone()).is_ok())
+        {
+            self.open_payload_requests.insert(request);
+        }
     }
 
     /// When a worker is next needed, if no packet comes first.

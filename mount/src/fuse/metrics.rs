@@ -49,7 +49,10 @@ impl Metrics {
         let took = started.elapsed();
         self.workload.count(operation, thread, took);
         if let Some(families) = &self.families {
-            families.seconds.get_or_create(&[("operation", operation)]).observe(took.as_secs_f64());
+            let labels = [("operation", operation)];
+            families.seconds.get_or_create(&labels).observe(took.as_secs_f64());
+            // Prometheus sees no increase in a counter whose first value is 1.
+            drop(families.failures.get_or_create(&labels));
         }
     }
 

@@ -1,6 +1,11 @@
 //! What goes wrong in an episode. Each node leads a third of the shards, so any node is a leader.
 //!
 //! Where a majority stands, the fault is held until the callers have made progress under it.
+//! Each fault also names the signs by which an operator would know it.
+
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::thread;
+use std::time::Duration;
 
 use bizurfs_tests::wait_until;
 
@@ -9,7 +14,10 @@ use crate::shuttle;
 
 pub type Fault = fn(&mut Scene);
 
-pub const FAULTS: [(&str, Fault); 13] = [
+/// The first so many are those that the last release bears too.
+pub const BORNE_BY_THE_RELEASE: usize = 13;
+
+pub const FAULTS: [(&str, Fault); 17] = [
     ("a node is killed", kill_node),
     ("a node is frozen", freeze_node),
     ("a node is cut off from all", cut_off_node),
@@ -23,9 +31,14 @@ pub const FAULTS: [(&str, Fault); 13] = [
     ("a mount is frozen and a node is killed", freeze_mount_and_kill_node),
     ("a mount is killed in mid-rename", shuttle::kill_mount),
     ("a mount is frozen until it is evicted", freeze_mount_for_long),
+    ("a mount cannot hear a node", deafen_mount_to_node),
+    ("a node is far away, behind a slow link", move_node_away),
+    ("a node is killed, with 120 ms between the nodes", kill_distant_node),
+    ("a node keeps pausing", keep_pausing_node),
 ];
 
 const NODES: usize = 3;
+const SILENT: &str = "is silent";
 /// Longer than a lease, so that some faults outlast one and some do not.
 const LINGER_MS: u64 = 800;
 /// So that an evicted mount wakes sometimes during the sweep of what it left, and sometimes after.
@@ -43,24 +56,29 @@ fn hosts(scene: &mut Scene) -> [String; NODES] {
     hosts
 }
 
-fn kill_node(scene: &mut Scene) {
-    let node = scene.cluster.node(scene.random.usize(..NODES));
-    node.kill();
+fn hold_without(scene: &mut Scene, host: &str) {
     hold(scene);
-    node.restart();
+    scene.require_signs(&format!("cannot reach {host}"), &format!("{host}:7411 is down"));
+}
+
+fn kill_node(scene: &mut Scene) {
+    let index = scene.random.usize(..NODES);
+    scene.cluster.node(index).kill();
+    hold_without(scene, &format!("node{index}"));
+    scene.cluster.node(index).restart();
 }
 
 fn freeze_node(scene: &mut Scene) {
-    let node = scene.cluster.node(scene.random.usize(..NODES));
-    node.pause();
-    hold(scene);
-    node.resume();
+    let index = scene.random.usize(..NODES);
+    scene.cluster.node(index).pause();
+    hold_without(scene, &format!("node{index}"));
+    scene.cluster.node(index).resume();
 }
 
 fn cut_off_node(scene: &mut Scene) {
     let [host, ..] = hosts(scene);
     scene.cluster.network().cut_off(&host);
-    hold(scene);
+    hold_without(scene, &host);
 }
 
 /// Clients still reach the deposed leader, which must not answer from what it has.
@@ -71,6 +89,7 @@ fn part_node_from_its_peers(scene: &mut Scene) {
         scene.cluster.network().block(&other, &host);
     }
     hold(scene);
+    scene.require_signs(&format!("cannot reach {host}"), &format!("{host}:7411 cannot reach"));
 }
 
 fn deafen_node(scene: &mut Scene) {
@@ -79,18 +98,21 @@ fn deafen_node(scene: &mut Scene) {
         scene.cluster.network().block(other, &host);
     }
     hold(scene);
+    scene.require_signs(&format!("cannot reach {host}"), &format!("{host}:7411 is down"));
 }
 
 fn break_link(scene: &mut Scene) {
     let [from, to, _] = hosts(scene);
     scene.cluster.network().block(&from, &to);
     hold(scene);
+    scene.require_signs(&format!("cannot reach {from}"), &format!("{to}:7411 cannot reach {from}"));
 }
 
 fn lose_packets(scene: &mut Scene) {
     scene.cluster.network().lose_packets(5);
     hold(scene);
     hold(scene);
+    scene.require_signs("loses packets to node", "loses packets to node");
 }
 
 /// The nodes return well within the callers' timeout, so no error is excused here either.
@@ -101,6 +123,7 @@ fn kill_all_nodes(scene: &mut Scene) {
     nodes.iter().for_each(|node| node.pause());
     nodes.iter().for_each(|node| node.kill());
     scene.linger(LINGER_MS);
+    scene.require_signs("this client cannot reach node", "cannot reach");
     scene.random.shuffle(&mut nodes);
     nodes[..2].iter().for_each(|node| node.restart());
     hold(scene);
@@ -110,12 +133,15 @@ fn kill_all_nodes(scene: &mut Scene) {
 fn freeze_mount(scene: &mut Scene) {
     scene.exposed.process().pause();
     hold(scene);
+    scene.require_status(SILENT);
     scene.exposed.process().resume();
+    scene.require_line("this client stood still");
 }
 
 fn cut_off_mount(scene: &mut Scene) {
     scene.cluster.network().cut_off(EXPOSED);
     hold(scene);
+    scene.require_signs("this client cannot reach node", SILENT);
 }
 
 /// The next leader cannot ask the mount to drop leases that it knows nothing of.
@@ -137,4 +163,54 @@ fn freeze_mount_for_long(scene: &mut Scene) {
     scene.linger(LINGER_AFTER_EVICTION_MS);
     hold(scene);
     scene.exposed.process().resume();
+    scene.require_line("evicted a mount that had gone silent");
+    scene.require_line("this mount was evicted");
+}
+
+fn deafen_mount_to_node(scene: &mut Scene) {
+    let [host, ..] = hosts(scene);
+    scene.cluster.network().block(&host, "a");
+    hold(scene);
+    let sign = format!("reaches {host}:7411 only through another node");
+    scene.require_signs(&sign, &sign);
+}
+
+fn move_node_away(scene: &mut Scene) {
+    let [host, ..] = hosts(scene);
+    scene.cluster.network().delay(&host, 80);
+    scene.cluster.network().limit(&host, 20);
+    hold(scene);
+    scene.require_signs("is far from the others", &format!("{host}:7411 is far from the others"));
+}
+
+fn kill_distant_node(scene: &mut Scene) {
+    hosts(scene).iter().for_each(|host| scene.cluster.network().delay(host, 60));
+    scene.linger(LINGER_MS);
+    kill_node(scene);
+}
+
+fn keep_pausing_node(scene: &mut Scene) {
+    /// Ends the pauses, be it in a panic.
+    struct Ending<'a>(&'a AtomicBool);
+    impl Drop for Ending<'_> {
+        fn drop(&mut self) {
+            self.0.store(true, Ordering::SeqCst);
+        }
+    }
+    let (index, has_ended) = (scene.random.usize(..NODES), AtomicBool::new(false));
+    let node = scene.cluster.node(index);
+    thread::scope(|scope| {
+        let _ending = Ending(&has_ended);
+        scope.spawn(|| {
+            while !has_ended.load(Ordering::SeqCst) {
+                node.pause();
+                thread::sleep(Duration::from_millis(300));
+                node.resume();
+                thread::sleep(Duration::from_millis(700));
+            }
+        });
+        (0..3).for_each(|_| hold(scene));
+        let sign = format!("finds node{index}:7411 unsteady");
+        scene.require_signs(&sign, &sign);
+    });
 }

@@ -23,7 +23,7 @@ use std::time::{Duration, Instant};
 
 use bizurfs_tests::{full_size, require_mounts};
 
-use faults::FAULTS;
+use faults::{BORNE_BY_THE_RELEASE, FAULTS};
 use rig::{Rig, Versions};
 
 const SOAK_SECONDS: u64 = 1800;
@@ -51,6 +51,18 @@ fn seed() -> u64 {
 fn histories_are_linearizable_and_calls_succeed_through_faults() {
     require_mounts!();
     strike_every_fault(Versions::Current);
+}
+
+#[test]
+fn the_logs_and_status_name_each_fault() {
+    require_mounts!();
+    let mut seeds = fastrand::Rng::with_seed(seed());
+    for (name, fault) in FAULTS {
+        on_a_new_cluster(seeds.u64(..), Versions::Current, |rig| {
+            rig.requires_signs = true;
+            rig.episode(name, fault);
+        });
+    }
 }
 
 #[test]
@@ -83,11 +95,13 @@ fn a_cluster_of_the_release_upgrades_under_load_with_its_mounts_attached() {
 fn strike_every_fault(versions: Versions) {
     let mut rig = Rig::start(seed(), length(), versions);
     let end = Instant::now() + length();
-    for (name, fault) in FAULTS {
+    let faults =
+        if versions == Versions::Mixed { &FAULTS[..BORNE_BY_THE_RELEASE] } else { &FAULTS };
+    for (name, fault) in faults {
         rig.episode(name, fault);
     }
     while Instant::now() < end {
-        let (name, fault) = FAULTS[rig.random.usize(..FAULTS.len())];
+        let (name, fault) = faults[rig.random.usize(..faults.len())];
         if rig.random.u8(..4) == 0 {
             rig.episode(&format!("{name}, with 5% loss"), |scene| {
                 scene.cluster.network().lose_packets(5);
@@ -103,13 +117,17 @@ fn strike_every_fault(versions: Versions) {
 fn reshape(versions: Versions) {
     let mut seeds = fastrand::Rng::with_seed(seed());
     for _ in 0..(length().as_secs() / SECONDS_PER_RESHAPING).max(1) {
-        let seed = seeds.u64(..);
-        // A cluster leaves its thread in namespaces that the next one cannot use.
-        let run = thread::spawn(move || {
+        on_a_new_cluster(seeds.u64(..), versions, reshaping::replace_every_node);
+    }
+}
+
+/// A cluster leaves its thread in namespaces that the next one cannot use.
+fn on_a_new_cluster(seed: u64, versions: Versions, work: impl FnOnce(&mut Rig) + Send) {
+    thread::scope(|scope| {
+        scope.spawn(|| {
             let mut rig = Rig::start(seed, Duration::ZERO, versions);
-            reshaping::replace_every_node(&mut rig);
+            work(&mut rig);
             rig.finish();
         });
-        run.join().unwrap();
-    }
+    });
 }

@@ -1,12 +1,13 @@
 //! A cluster with three mounts and two key-value clients, and one episode of load on them.
 
 use std::fmt::Display;
+use std::fs;
 use std::thread;
 use std::time::{Duration, Instant};
 
 use bizur::{Client, ClientOptions};
 use bizurfs_sim::check::kv::Workload;
-use bizurfs_tests::{Cluster, Mount, keep_descriptors_private};
+use bizurfs_tests::{Cluster, Mount, keep_descriptors_private, wait_until};
 use fastrand::Rng;
 use tokio::runtime::Runtime;
 
@@ -39,6 +40,8 @@ pub enum Versions {
 /// Fields are dropped in order, and the cluster must go last.
 pub struct Rig {
     pub random: Rng,
+    /// Whether faults last until their signs show. Earlier faults would leave the same signs.
+    pub requires_signs: bool,
     seed: u64,
     versions: Versions,
     episodes: usize,
@@ -58,9 +61,34 @@ pub struct Scene<'a> {
     pub exposed: &'a Mount,
     pub callers: &'a Callers,
     pub random: Rng,
+    requires_signs: bool,
 }
 
 impl Scene<'_> {
+    #[track_caller]
+    pub fn require_signs(&self, line: &str, status: &str) {
+        self.require_status(status);
+        self.require_line(line);
+    }
+
+    #[track_caller]
+    pub fn require_status(&self, part: &str) {
+        if self.requires_signs {
+            self.cluster.wait_for_status(part);
+        }
+    }
+
+    /// In the log of any node or mount.
+    #[track_caller]
+    pub fn require_line(&self, part: &str) {
+        let is_logged = || {
+            let logs = fs::read_dir(self.cluster.path("logs")).unwrap().map(Result::unwrap);
+            let mut logs = logs.filter(|log| log.file_name() != "status.log");
+            logs.any(|log| fs::read_to_string(log.path()).unwrap().contains(part))
+        };
+        wait_until(&format!("a log to say {part:?}"), || !self.requires_signs || is_logged());
+    }
+
     /// Lets a fault last, or lets it strike at a random instant.
     pub fn linger(&mut self, most_ms: u64) {
         thread::sleep(Duration::from_micros(self.random.u64(..most_ms * 1000)));
@@ -103,6 +131,7 @@ impl Rig {
         let began = Instant::now();
         Self {
             random,
+            requires_signs: false,
             seed,
             versions,
             episodes: 0,
@@ -162,8 +191,8 @@ impl Rig {
 
             callers.advance();
             let (bystander, exposed) = (&mounts[0], &mounts[2]);
-            let callers = &callers;
-            fault(&mut Scene { cluster, bystander, exposed, callers, random: random.fork() });
+            let (callers, random, requires_signs) = (&callers, random.fork(), self.requires_signs);
+            fault(&mut Scene { cluster, bystander, exposed, callers, random, requires_signs });
             cluster.network().heal();
             cluster.wait_healthy();
             callers.advance();

@@ -45,5 +45,6 @@ pub fn kill_mount(scene: &mut Scene) {
     assert_eq!(cargo.as_deref(), Some(CARGO));
 
     scene.callers.advance();
+    scene.require_status("is silent");
     scene.exposed.remount();
 }

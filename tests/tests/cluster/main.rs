@@ -1,5 +1,6 @@
 //! Tests of the `bizurfs` command, on real processes and real mounts.
 
+mod administration;
 mod commands;
 mod differing_replicas;
 mod disks;
@@ -11,6 +12,7 @@ mod healing;
 mod load;
 mod membership;
 mod mounting;
+mod networks;
 mod object_store;
 mod recipes;
 mod release;

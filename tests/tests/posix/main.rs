@@ -12,5 +12,6 @@ mod outage;
 mod pages;
 mod pair;
 mod programs;
+mod signals;
 mod space;
 mod suites;

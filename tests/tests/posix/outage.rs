@@ -95,3 +95,48 @@ fn unmounting_needs_no_cluster() {
     assert!(pair.b.process().wait().success());
     assert!(!is_mounted(pair.a.path()) && !is_mounted(pair.b.path()));
 }
+
+#[test]
+fn a_lookup_that_fails_detaches_no_mount_and_spoils_no_working_directory() {
+    require_mounts!();
+    let pair = Pair::with(&["--timeout", "2"]);
+    pair.shell("mkdir -p a/top/below; mount -t tmpfs none a/top/below; touch a/top/below/kept");
+    let script = "cd a/top; touch ../../entered
+        until [ -e $OLDPWD/over ]; do sleep 0.1; done; /bin/pwd -P";
+    let mut command = pair.cluster.command("bash");
+    command.args(["-c", script]);
+    let resident = pair.cluster.spawn("resident", command);
+    wait_until("a program in the directory", || pair.cluster.path("entered").exists());
+
+    kill_nodes(&pair);
+    wait_until("a lookup to fail", || fs::metadata(pair.a.join("top/below")).is_err());
+    start_nodes(&pair);
+    wait_until("the mount to work", || fs::write(pair.a.join("top/new"), "").is_ok());
+
+    assert_eq!(pair.shell("touch over; ls a/top/below"), "kept\n");
+    assert!(resident.wait().success(), "{}", resident.log());
+    assert_eq!(resident.log().trim_end(), pair.a.join("top").to_str().unwrap());
+}
+
+#[test]
+fn ctrl_c_ends_a_wait_of_a_program_that_handles_it() {
+    require_mounts!();
+    if !installed(&["python3"]) {
+        return;
+    }
+    let pair = Pair::with(&["--timeout", "3600"]);
+    pair.shell("mkdir a/directory; touch a/directory/file");
+    kill_nodes(&pair);
+
+    for call in ["os.stat('b/directory/file')", "os.listdir('b/directory')", "open('b/other')"] {
+        let program = format!(
+            "import os, signal, threading
+signal.signal(signal.SIGINT, signal.default_int_handler)
+threading.Timer(0.2, os.kill, [os.getpid(), signal.SIGINT]).start()
+try:
+    while True: {call}
+except KeyboardInterrupt: print('ended')"
+        );
+        assert_eq!(pair.python(&program), "ended\n");
+    }
+}

@@ -176,6 +176,8 @@ impl Leader {
             self.tick_leases(cx);
             self.tick_janitor(cx);
             self.follow_plan(cx, budget);
+        } else if !cx.is_fit(self.shard, cx.id) {
+            self.hand_over(cx, budget);
         }
         // Whatever waited for the disk, or for a node that has died since, gets another look.
         self.wake_all(cx);

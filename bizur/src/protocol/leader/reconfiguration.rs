@@ -61,7 +61,7 @@ impl Leader {
         }
     }
 
-    fn hand_over(&mut self, cx: &mut Context, budget: &mut Budget) {
+    pub(super) fn hand_over(&mut self, cx: &mut Context, budget: &mut Budget) {
         let suits = |&node: &u64| {
             let margin = if node == cx.id { Margin::TO_KEEP } else { Margin::TO_GAIN };
             cx.is_fit(self.shard, node)

@@ -307,11 +307,11 @@ pub const BUGS: &[Bug] = &[
         seldom_caught_by: &[],
     },
     Bug {
-        name: "mtime-goes-back",
+        name: "write-leaves-mtime-alone",
         edits: &[Edit {
             file: "fsmeta/src/contents/write_time.rs",
             find: "let mtime = stored.advanced_to(time);",
-            replace: "let mtime = if PLANTED { time } else { stored.advanced_to(time) };",
+            replace: "let mtime = if PLANTED { inode.mtime } else { stored.advanced_to(time) };",
         }],
         caught_by: &[FILESYSTEM_SEEDS],
         seldom_caught_by: &[],

@@ -175,6 +175,11 @@ impl World {
         self.hosts[index].process.is_some()
     }
 
+    /// Up, and not frozen.
+    pub(super) fn is_running(&self, index: usize) -> bool {
+        self.hosts[index].process.as_ref().is_some_and(|process| process.backlog.is_none())
+    }
+
     pub fn disk(&self, index: usize) -> &Disk {
         &self.hosts[index].disk
     }

@@ -178,7 +178,24 @@ impl World {
         }
     }
 
+    /// Beside a silent connection the transport dials again, with the name resolved anew.
+    fn replace_if_silent(&mut self, from: Peer, address: &Address) {
+        let Network { names, connections, cuts, .. } = &self.network;
+        let Some(&(_, reached)) = connections.get(&(from, address.clone())) else { return };
+        let to = Peer::Node(reached);
+        if names.get(address) != Some(&reached)
+            && (!self.is_running(reached)
+                || cuts.contains(&(from, to))
+                || cuts.contains(&(to, from)))
+        {
+            self.redial(from, address);
+        }
+    }
+
     fn resolve(&mut self, from: Peer, route: &Route) -> Option<(Peer, Route)> {
+        if let Route::Dialed(address) = route {
+            self.replace_if_silent(from, address);
+        }
         let Network { names, connections, dialers, .. } = &mut self.network;
         match route {
             Route::Dialed(address) => {

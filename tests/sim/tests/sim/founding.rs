@@ -1,7 +1,7 @@
 //! A cluster is founded once, and is not mistaken for another.
 
 use bizur::{ClientOptions, Error};
-use bizurfs_sim::world::{Caller, Shape, World};
+use bizurfs_sim::world::{Caller, Peer, Shape, World};
 
 use crate::stage::*;
 
@@ -30,8 +30,14 @@ fn the_wiped_founder_of_a_cluster_that_has_grown_does_not_found_another() {
     play(ALONE, |stage| {
         stage.grow_to_three();
         stage.wipe(0);
+        // A client gets there before the others' heartbeats.
+        (1..3).for_each(|other| stage.cut(Peer::Node(0), Peer::Node(other)));
         stage.restart(0);
-        assert_eq!(stage.get_through(0), Some(1));
+        let client = stage.start_client(&[0], ClientOptions::default());
+        let read = stage.begin(&client, get(X));
+        stage.run_for(millis(110));
+        stage.mend_network();
+        assert_eq!(value(stage.finish(&read).unwrap()), Some(1));
         stage.await_health(&[0, 1, 2]);
     });
 }

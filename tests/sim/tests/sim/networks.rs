@@ -2,8 +2,9 @@
 
 use std::time::Duration;
 
+use bizur::internals::ShardMessage;
 use bizur::{BlobId, Bucket, Key, TroubleKind};
-use bizurfs_sim::world::{Caller, Peer, Pending, Shape, Weather, World};
+use bizurfs_sim::world::{Caller, Fate, Peer, Pending, Shape, Weather, World};
 use bytes::Bytes;
 use futures_util::future::try_join_all;
 
@@ -122,12 +123,27 @@ fn when_two_nodes_cannot_reach_each_other_the_third_leads_and_all_copies_are_kep
         let client = stage.client();
         stage.cut(Peer::Node(0), Peer::Node(1));
         stage.run_for(millis(3_000));
-        assert_eq!(stage.shards_led(2), SHARDS.into());
+        assert_eq!(stage.shards_led(2), u64::from(SHARDS));
         assert_eq!(stage.troubles(0), ["cannot reach n1.test:7411"]);
         stage.write_everywhere(&client);
         stage.await_equal_replicas(&[0, 1, 2]);
         let status = stage.call(&client, |client| async move { client.status().await }).unwrap();
         assert!(!status.is_healthy());
+    });
+}
+
+#[test]
+fn a_new_leader_that_cannot_reach_the_old_members_of_a_moving_shard_hands_it_over() {
+    play(MANY, |stage| {
+        let (client, newcomer) = (stage.client(), stage.start_spare());
+        stage.doom(Fate::Drop, |_, _, message| {
+            matches!(shard_message(message), Some(ShardMessage::Survey { ballot }) if ballot.instance > 1)
+        });
+        add(&client, newcomer);
+        stage.run_for(millis(3_000));
+        stage.mend_network();
+        [1, 2].into_iter().for_each(|other| stage.cut(Peer::Node(0), Peer::Node(other)));
+        assert!(stage.write_everywhere(&client) < millis(3_000));
     });
 }
 

@@ -32,12 +32,14 @@ fn a_full_disk_refuses_growth_but_not_deletes_and_the_node_carries_on() {
     assert!(fitted >= 8, "only {fitted} files fitted");
     assert!(disk.free_bytes() > 0 && cluster.node(0).is_running());
     assert_files(mount.path(), 0..fitted);
+    cluster.node(0).wait_for_line("has a full disk");
 
     let free_when_full = disk.free_bytes();
     (0..6).for_each(|number| fs::remove_file(mount.join(number.to_string())).unwrap());
     wait_until("space to come back", || disk.free_bytes() > free_when_full + 5 * FILE_BYTES as u64);
     wait_until("writes to work again", || write_file(mount.path(), 5).is_ok());
     assert_files(mount.path(), 5..fitted);
+    cluster.node(0).wait_for_line("has room on its disk again");
     assert!(cluster.node(0).is_running());
 }
 

@@ -6,4 +6,5 @@ mod full;
 pub mod image;
 mod many_files;
 mod power_cuts;
+mod stalled;
 mod starting;
