@@ -68,7 +68,9 @@ class Network:
         run(self.on(CLIENT, ["tc", "qdisc", "replace", "dev", "eth0", *queue]))
 
     def client_bytes(self, direction: str) -> int:
-        (link,) = json.loads(run(self.on(CLIENT, ["ip", "-json", "-stats", "link", "show", "eth0"])))
+        (link,) = json.loads(
+            run(self.on(CLIENT, ["ip", "-json", "-stats", "link", "show", "eth0"]))
+        )
         return link["stats64"][{"write": "tx", "read": "rx"}[direction]]["bytes"]
 
 
@@ -119,6 +121,9 @@ def measure(directory: Path, options: Namespace, results: Results) -> None:
             for megabits in LINK_MEGABITS:
                 network.limit_client(megabits)
                 for target in filesystem.a.new_directories(options.rounds):
-                    for direction, view in ("write", target), ("read", filesystem.b.view_of(target)):
+                    for direction, view in (
+                        ("write", target),
+                        ("read", filesystem.b.view_of(target)),
+                    ):
                         sample = transfer(network, view, direction, megabits)
                         results.add(f"{direction} over {megabits} Mbit/s", OURS, sample)

@@ -92,7 +92,9 @@ def below(title: str, experiment: str, metric: str, limit: float, system: str = 
 
 def fails_over(round_trip_ms: int) -> Target:
     experiment = f"{round_trip_ms} ms apart, node killed"
-    return below(f"{experiment}: slowest call, ms", experiment, "max_ms", max(150, 15 * round_trip_ms))
+    return below(
+        f"{experiment}: slowest call, ms", experiment, "max_ms", max(150, 15 * round_trip_ms)
+    )
 
 
 def fills(experiment: str) -> list[Target]:
