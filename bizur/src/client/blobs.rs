@@ -23,22 +23,25 @@ impl Client {
         if !id.matches(&contents) {
             return Err(Error::CorruptBlob);
         }
-        self.in_window(self.edit_blob(id, Edit::Put(Bytes::new()), Some(contents))).await
+        let (id, bucket) = self.locate_blob(id).await?;
+        self.in_window(bucket, self.edit_blob(id, bucket, Some(contents))).await
     }
 
     /// Removes a blob, if it exists. A lagging replica may go on serving it for a while.
     pub async fn delete_blob(&self, id: &BlobId) -> Result<()> {
-        self.edit_blob(id, Edit::Delete, None).await
+        let (id, bucket) = self.locate_blob(id).await?;
+        self.edit_blob(id, bucket, None).await
     }
 
     /// The blob's verified contents. A replica found to have a damaged copy is given a good one.
     pub async fn get_blob(&self, id: &BlobId) -> Result<Option<Bytes>> {
         let (id, bucket) = self.locate_blob(id).await?;
-        self.in_window(self.fetch_blob(id, bucket)).await
+        self.in_window(bucket, self.fetch_blob(id, bucket)).await
     }
 
-    async fn in_window<T>(&self, transfer: impl Future<Output = T>) -> T {
-        self.0.blob_window.run(&*self.0.runtime, transfer).await
+    async fn in_window<T>(&self, bucket: BucketId, transfer: impl Future<Output = T>) -> T {
+        let round_trip = self.0.lock().routing.span_of(bucket.shard);
+        self.0.blob_window.run(&*self.0.runtime, round_trip, transfer).await
     }
 
     async fn fetch_blob(&self, id: BlobId, bucket: BucketId) -> Result<Option<Bytes>> {
@@ -87,7 +90,7 @@ impl Client {
     /// The replicas that list the blob but have no intact copy. With `repair` they get one.
     pub async fn damaged_copies(&self, id: &BlobId, repair: bool) -> Result<Vec<Address>> {
         let (id, bucket) = self.locate_blob(id).await?;
-        Ok(self.in_window(self.check_copies(id, bucket, repair)).await)
+        Ok(self.in_window(bucket, self.check_copies(id, bucket, repair)).await)
     }
 
     async fn check_copies(&self, id: BlobId, bucket: BucketId, repair: bool) -> Vec<Address> {
@@ -116,8 +119,9 @@ impl Client {
         Ok((id, bucket))
     }
 
-    async fn edit_blob(&self, id: &BlobId, edit: Edit, payload: Option<Bytes>) -> Result<()> {
-        let (id, bucket) = self.locate_blob(id).await?;
+    /// Without a payload, deletes the blob.
+    async fn edit_blob(&self, id: BlobId, bucket: BucketId, payload: Option<Bytes>) -> Result<()> {
+        let edit = payload.as_ref().map_or(Edit::Delete, |_| Edit::Put(Bytes::new()));
         let commit = Commit {
             edits: vec![(id.to_bytes(), edit)],
             even_when_full: payload.is_none(),

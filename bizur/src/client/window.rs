@@ -8,10 +8,12 @@ use tokio::sync::Semaphore;
 use crate::Runtime;
 
 const FEWEST: usize = 4;
-const AT_FIRST: usize = 8;
 const MOST: usize = 16;
-/// A blob that takes longer has mostly queued. So overload slows callers, long before their timeout.
-const SLOW: Duration = Duration::from_secs(4);
+/// A blob that takes longer has mostly queued. So overload slows callers long before their timeout,
+/// and a change of leader finds few blobs that must cross a slow link again.
+const SLOW: Duration = Duration::from_secs(1);
+/// What a blob may need besides on a long link: to be replicated, and to open QUIC's window.
+const ROUND_TRIPS: u32 = 12;
 
 pub struct Window {
     slots: Semaphore,
@@ -20,22 +22,28 @@ pub struct Window {
 
 impl Default for Window {
     fn default() -> Self {
-        Self { slots: Semaphore::new(AT_FIRST), size: Mutex::new(AT_FIRST) }
+        Self { slots: Semaphore::new(FEWEST), size: Mutex::new(FEWEST) }
     }
 }
 
 impl Window {
-    pub async fn run<T>(&self, runtime: &dyn Runtime, transfer: impl Future<Output = T>) -> T {
+    pub async fn run<T>(
+        &self,
+        runtime: &dyn Runtime,
+        round_trip: Duration,
+        transfer: impl Future<Output = T>,
+    ) -> T {
+        let slow = SLOW + ROUND_TRIPS * round_trip;
         let slot = self.slots.acquire().await;
         let began_at = runtime.now();
         let outcome = transfer.await;
         let (took, mut size) = (runtime.now().saturating_sub(began_at), self.size.lock());
         match slot {
-            Ok(slot) if took > SLOW && *size > FEWEST => {
+            Ok(slot) if took > slow && *size > FEWEST => {
                 *size -= 1;
                 slot.forget();
             }
-            _ if took < SLOW / 2 && *size < MOST => {
+            _ if took < slow / 2 && *size < MOST => {
                 *size += 1;
                 self.slots.add_permits(1);
             }

@@ -272,8 +272,13 @@ impl Node {
 
     /// Below `reserve_bytes` of free space, the node's shards refuse to grow.
     pub fn handle_space(&mut self, space: Space, reserve_bytes: u64) {
+        let was_full = self.cx.is_full();
         self.cx.space = space;
         self.cx.reserve_bytes = reserve_bytes;
+        // A refused file's blobs may be gone again before the next regular look.
+        if self.cx.is_full() && !was_full {
+            self.troubles.look(&mut self.cx);
+        }
     }
 
     /// Drops those of these payloads that a crash left without a record.

@@ -27,9 +27,12 @@ impl Default for Troubles {
 
 impl Troubles {
     pub fn tick(&mut self, cx: &mut Context) {
-        if cx.awake < self.looks_at {
-            return;
+        if cx.awake >= self.looks_at {
+            self.look(cx);
         }
+    }
+
+    pub fn look(&mut self, cx: &mut Context) {
         self.looks_at = cx.awake + LOOK_INTERVAL;
         if cx.admission.take_refusal() {
             self.overloaded_until = cx.awake + OVERLOAD_LASTS;

@@ -20,7 +20,7 @@ pub struct FailureLog {
 
 impl FailureLog {
     pub fn new(mount_point: PathBuf, client: Client) -> Self {
-        let ration = Mutex::new(Ration { used_until: Instant::now(), left_out: 0 });
+        let ration = Mutex::new(Ration::new(Instant::now()));
         Self { paths: KnownPaths::new(mount_point), client, ration }
     }
 
@@ -35,9 +35,10 @@ impl FailureLog {
 
     /// `line` is given the subject's path.
     pub fn warn(&self, subject: &Subject, line: impl FnOnce(String) -> String) {
-        let Some(left_out) = self.ration.lock().take(Instant::now()) else { return };
+        let line = line(self.paths.describe(subject));
+        let Some(left_out) = self.ration.lock().take(Instant::now(), &line) else { return };
         let left_out = (left_out > 0).then(|| format!(" ({left_out} more lines were left out)"));
-        tracing::warn!("{}{}", line(self.paths.describe(subject)), left_out.unwrap_or_default());
+        tracing::warn!("{line}{}", left_out.unwrap_or_default());
     }
 
     fn cause(&self, error: &Error) -> String {
@@ -54,17 +55,24 @@ impl FailureLog {
 struct Ration {
     used_until: Instant,
     left_out: u64,
+    /// A program that retries must not use up the lines of other faults.
+    last_line: (Instant, String),
 }
 
 impl Ration {
-    /// If a line may be written: how many were left out before it.
-    fn take(&mut self, now: Instant) -> Option<u64> {
+    fn new(now: Instant) -> Self {
+        Self { used_until: now, left_out: 0, last_line: (now, String::new()) }
+    }
+
+    /// If the line may be written: how many were left out before it.
+    fn take(&mut self, now: Instant, line: &str) -> Option<u64> {
         let used_until = self.used_until.max(now) + LINE_INTERVAL;
-        if used_until > now + LINE_INTERVAL * BURST_LINES {
+        let is_repeated = line == self.last_line.1 && now < self.last_line.0 + LINE_INTERVAL;
+        if is_repeated || used_until > now + LINE_INTERVAL * BURST_LINES {
             self.left_out += 1;
             return None;
         }
-        self.used_until = used_until;
+        (self.used_until, self.last_line) = (used_until, (now, line.into()));
         Some(std::mem::take(&mut self.left_out))
     }
 }
@@ -76,8 +84,18 @@ mod tests {
     #[test]
     fn a_burst_is_written_and_the_rest_counted() {
         let start = Instant::now();
-        let mut ration = Ration { used_until: start, left_out: 0 };
-        assert_eq!((0..1000).filter_map(|_| ration.take(start)).count(), 20);
-        assert_eq!([(); 2].map(|()| ration.take(start + LINE_INTERVAL)), [Some(980), None]);
+        let mut ration = Ration::new(start);
+        assert_eq!((0..1000).filter_map(|n| ration.take(start, &n.to_string())).count(), 20);
+        let later = ["a", "b"].map(|line| ration.take(start + LINE_INTERVAL, line));
+        assert_eq!(later, [Some(980), None]);
+    }
+
+    #[test]
+    fn a_line_that_repeats_is_written_once_and_hides_no_other() {
+        let start = Instant::now();
+        let mut ration = Ration::new(start);
+        assert_eq!((0..1000).filter_map(|_| ration.take(start, "a")).count(), 1);
+        assert_eq!(ration.take(start, "b"), Some(999));
+        assert_eq!(ration.take(start + LINE_INTERVAL, "b"), Some(0));
     }
 }

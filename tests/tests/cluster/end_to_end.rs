@@ -119,9 +119,9 @@ fn everyday_commands_behave_as_on_a_local_disk() {
 
     assert_eq!(transcript("a", "b"), transcript("disk", "disk"));
 
-    let sizes = cluster.shell("df --output=size b disk | tail -n 2").success();
+    let sizes = cluster.shell("df --output=avail b disk | tail -n 2").success();
     let sizes: Vec<f64> = sizes.split_whitespace().map(|size| size.parse().unwrap()).collect();
-    // Three copies on three nodes that all see this one disk.
+    // Three copies on three nodes that all see this one disk, less their reserves.
     assert!((0.8..=1.0).contains(&(sizes[0] / sizes[1])), "{sizes:?}");
     assert_eq!(cluster.fsck()["files"], 0);
 }

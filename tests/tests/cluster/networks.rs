@@ -71,16 +71,31 @@ fn moves_once(cluster: &Cluster, mount: &Mount, direction: usize, bytes: usize, 
 const SENT: usize = 0;
 const RECEIVED: usize = 1;
 
+fn contents_for_a_slow_link() -> Vec<u8> {
+    random_bytes(1, if full_size() { 64 << 20 } else { 32 << 20 })
+}
+
 #[test]
-fn a_file_crosses_a_link_of_20_megabits_once_in_each_direction() {
+fn a_file_that_is_written_crosses_a_link_of_20_megabits_once() {
+    require_mounts!();
+    // With one node no leader changes. Each change costs the blobs that are on their way to it.
+    let cluster = Cluster::builder(1).isolated().start();
+    let (mount, contents) = (cluster.mount("a"), contents_for_a_slow_link());
+    cluster.network().limit("a", 20);
+
+    let write = || fs::write(mount.join("file"), &contents).unwrap();
+    moves_once(&cluster, &mount, SENT, contents.len(), write);
+}
+
+#[test]
+fn a_file_that_is_read_crosses_a_link_of_20_megabits_once() {
     require_mounts!();
     let cluster = Cluster::builder(3).isolated().start();
-    let [writer, reader] = ["a", "b"].map(|name| cluster.mount(name));
-    let contents = random_bytes(1, if full_size() { 64 << 20 } else { 32 << 20 });
-    ["a", "b"].iter().for_each(|host| cluster.network().limit(host, 20));
+    let ([writer, reader], contents) =
+        (["a", "b"].map(|name| cluster.mount(name)), contents_for_a_slow_link());
+    fs::write(writer.join("file"), &contents).unwrap();
+    cluster.network().limit("b", 20);
 
-    let write = || fs::write(writer.join("file"), &contents).unwrap();
-    moves_once(&cluster, &writer, SENT, contents.len(), write);
     let read = || assert!(fs::read(reader.join("file")).unwrap() == contents);
     moves_once(&cluster, &reader, RECEIVED, contents.len(), read);
 }

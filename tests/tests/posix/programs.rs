@@ -39,7 +39,7 @@ fn sqlite_in_wal_mode_is_refused_on_a_second_mount_and_loses_nothing() {
         sh insert b 4
         sqlite3 a/db 'SELECT group_concat(x) FROM t'"#;
     assert_eq!(pair.shell(script), "2 failed\nwal\n1,3,4\n");
-    assert!(pair.b.process().log().contains("another mount has open in WAL mode"));
+    assert!(pair.b.process().log().contains("that SQLite database open in WAL mode"));
 }
 
 /// LMDB's users hold shared locks on a file that they have mapped, and meet in it.

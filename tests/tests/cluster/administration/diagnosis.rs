@@ -56,6 +56,8 @@ fn a_mount_names_the_file_the_node_and_the_cause_of_a_failure() {
     fs::create_dir(mount.join("letters")).unwrap();
     let mut file = File::create(mount.join("letters/to\nyou")).unwrap();
     file.write_all(b"first").unwrap();
+    // Each process that is started closes a copy of the descriptor, which would flush it too early.
+    file.sync_all().unwrap();
 
     cluster.node(0).kill();
     cluster.shell("rm secret; bizurfs secret").success();

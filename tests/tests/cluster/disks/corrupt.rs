@@ -2,13 +2,12 @@
 
 use std::fs;
 
-use bizurfs_tests::{Cluster, require_mounts};
+use bizurfs_tests::{Cluster, files_under, require_mounts};
 
 use super::files::{assert_files, write_file};
 
 fn corrupt_all_blobs(cluster: &Cluster, node: usize) {
-    let children = |path| fs::read_dir(path).unwrap().map(|entry| entry.unwrap().path());
-    let files: Vec<_> = children(cluster.data(node).join("blobs")).flat_map(children).collect();
+    let files = files_under(&cluster.data(node).join("blobs"));
     assert!(!files.is_empty());
     for file in files {
         let mut bytes = fs::read(&file).unwrap();

@@ -4,7 +4,7 @@ use std::fs::{self, File};
 use std::io::{self, ErrorKind, Write};
 use std::path::Path;
 
-use bizurfs_tests::{Cluster, full_size, random_bytes, wait_until};
+use bizurfs_tests::{Cluster, files_under, full_size, random_bytes, wait_until};
 
 use super::image::Disk;
 
@@ -105,9 +105,9 @@ fn runs_out_of_inodes(engine: &str, nodes: usize) {
         assert_whole(mount.path(), 0..fitted, BLOB_BYTES);
         assert_all_run(&cluster);
         remove(mount.path(), 0..fitted);
-        wait_until("writes to work again", || {
-            (0..10).all(|number| write(mount.path(), number, BLOB_BYTES).is_ok())
-        });
+        let has_no_blobs = |node| files_under(&cluster.data(node).join("blobs")).is_empty();
+        wait_until("the inodes to come back", || (0..nodes).all(has_no_blobs));
+        wait_until("writes to work again", || write(mount.path(), 0, BLOB_BYTES).is_ok());
     }
 }
 

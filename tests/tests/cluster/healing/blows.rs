@@ -6,10 +6,10 @@ use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use bizurfs_tests::{Cluster, full_size, require_mounts};
+use bizurfs_tests::{Cluster, files_under, full_size, require_mounts};
 use fastrand::Rng;
 
-use super::{files_under, node_status, wait_until_whole};
+use super::{node_status, wait_until_whole};
 use crate::load::Load;
 use crate::tree::{assert_same, populate};
 

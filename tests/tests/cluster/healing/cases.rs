@@ -6,9 +6,11 @@ use std::io::Write;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
-use bizurfs_tests::{Cluster, Sandbox, http_get, metric, refused, require_mounts, wait_until};
+use bizurfs_tests::{
+    Cluster, Sandbox, files_under, http_get, metric, refused, require_mounts, wait_until,
+};
 
-use super::{files_under, node_status, wait_until_whole};
+use super::{node_status, wait_until_whole};
 use crate::disks::image::Disk;
 use crate::load::Load;
 use crate::tree::{assert_same, populate, write_random};

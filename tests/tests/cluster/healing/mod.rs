@@ -4,9 +4,6 @@ mod blows;
 mod cases;
 mod founding;
 
-use std::fs;
-use std::path::{Path, PathBuf};
-
 use bizurfs_tests::{Cluster, wait_until};
 use serde_json::Value;
 
@@ -27,13 +24,4 @@ fn wait_until_whole(cluster: &Cluster, node: usize) {
         scrub["age_seconds"].is_u64() && scrub["keeps_damaged_files"] == false
     });
     cluster.wait_healthy();
-}
-
-fn files_under(directory: &Path) -> Vec<PathBuf> {
-    let entries = fs::read_dir(directory).into_iter().flatten().map(|entry| entry.unwrap().path());
-    let mut files = Vec::from_iter(
-        entries.flat_map(|path| if path.is_dir() { files_under(&path) } else { vec![path] }),
-    );
-    files.sort();
-    files
 }

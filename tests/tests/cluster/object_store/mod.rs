@@ -6,9 +6,11 @@ mod troubles;
 use std::fs::{self, File};
 use std::io::{BufRead, BufReader, Write};
 use std::net::{TcpListener, TcpStream};
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
-use bizurfs_tests::{Cluster, Process, installed, random_bytes, require_mounts, run, wait_until};
+use bizurfs_tests::{
+    Cluster, Process, files_under, installed, random_bytes, require_mounts, run, wait_until,
+};
 
 const KEY_ID: &str = "test-key";
 const SECRET: &str = "test-secret-4f9c2e";
@@ -56,11 +58,6 @@ impl Setup {
     fn objects(&self) -> Vec<PathBuf> {
         files_under(&self.cluster.path("s3/shared"))
     }
-}
-
-fn files_under(directory: &Path) -> Vec<PathBuf> {
-    let paths = fs::read_dir(directory).into_iter().flatten().map(|entry| entry.unwrap().path());
-    paths.flat_map(|path| if path.is_dir() { files_under(&path) } else { vec![path] }).collect()
 }
 
 #[test]
