@@ -62,9 +62,10 @@ fn a_mount_names_the_file_the_node_and_the_cause_of_a_failure() {
     cluster.node(0).kill();
     cluster.shell("rm secret; bizurfs secret").success();
     cluster.start_node(0);
+    let cause = format!("cannot reach {}: it has another secret", cluster.peers());
+    mount.process().wait_for_line(&cause);
     file.write_all(b"lost").and_then(|()| file.sync_all()).unwrap_err();
 
-    let cause = format!("cannot reach {}: it has another secret", cluster.peers());
     let log = mount.process().log();
     let names_all = |line: &str| line.contains(r"/m/letters/to\nyou") && line.contains(&cause);
     assert!(log.lines().any(names_all), "{log}");
