@@ -85,8 +85,7 @@ impl Journaled {
         backlog: Backlog,
         scheduler: Scheduler,
     ) -> io::Result<Self> {
-        let progress = Arc::new(Progress::new(devices.progress.clone()));
-        progress.note(backlog.end)?;
+        let progress = Arc::new(Progress::open(devices.progress.clone(), backlog.end)?);
         store(&backlog.changes, backlog.end.filling, &*engine, &progress)?;
         let journal = Journal::begin(&devices, backlog.end.filling + 1)?;
         let writer =

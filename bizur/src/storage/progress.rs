@@ -64,16 +64,26 @@ pub(super) struct Progress {
     state: Mutex<State>,
 }
 
-#[derive(Default)]
 struct State {
     position: Position,
+    /// The one that was written last.
     block: usize,
     is_synced: bool,
 }
 
 impl Progress {
-    pub(super) fn new(device: Arc<dyn Device>) -> Self {
-        Self { device, state: Mutex::default() }
+    /// Notes `position`, and first mends a block that a power cut tore, so that the next cut
+    /// cannot tear the only good one.
+    pub(super) fn open(device: Arc<dyn Device>, position: Position) -> io::Result<Self> {
+        // A killed predecessor's mend may be in memory only.
+        device.sync()?;
+        let file = device.read_all()?;
+        let second_is_whole = file.get(BLOCK_BYTES..).and_then(Position::decode).is_some();
+        let state = State { position, block: usize::from(second_is_whole), is_synced: false };
+        let progress = Self { device, state: Mutex::new(state) };
+        progress.note(position)?;
+        progress.device.sync()?;
+        Ok(progress)
     }
 
     pub(super) fn position(&self) -> Position {

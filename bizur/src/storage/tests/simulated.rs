@@ -10,6 +10,7 @@ use super::blows::{Blow, used_bytes};
 use super::simulated_disk::{Disk, Image, PROGRESS_FILE};
 use super::{Model, apply, everything, full_size, random_changes};
 use crate::storage::backlog::Backlog;
+use crate::storage::blocks::BLOCK_BYTES;
 use crate::storage::journal::{Entry, Journal, checksum};
 use crate::storage::journaled::{Checkpoint, Journaled};
 use crate::storage::layer::Layer;
@@ -120,6 +121,22 @@ fn no_crash_loses_a_commit_or_is_taken_for_damage() {
 }
 
 #[test]
+fn a_power_cut_during_the_start_after_one_does_not_tear_the_last_good_note() {
+    for seed in 0..400 {
+        let mut life = Life::new(seed);
+        let mut image = life.disk.state().cached.clone();
+        image.files[PROGRESS_FILE][life.random.usize(..2) * BLOCK_BYTES] ^= 1;
+        life.disk = Disk::holding(image);
+        life.disk.state().steps_left = life.random.usize(..8);
+        life.serve().unwrap_err();
+        life.disk.state().cut_power(&mut life.random);
+
+        life.disk.state().steps_left = usize::MAX;
+        recover(&life.disk, &Pending::default()).unwrap();
+    }
+}
+
+#[test]
 fn a_blow_leaves_whole_data_or_a_refusal_that_changes_nothing() {
     let (mut whole, mut refused) = (0, 0);
     for seed in seeds() {
@@ -165,7 +182,7 @@ fn an_entry_and_the_progress_are_pinned() {
     let entry = Entry::new(&[("key".into(), Some(Bytes::from("\x07"))), ("gone".into(), None)]);
     (0..2).for_each(|_| journal.append(&entry).unwrap());
     let position = Position { filling: 5, bytes: 88, previous_bytes: 7 };
-    Progress::new(disk.devices().progress).note(position).unwrap();
+    Progress::open(disk.devices().progress, position).unwrap();
 
     let files = &disk.state().cached.files;
     let changes = b"\0\0\0\x03\0\0\0\x01key\x07\0\0\0\x04\xff\xff\xff\xffgone";
