@@ -46,9 +46,9 @@ impl fuser::Filesystem for Dispatcher {
     }
 
     fn getattr(&self, request: &Request, ino: INodeNo, file: Option<FileHandle>, reply: ReplyAttr) {
-        let reader = file.map(|file| Handle(file.0));
+        let (reader, caller) = (file.map(|file| Handle(file.0)), Caller::of(request));
         self.serve("getattr", request, ino, reply, async move |mount| {
-            mount.getattr(ino, reader).await
+            mount.getattr(ino, reader, caller).await
         });
     }
 
@@ -162,9 +162,10 @@ impl fuser::Filesystem for Dispatcher {
         clear_set_id: bool, owner: Owner, reply: ReplyCreate,
     ) {
         let (no_name, new) = (self.name(parent, "".as_ref()), new_inode(mode & !umask, owner));
+        let caller = Caller::of(request);
         self.serve("tmpfile", request, parent, reply, async move |mount| {
             let file = mount.filesystem.tmpfile(no_name.parent, new).await?;
-            Ok(mount.created(file, &no_name, OpenMode { flags, clear_set_id }))
+            Ok(mount.created(file, &no_name, OpenMode { flags, clear_set_id }, caller))
         });
     }
 

@@ -30,6 +30,14 @@ struct Table {
     files: FxHashMap<Handle, Arc<OpenFile>>,
     /// How many of each inode's files are writable.
     writers: FxHashMap<Ino, usize>,
+    creations: FxHashMap<Ino, Creation>,
+}
+
+/// A new file whose `open` has yet to pass the kernel's check of its attributes.
+struct Creation {
+    handle: Handle,
+    thread: u32,
+    attr: Attr,
 }
 
 pub struct OpenFile {
@@ -55,6 +63,13 @@ impl OpenFiles {
         self.0.lock().writers.contains_key(&ino)
     }
 
+    /// The attributes that the file was made with, for its maker's first look at them.
+    pub fn take_creation(&self, ino: Ino, caller: Caller) -> Option<Attr> {
+        let creations = &mut self.0.lock().creations;
+        creations.get(&ino).filter(|creation| creation.thread == caller.thread)?;
+        creations.remove(&ino).map(|creation| creation.attr)
+    }
+
     fn insert(&self, handle: Handle, file: OpenFile) {
         let mut table = self.0.lock();
         if file.is_writable {
@@ -65,7 +80,11 @@ impl OpenFiles {
 
     fn remove(&self, handle: Handle) {
         let mut table = self.0.lock();
-        if let Some(file) = table.files.remove(&handle).filter(|file| file.is_writable)
+        let Some(file) = table.files.remove(&handle) else { return };
+        if table.creations.get(&file.ino).is_some_and(|creation| creation.handle == handle) {
+            table.creations.remove(&file.ino);
+        }
+        if file.is_writable
             && let Some(writers @ 2..) = table.writers.remove(&file.ino)
         {
             table.writers.insert(file.ino, writers - 1);
@@ -126,7 +145,7 @@ impl Mount {
         for _ in 0..CREATE_ATTEMPTS {
             match self.filesystem.create(name.parent, &name.bytes, new).await {
                 Err(Error::Exists) if !mode.has(libc::O_EXCL) => {}
-                created => return Ok(self.created(created?, &name, mode)),
+                created => return Ok(self.created(created?, &name, mode, caller)),
             }
             let rival = match self.filesystem.lookup(name.parent, &name.bytes).await {
                 Err(Error::NotFound) => continue,
@@ -148,7 +167,10 @@ impl Mount {
         (attr, handle): (Attr, Handle),
         name: &Name,
         mode: OpenMode,
+        caller: Caller,
     ) -> (Entry, Opened) {
+        let creation = Creation { handle, thread: caller.thread, attr };
+        self.files.0.lock().creations.insert(attr.ino, creation);
         (self.new_entry(attr, name), self.opened(&attr, handle, mode))
     }
 

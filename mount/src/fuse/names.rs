@@ -100,9 +100,20 @@ impl Mount {
     }
 
     /// With a handle, the kernel is checking its pages before a read.
-    pub async fn getattr(&self, node: INodeNo, reader: Option<Handle>) -> Result<Attributes> {
+    pub async fn getattr(
+        &self,
+        node: INodeNo,
+        reader: Option<Handle>,
+        caller: Caller,
+    ) -> Result<Attributes> {
         let asked = Instant::now();
-        let stat = self.filesystem.getattr(self.ino(node)).await?;
+        let creation = self.files.take_creation(self.ino(node), caller);
+        let stat = match (self.filesystem.getattr(self.ino(node)).await, creation) {
+            // An evicted mount's new file may be gone already. On ESTALE the kernel would repeat
+            // the `open`, and make the file a second time.
+            (Err(Error::Stale), Some(attr)) => return Ok(self.unleased(attr)),
+            (stat, _) => stat?,
+        };
         let (ctime, reader) = (stat.attr.ctime, reader.and_then(|it| self.files.get(it).ok()));
         // A recall would void this reply, and the read would use pages from before both changes.
         if reader.is_some_and(|file| replace(&mut *file.ctime_at_read.lock(), ctime) != ctime) {

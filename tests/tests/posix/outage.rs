@@ -1,9 +1,11 @@
-//! A mount whose cluster has gone away.
+//! A mount whose cluster has gone away, or has given it up.
 
 use std::fs::{self, File};
 use std::io::Write;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::thread;
 
-use bizurfs_tests::{installed, is_mounted, require_mounts, wait_until};
+use bizurfs_tests::{installed, is_mounted, keep_descriptors_private, require_mounts, wait_until};
 use nix::sys::signal::Signal;
 
 use crate::pair::{Pair, errno, open};
@@ -138,5 +140,40 @@ try:
 except KeyboardInterrupt: print('ended')"
         );
         assert_eq!(pair.python(&program), "ended\n");
+    }
+}
+
+/// A freeze most often finds the maker between its commit and the kernel's look at the new file.
+#[test]
+fn a_file_that_is_removed_while_its_maker_is_frozen_and_evicted_is_not_made_again() {
+    require_mounts!();
+    let pair = Pair::start();
+    let names =
+        || Vec::from_iter(fs::read_dir(pair.a.path()).unwrap().map(|it| it.unwrap().path()));
+    let host = nix::unistd::gethostname().unwrap();
+    let maker = format!("{}:{}", host.display(), pair.b.path().display());
+    for round in 0..3 {
+        let (is_frozen, before) = (AtomicBool::new(false), names().len());
+        let removed = thread::scope(|scope| {
+            scope.spawn(|| {
+                keep_descriptors_private();
+                for number in (0..100_000).take_while(|_| !is_frozen.load(Ordering::SeqCst)) {
+                    File::create_new(pair.b.join(format!("{round}-{number}"))).unwrap();
+                }
+            });
+            wait_until("files to be made", || names().len() > before + 3);
+            pair.b.process().pause();
+            is_frozen.store(true, Ordering::SeqCst);
+            pair.cluster.run(&["evict", &maker]).success();
+            let removed = names();
+            removed.iter().for_each(|path| fs::remove_file(path).unwrap());
+            wait_until("the files to be reclaimed", || pair.cluster.fsck()["orphans"] == 0);
+            pair.b.process().resume();
+            removed
+        });
+        assert_eq!(removed.iter().find(|path| path.exists()), None);
+        wait_until("the mount to register again", || {
+            pair.cluster.status()["mounts"][1].is_object()
+        });
     }
 }
