@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use bizurfs_tests::{Cluster, files_under, require_mounts};
+use bizurfs_tests::{Cluster, files_under, require_mounts, wait_until};
 
 use super::files::{assert_files, write_file};
 
@@ -20,6 +20,10 @@ fn corrupt_all_blobs(cluster: &Cluster, node: usize) {
 fn a_corrupt_blob_is_read_from_another_replica_or_not_at_all() {
     require_mounts!();
     let cluster = Cluster::start(3);
+    wait_until("the first scrub, which would mend the blobs, to be over", || {
+        let nodes = &cluster.status()["nodes"];
+        (0..3).all(|node| nodes[node]["scrub"]["age_seconds"].is_u64())
+    });
     write_file(cluster.mount("a").path(), 0).unwrap();
     cluster.wait_healthy();
     (0..2).for_each(|node| corrupt_all_blobs(&cluster, node));
