@@ -111,6 +111,8 @@ impl Call {
     }
 
     fn finish<R: Reply>(self, mount: &Mount, reply: R, outcome: Result<R::Value>) {
+        // First, so that a call which has returned is counted.
+        mount.metrics.observe(self.operation, self.thread, self.started);
         match outcome {
             Ok(value) => reply.send(value),
             Err(error) => {
@@ -118,7 +120,6 @@ impl Call {
                 reply.fail(self.errno(mount, &error));
             }
         }
-        mount.metrics.observe(self.operation, self.thread, self.started);
     }
 
     /// When a lookup of a directory that it knows fails with anything but `EINTR`, the kernel takes

@@ -52,7 +52,7 @@ fn under_a_lease_a_stat_is_one_lookup_per_name_and_pages_outlast_a_close() {
     require_mounts!();
     let metered = Metered::start("defaults");
     wait_until("attributes are cached", || metered.cost("getattr", || metered.stat()) < CALLS / 10);
-    assert!(metered.cost("lookup", || metered.stat()).abs_diff(2 * CALLS) <= 1);
+    assert_eq!(metered.cost("lookup", || metered.stat()), 2 * CALLS);
     let read = || drop(fs::read(metered.mount.join("directory/file")).unwrap());
     assert!(metered.cost("read", read) < CALLS / 10);
 }
