@@ -17,7 +17,7 @@ use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
 use self::copy::Trial;
 pub(super) use self::rescue::rescue;
-use self::shrink::Usage;
+use self::shrink::{Usage, await_closing};
 use super::files::{damage, engine_error};
 use super::{Pace, SEAL, Storage, reserve_bytes};
 
@@ -74,6 +74,7 @@ impl SledStorage {
         if let Some(name) = FILES.iter().find(|name| !records.join(name).exists()) {
             return Err(damage(format!("the file `{name}` in `records` is gone")));
         }
+        await_closing(records)?;
         let mut live_bytes = 0;
         let inspect = |database: &sled::Db| {
             inspect(database, &mut |bytes| {

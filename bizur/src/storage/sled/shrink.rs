@@ -91,7 +91,7 @@ fn copy_records(database: &sled::Db, path: &Path) -> io::Result<()> {
 
 /// sled's threads outlive a database for a moment, and find its files by their paths. Its lock goes
 /// with the last of them.
-fn await_closing(records: &Path) -> io::Result<()> {
+pub(super) fn await_closing(records: &Path) -> io::Result<()> {
     let (file, deadline) = (File::open(records.join("db"))?, Instant::now() + CLOSING);
     while let Err(error) = file.try_lock() {
         if Instant::now() >= deadline {
