@@ -21,7 +21,7 @@ use crate::storage::{SEAL, Storage};
 const LARGE_BYTES: usize = 9000;
 
 fn seeds() -> std::ops::Range<u64> {
-    0..if full_size() { 5000 } else { 300 }
+    0..if full_size() { 20_000 } else { 300 }
 }
 
 type Pending = Arc<Mutex<Option<Arc<Checkpoint>>>>;
