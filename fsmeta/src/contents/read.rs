@@ -14,6 +14,7 @@ use crate::{Error, Filesystem, Handle, Ino, Result, Seek, limits};
 
 /// With inline data at its largest, this many chunk records still fit one reply.
 const CHUNKS_PER_REQUEST: u64 = 64;
+const PARALLEL_PARTS: usize = 64;
 const PARALLEL_FETCHES: usize = 16;
 const READ_AHEAD_CHUNKS: u64 = 4;
 
@@ -50,21 +51,7 @@ impl Filesystem {
         let mount = &self.mount;
         let handle = mount.files.handle(handle)?;
         let end = offset.saturating_add(len as u64).min(limits::FILE_BYTES);
-        let mut parts = Vec::new();
-        let mut start = offset.min(end);
-        loop {
-            let stop = end.min(start + CHUNKS_PER_REQUEST * mount.chunk_bytes);
-            let part = mount.read_range(&handle, start..stop).await?;
-            start += part.len() as u64;
-            let last = start < stop || start == end;
-            if last && parts.is_empty() {
-                return Ok(part);
-            }
-            parts.push(part);
-            if last {
-                return Ok(parts.concat().into());
-            }
-        }
+        mount.read_range(&handle, offset.min(end)..end).await
     }
 
     /// The first offset at or after `offset` that holds data, or that lies in a hole.
@@ -143,7 +130,29 @@ impl Mount {
 
     /// The inode and what it holds in `range`, as of one instant.
     async fn read_extents(&self, ino: Ino, range: &Range<u64>) -> Result<(Seen<Inode>, Extents)> {
-        let indexes = self.chunks_covering(range);
+        let part_bytes = CHUNKS_PER_REQUEST * self.chunk_bytes;
+        let mut part_count = 1;
+        loop {
+            // All are asked for at once, so that even a steady writer seldom comes between two.
+            let starts = (0..part_count).map(|part| range.start + part * part_bytes);
+            let reads = stream::iter(starts)
+                .map(|start| self.read_part(ino, start..range.end.min(start + part_bytes)));
+            let parts: Vec<_> = reads.buffered(PARALLEL_PARTS).try_collect().await?;
+            let inode = parts[0].0;
+            let length = range.end.min(inode.size).saturating_sub(range.start);
+            let needed = length.div_ceil(part_bytes).max(1);
+            if needed <= part_count && parts.iter().all(|(seen, _)| seen.version == inode.version) {
+                let mut extents = Extents::default();
+                parts.into_iter().for_each(|(_, part)| extents.overlay(part));
+                return Ok((inode, extents));
+            }
+            part_count = needed;
+        }
+    }
+
+    /// As much as one request can carry.
+    async fn read_part(&self, ino: Ino, range: Range<u64>) -> Result<(Seen<Inode>, Extents)> {
+        let indexes = self.chunks_covering(&range);
         let chunk_keys = indexes.clone().map(|index| keys::chunk(ino, index));
         let wanted: Vec<_> = [keys::inode(ino)].into_iter().chain(chunk_keys).collect();
         let mut records = records::read_together(&self.client, wanted).await?.records.into_iter();
