@@ -14,6 +14,7 @@ use crate::{Address, BlobId, Error, Link, Result};
 
 const RETRY: Duration = Duration::from_millis(50);
 /// A listed blob may be missing everywhere for a moment: on its way to the disks, or to new nodes.
+/// And a denial names no request, so it may be the late answer to an older one.
 const ROUNDS_BEFORE_LOST: usize = 4;
 
 impl Client {
@@ -96,20 +97,30 @@ impl Client {
     async fn check_copies(&self, id: BlobId, bucket: BucketId, repair: bool) -> Vec<Address> {
         let (mut damaged, mut intact) = (Vec::new(), None);
         for holder in self.holders(bucket, &id) {
-            if !self.lists(&holder, &id).await {
-                continue;
-            }
-            match self.ask_for_payload(&holder, &id).await {
+            match self.copy_on(&holder, &id).await {
                 Some(Some(contents)) => intact = Some(contents),
-                // It may have been deleted just now.
-                Some(None) if self.lists(&holder, &id).await => damaged.push(holder),
-                _ => {}
+                Some(None) => damaged.push(holder),
+                None => {}
             }
         }
         if let Some(contents) = intact.filter(|_| repair) {
             self.heal(&damaged, &id, &contents).await;
         }
         damaged
+    }
+
+    /// `None` if the node is silent or does not list the blob, `Some(None)` if it has no intact copy.
+    async fn copy_on(&self, node: &Address, id: &BlobId) -> Option<Option<Bytes>> {
+        for _ in 0..ROUNDS_BEFORE_LOST {
+            if !self.lists(node, id).await {
+                return None;
+            }
+            if let Some(contents) = self.ask_for_payload(node, id).await? {
+                return Some(Some(contents));
+            }
+        }
+        // It may have been deleted just now.
+        self.lists(node, id).await.then_some(None)
     }
 
     async fn locate_blob(&self, id: &BlobId) -> Result<(BlobId, BucketId)> {

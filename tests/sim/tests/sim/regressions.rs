@@ -6,7 +6,10 @@ use std::time::UNIX_EPOCH;
 
 use bizur::internals::{BucketMessage, Message, Operation, ShardMessage};
 use bizur::{BlobId, Error};
-use bizurfs_sim::world::{Caller, Fate, Shape};
+use bizurfs_sim::check::fs::{Kind, Op, ROOT};
+use bizurfs_sim::load::miniature;
+use bizurfs_sim::world::{Caller, Fate, Peer, Shape};
+use fsmeta::Tuning;
 
 use crate::stage::*;
 
@@ -88,6 +91,51 @@ fn a_check_waits_for_a_dead_node_once_and_not_for_each_blob() {
             }
         });
         assert!(stage.now() - began < millis(2_000));
+    });
+}
+
+#[test]
+fn a_late_denial_of_a_blob_is_not_taken_for_damage() {
+    let is_payload = |from, message: &Message| {
+        from == Peer::Node(0) && matches!(message, Message::Payload { .. })
+    };
+    play(Shape::default(), |stage| {
+        let (client, (id, _)) = (stage.client(), blob(0));
+        stage.doom_first(1, Fate::Hold, move |from, _, message| is_payload(from, message));
+        let wanted = id.clone();
+        let found = stage.call(&client, |client| async move { client.get_blob(&wanted).await });
+        assert_eq!(found, Ok(None));
+        stage.put_blobs(&client, 0..1).unwrap();
+        stage.run_for(millis(500));
+
+        stage.doom_first(1, Fate::Hold, move |from, _, message| is_payload(from, message));
+        let checker = client.client.clone();
+        let check = client.spawn(async move { checker.damaged_copies(&id, false).await });
+        stage.await_held(2);
+        stage.release();
+        assert_eq!(stage.finish(&check), Ok(Vec::new()));
+    });
+}
+
+#[test]
+fn a_read_of_several_requests_is_of_one_instant_and_ends_beside_a_steady_writer() {
+    play(Shape::default(), |stage| {
+        let tuning = Tuning { chunk_bytes: 16, ..miniature() };
+        let [writer, reader] = [(); 2].map(|()| stage.mount(0, tuning));
+        let ino = stage.make(&writer, ROOT, "file", Kind::File);
+        let mount = writer.mount.clone();
+        let writing = writer.caller.spawn(async move {
+            for (byte, offset) in (1..=100).flat_map(|byte| [(byte, 0), (byte, 30_000)]) {
+                mount.call_on_file(ino, Op::Write { ino, offset, data: vec![byte] }).await.unwrap();
+            }
+        });
+        let mut reads = 0;
+        while !writing.is_done() {
+            stage.run_op(&reader, Op::Read { ino });
+            reads += 1;
+        }
+        stage.check();
+        assert!(reads >= 50, "only {reads} reads ended beside 200 writes");
     });
 }
 
