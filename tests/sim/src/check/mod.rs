@@ -149,8 +149,10 @@ pub struct Verdict {
 pub enum Violation {
     #[error("not linearizable: {0}")]
     NotLinearizable(String),
-    #[error("the checker gave up after {steps} steps, with {unknown} unknown outcomes")]
-    GaveUp { steps: u64, unknown: usize },
+    #[error(
+        "the checker gave up after {steps} steps, with {unknown} unknown outcomes; so far {stuck}"
+    )]
+    GaveUp { steps: u64, unknown: usize, stuck: String },
     #[error("too little traffic: {answered} calls were answered, {least_answered} are needed")]
     TooLittleTraffic { answered: usize, least_answered: usize },
 }

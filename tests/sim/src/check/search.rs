@@ -1,24 +1,30 @@
 //! Hands a history to porcupine, and explains a failure.
 
-use std::collections::BTreeSet;
 use std::fmt::{self, Debug, Write};
 use std::hash::{Hash, Hasher};
 use std::marker::PhantomData;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
+use parking_lot::Mutex;
 use porcupine_rs::Operation;
 
 use super::{Call, Model, Violation};
 
 /// Calls shown before the one that cannot be explained.
 const CONTEXT_CALLS: usize = 25;
+/// Unknown calls multiply the orders for as long as they may take effect, though most do so soon or
+/// never. So an order is first sought in which each does before this many later calls have begun.
+const HORIZONS: [usize; 2] = [32, 256];
 
 /// What all steps of one search share.
 struct Task<M: Model> {
     /// In the order in which they began.
     calls: Vec<Call<M>>,
+    horizon: usize,
     steps_left: AtomicU64,
+    /// The latest call that any order has had to place next: where the search is stuck.
+    frontier: Mutex<Option<usize>>,
 }
 
 #[derive(Clone)]
@@ -93,12 +99,15 @@ impl<M: Model> porcupine_rs::Model for Search<M> {
     }
 
     fn step(state: &Self::State, step: &Step<M>) -> (bool, Self::State) {
-        let Task { calls, steps_left } = &*step.task;
+        let Task { calls, horizon, steps_left, frontier } = &*step.task;
         let (Some(position), Some(call)) = (state, calls.get(step.index)) else {
             return (true, None);
         };
         let spend = |left: u64| left.checked_sub(1);
-        if position.forced.is_some_and(|forced| forced != step.index)
+        let is_overdue =
+            call.ended.is_none() && position.unopened.saturating_sub(step.index) > *horizon;
+        if is_overdue
+            || position.forced.is_some_and(|forced| forced != step.index)
             || steps_left.fetch_update(Ordering::Relaxed, Ordering::Relaxed, spend).is_err()
         {
             return (false, None);
@@ -110,12 +119,28 @@ impl<M: Model> porcupine_rs::Model for Search<M> {
             Some(_) if outcome.is_some() => position.model.clone(),
             _ => return (false, None),
         };
-        (true, Some(Arc::new(position.after(step.index, model, calls))))
+        let next = position.after(step.index, model, calls);
+        let return_of = |&index: &usize| return_order(&calls[index]);
+        let due = next.open.iter().copied().min_by_key(return_of);
+        let frontier = &mut *frontier.lock();
+        *frontier = frontier.iter().copied().chain(due).max_by_key(return_of);
+        (true, Some(Arc::new(next)))
     }
 }
 
 pub(super) fn linearize<M: Model>(calls: &[Call<M>], steps: u64) -> Result<(), Violation> {
-    let task = Arc::new(Task { calls: calls.to_vec(), steps_left: AtomicU64::new(steps) });
+    let oldest_unknown = calls.iter().position(|call| call.ended.is_none());
+    let binds = |horizon: &usize| oldest_unknown.is_some_and(|index| index + horizon < calls.len());
+    if HORIZONS.into_iter().filter(binds).any(|horizon| search(calls, steps, horizon).is_ok()) {
+        return Ok(());
+    }
+    search(calls, steps, usize::MAX)
+}
+
+fn search<M: Model>(calls: &[Call<M>], steps: u64, horizon: usize) -> Result<(), Violation> {
+    let first_due = (0..calls.len()).min_by_key(|&index| return_order(&calls[index]));
+    let (steps_left, frontier) = (AtomicU64::new(steps), Mutex::new(first_due));
+    let task = Arc::new(Task { calls: calls.to_vec(), horizon, steps_left, frontier });
     let spans = calls.iter().map(|call| (call.began.order, return_order(call)));
     let operation = |(index, (call_time, return_time))| Operation::<Search<M>> {
         client_id: None,
@@ -129,30 +154,20 @@ pub(super) fn linearize<M: Model>(calls: &[Call<M>], steps: u64) -> Result<(), V
     if porcupine_rs::check_operations(&operations) {
         return Ok(());
     }
-    if task.steps_left.swap(steps, Ordering::Relaxed) == 0 {
-        let unknown = calls.iter().filter(|call| call.ended.is_none()).count();
-        return Err(Violation::GaveUp { steps, unknown });
+    let stuck = explain(calls, task.frontier.lock().expect("an empty history passes"));
+    if task.steps_left.load(Ordering::Relaxed) > 0 {
+        return Err(Violation::NotLinearizable(stuck));
     }
-    let (_, info) = porcupine_rs::check_operations_info(&operations);
-    let orders = info.partial_linearizations.into_iter().flatten();
-    Err(Violation::NotLinearizable(explain(calls, orders)))
+    let unknown = calls.iter().filter(|call| call.ended.is_none()).count();
+    Err(Violation::GaveUp { steps, unknown, stuck })
 }
 
 fn return_order<M: Model>(call: &Call<M>) -> i64 {
     call.ended.as_ref().map_or(i64::MAX, |(end, _)| end.order)
 }
 
-/// Names the call at which the order that got furthest is stuck, and shows what led up to it.
-fn explain<M: Model>(calls: &[Call<M>], orders: impl Iterator<Item = Vec<usize>>) -> String {
-    let stuck_at = |order: Vec<usize>| {
-        let placed: BTreeSet<usize> = order.into_iter().collect();
-        let left = (0..calls.len()).filter(|index| !placed.contains(index));
-        left.min_by_key(|&index| return_order(&calls[index]))
-    };
-    let stuck = orders.chain([Vec::new()]).filter_map(stuck_at);
-    let culprit = stuck.max_by_key(|&index| return_order(&calls[index]));
-    let culprit = culprit.expect("some call is left over");
-
+/// Names the call at which the search is stuck, and shows what led up to it.
+fn explain<M: Model>(calls: &[Call<M>], culprit: usize) -> String {
     let mut text = format!("no order explains\n  {}\namong", calls[culprit]);
     for (index, call) in calls.iter().enumerate() {
         let near =

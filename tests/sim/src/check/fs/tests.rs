@@ -235,3 +235,22 @@ fn a_close_ends_its_own_locks_and_no_others() {
     assert!(after_closing(1, granted.clone()) && !after_closing(2, granted.clone()));
     assert!(!after_closing(1, refused(granted, libc::EAGAIN)));
 }
+
+#[test]
+fn many_unknown_writes_to_one_file_are_settled_however_late_one_takes_effect() {
+    let append = |byte| (Op::Append { ino: 2, data: vec![byte] }, None);
+    let read = |data: &[u8]| (Op::Read { ino: 2 }, Some(Outcome::Data(data.into())));
+    let chmod = |mode| (Op::Chmod { ino: 2, mode }, Some(Outcome::Done));
+    let history = |unknown: u8, last_read: &[u8]| {
+        let mut calls = vec![make(ROOT, "a", Kind::File, 2)];
+        for byte in 0..unknown {
+            calls.push(append(byte));
+            calls.extend((0..40).flat_map(|mode| [chmod(mode), read(&[])]));
+        }
+        calls.push(read(last_read));
+        calls
+    };
+    assert!(passes(&history(10, &[])));
+    assert!(passes(&history(4, &[0])));
+    assert!(!passes(&history(4, &[0, 0])));
+}

@@ -95,5 +95,8 @@ fn a_search_that_runs_out_of_steps_fails() {
     let (op, outcome) = get(X, Some((1, 1)));
     history.end(history.begin(0, Duration::ZERO, op), Duration::ZERO, outcome.unwrap());
     let verdict = crate::check::search::linearize(&history.calls(), 10_000);
-    assert_eq!(verdict, Err(Violation::GaveUp { steps: 10_000, unknown: 40 }));
+    let Err(Violation::GaveUp { steps: 10_000, unknown: 40, stuck }) = verdict else {
+        panic!("{verdict:?}");
+    };
+    assert!(stuck.starts_with("no order explains\n  caller 0: get"), "{stuck}");
 }
