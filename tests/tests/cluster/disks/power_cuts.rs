@@ -1,10 +1,15 @@
 //! Nothing acknowledged is lost when all nodes lose power in mid-write.
 
+use std::collections::BTreeSet;
+
 use bizur::{BlobId, Client, Key, Transaction};
 use bizurfs_tests::{Cluster, full_size, random_bytes};
 use bytes::Bytes;
 
 use super::image::Disk;
+
+/// The long form writes a gigabyte, and sled takes three times the room of its part.
+const DISK_MEBIBYTES: u64 = 6 << 10;
 
 /// One numbered write: a small record and its twin in another bucket, a large one, or a blob.
 enum Item {
@@ -72,14 +77,16 @@ async fn write_until_killed(cluster: &Cluster, next_number: &mut u64, enough: us
 
 async fn survives_power_cuts(engine: &str, nodes: usize) {
     let cluster = Cluster::builder(nodes).engine(engine).prepare();
-    let disks = (0..nodes).map(|node| Disk::new(&cluster, node, 2048));
+    let disks = (0..nodes).map(|node| Disk::new(&cluster, node, DISK_MEBIBYTES));
     let Some(disks) = disks.collect::<Option<Vec<_>>>() else { return };
     (0..nodes).for_each(|node| cluster.start_node(node));
     // The long form writes enough for the engines to flush, compact and change journals.
     let (cuts, most_writes) = if full_size() { (20, 1000) } else { (3, 150) };
     let mut random = fastrand::Rng::with_seed(1);
-    let (mut next_number, mut acknowledged) = (0, Vec::new());
+    let (mut next_number, mut acknowledged) = (0, BTreeSet::new());
     for cut in 0..cuts {
+        // The last cuts are followed by a check of everything, under each majority.
+        let first_to_check = if cut + nodes >= cuts { 0 } else { next_number };
         let enough = random.usize(20..most_writes);
         acknowledged.extend(write_until_killed(&cluster, &mut next_number, enough).await);
         disks.iter().for_each(Disk::lose_what_was_not_synced);
@@ -88,7 +95,7 @@ async fn survives_power_cuts(engine: &str, nodes: usize) {
         (0..nodes).filter(|node| Some(*node) != absent).for_each(|node| cluster.start_node(node));
 
         let client = cluster.connect(0).await;
-        for number in 0..next_number {
+        for number in first_to_check..next_number {
             let survived = Item::numbered(number).survived(&client).await;
             assert!(survived || !acknowledged.contains(&number), "cut {cut} lost write {number}");
         }
