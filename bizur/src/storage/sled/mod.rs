@@ -10,6 +10,7 @@ mod shrink;
 use std::fs::File;
 use std::io;
 use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use parking_lot::{MappedRwLockReadGuard, Mutex, RwLock, RwLockReadGuard};
@@ -17,7 +18,7 @@ use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
 use self::copy::Trial;
 pub(super) use self::rescue::rescue;
-use self::shrink::{Usage, await_closing};
+use self::shrink::Usage;
 use super::files::{damage, engine_error};
 use super::{Pace, SEAL, Storage, reserve_bytes};
 
@@ -28,6 +29,7 @@ const SUM: &[u8] = &[0xff; 15];
 const PACE_BYTES: u64 = 1 << 20;
 /// What sled may write as it opens.
 const RECOVERY_BYTES: u64 = 16 << 20;
+const CLOSING: Duration = Duration::from_secs(10);
 const FILES: [&str; 2] = ["conf", "db"];
 
 pub(super) struct SledStorage {
@@ -122,6 +124,19 @@ impl SledStorage {
 fn open_database(path: &Path) -> io::Result<sled::Db> {
     let config = sled::Config::new().path(path).cache_capacity(CACHE_BYTES);
     config.flush_every_ms(None).open().map_err(to_io)
+}
+
+/// sled's threads outlive a database for a moment, and find its files by their paths. Its lock goes
+/// with the last of them.
+fn await_closing(records: &Path) -> io::Result<()> {
+    let (file, deadline) = (File::open(records.join("db"))?, Instant::now() + CLOSING);
+    while let Err(error) = file.try_lock() {
+        if Instant::now() >= deadline {
+            return Err(io::Error::other(format!("sled does not close: {error}")));
+        }
+        std::thread::sleep(Duration::from_millis(1));
+    }
+    Ok(())
 }
 
 fn get(database: &sled::Db, key: &[u8]) -> io::Result<Option<Bytes>> {

@@ -1,22 +1,19 @@
 //! sled reuses the room of deleted records, but seldom gives it back, so a node that they filled
 //! would stay full. Once most are gone, the rest move to a new database.
 
-use std::fs::File;
 use std::io;
 use std::path::Path;
-use std::time::{Duration, Instant};
 
 use rustix::fs::{CWD, RenameFlags, renameat_with};
 
 use super::copy::{Trial, bytes_in};
-use super::{RECOVERY_BYTES, SledStorage, check, open_database, to_io};
+use super::{RECOVERY_BYTES, SledStorage, await_closing, check, open_database, to_io};
 
 const LEAST_GAIN_BYTES: u64 = 8 << 20;
 /// About how much room sled takes for each byte of a record.
 const OVERHEAD: u64 = 3;
 /// Copying more holds up writes, and is done only when room is short.
 const QUICK_BYTES: u64 = 64 << 20;
-const CLOSING: Duration = Duration::from_secs(10);
 
 /// In bytes of keys and values.
 pub(super) struct Usage {
@@ -87,17 +84,4 @@ fn copy_records(database: &sled::Db, path: &Path) -> io::Result<()> {
     }
     copy.flush().map_err(to_io)?;
     check(&copy, &mut |_| true)
-}
-
-/// sled's threads outlive a database for a moment, and find its files by their paths. Its lock goes
-/// with the last of them.
-pub(super) fn await_closing(records: &Path) -> io::Result<()> {
-    let (file, deadline) = (File::open(records.join("db"))?, Instant::now() + CLOSING);
-    while let Err(error) = file.try_lock() {
-        if Instant::now() >= deadline {
-            return Err(io::Error::other(format!("sled does not close: {error}")));
-        }
-        std::thread::sleep(Duration::from_millis(1));
-    }
-    Ok(())
 }
