@@ -110,7 +110,8 @@ impl Contents {
         let waited = cx.since(*self.waiting_since.get_or_insert(cx.awake));
         let may_return_with_it = |holder: &Peer| {
             self.missing.values().any(|search| search.may_be_on(holder.id))
-                && is_worth_waiting_for(cx, shard, holder.id, waited)
+                // The source has just been heard, however gone its heartbeats make it seem.
+                && (holder.id == source.id || is_worth_waiting_for(cx, shard, holder.id, waited))
         };
         if holders.iter().any(may_return_with_it) {
             self.wanted = mem::take(&mut self.missing);
@@ -150,5 +151,5 @@ fn is_worth_waiting_for(cx: &Context, shard: ShardId, node: NodeId, waited: Dura
     let is_removed = cx.map.plan.node(node).is_none_or(|node| node.leaving);
     // One that the shard is moving away from would delete its copy once the move is over.
     let keeps_the_shard = cx.map.target(shard).contains(&node);
-    !cx.is_gone(node) || (!is_removed && (!keeps_the_shard || waited < MEMBER_PATIENCE))
+    !cx.is_gone(node) || waited < MEMBER_PATIENCE || !(is_removed || keeps_the_shard)
 }

@@ -1,8 +1,9 @@
 //! Shards that move, and nodes that lose their disks.
 
 use bizur::Error;
+use bizur::internals::{Message, PeerMessage};
 use bizurfs_sim::check::kv::Change;
-use bizurfs_sim::world::{Caller, Pending, Shape};
+use bizurfs_sim::world::{Caller, Fate, Peer, Pending, Shape};
 
 use crate::stage::*;
 
@@ -111,5 +112,26 @@ fn five_replicas_survive_two_failures() {
         stage.crash(leader);
         stage.wipe(other);
         assert_eq!(value(stage.perform(&client, commit(&[], &[Change::Add(X, 1)]))), Some(2));
+    });
+}
+
+#[test]
+fn a_removed_node_that_seems_gone_in_mid_move_still_hands_over_its_blobs() {
+    play(Shape { founders: 2, replicas: 1, ..Shape::default() }, |stage| {
+        let ([leaving, heir], client) = (stage.roles(), stage.client());
+        stage.put_blobs(&client, 0..5).unwrap();
+        let mut is_faltering = false;
+        stage.doom(Fate::Drop, move |from, _, message| {
+            let is_blob = matches!(message, Message::Payload { .. });
+            let is_pulse = matches!(message, Message::Peer { message: PeerMessage::Pulse(..), .. });
+            is_faltering |= is_blob;
+            from == Peer::Node(leaving) && is_faltering && (is_blob || is_pulse)
+        });
+        let removal = remove(&client, leaving);
+        stage.run_for(millis(15_000));
+        stage.mend_network();
+        stage.finish(&removal).unwrap();
+        stage.await_health(&[heir]);
+        assert_eq!(stage.intact_blobs(heir), 5);
     });
 }
