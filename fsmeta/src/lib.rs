@@ -43,7 +43,7 @@ pub use layout::fuzzing::fuzz_values;
 pub use locks::{LockReport, lock_reports};
 pub use model::{
     Allocate, Attr, DirEntry, Handle, Ino, Kind, Listing, Lock, LockKind, NewInode, RenameMode,
-    Seek, SetAttr, SetTime, Stat, StatFs, Timestamp, WriteMode, XattrMode,
+    Seek, SetAttr, SetTime, Stamp, Stat, StatFs, Timestamp, WriteMode, XattrMode,
 };
 pub use options::{Options, Tuning};
 pub use registry::notes::Workload;

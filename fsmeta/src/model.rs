@@ -146,6 +146,10 @@ pub struct Stat {
     pub fresh_for: Duration,
 }
 
+/// Differs whenever a directory's entries do. Unlike a time, it never comes back.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Stamp(pub(crate) [Option<bizur::Version>; 2]);
+
 /// The owner and mode of an inode to create.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct NewInode {

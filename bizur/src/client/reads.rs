@@ -76,6 +76,13 @@ impl Client {
         })
     }
 
+    /// Names the present lease on `bucket`. Between two calls that return the same number, no other
+    /// client has changed the bucket.
+    pub fn tenure(&self, bucket: Bucket) -> Option<u64> {
+        let bucket = BucketId::of_records(bucket, *self.0.shards.get()?);
+        self.0.cache.lock().tenure(self.0.runtime.now(), bucket)
+    }
+
     /// The next page of a scan.
     pub async fn scan(&self, scan: &Scan) -> Result<Page> {
         let bucket = scan.prefix.bucket();

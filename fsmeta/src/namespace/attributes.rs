@@ -8,25 +8,31 @@ use crate::filesystem::Mount;
 use crate::layout::{Inode, decode_counter, keys};
 use crate::records::{self, Seen, Steps};
 use crate::retry::Backoff;
-use crate::{Attr, Error, Filesystem, Ino, Result, SetAttr, SetTime, Stat, Timestamp};
+use crate::{Attr, Error, Filesystem, Ino, Result, SetAttr, SetTime, Stamp, Stat, Timestamp};
 
 /// An inode, and the attributes that it and a directory's other records add up to.
 struct Described {
     inode: Seen<Inode>,
     stat: Stat,
+    stamp: Stamp,
 }
 
 impl Filesystem {
     /// An inode's attributes.
     pub async fn getattr(&self, ino: Ino) -> Result<Stat> {
+        Ok(self.getattr_with_stamp(ino).await?.0)
+    }
+
+    /// An inode's attributes and its stamp, as of one instant.
+    pub async fn getattr_with_stamp(&self, ino: Ino) -> Result<(Stat, Stamp)> {
         let buffered = self.mount.buffered(ino);
-        let mut stat = self.mount.describe(ino).await?.stat;
+        let Described { mut stat, stamp, .. } = self.mount.describe(ino).await?;
         buffered.apply_to(&mut stat.attr);
         if !buffered.is_empty() {
             // Their commit may fail, and no recall would tell.
             stat.fresh_for = Duration::ZERO;
         }
-        Ok(stat)
+        Ok((stat, stamp))
     }
 
     /// Changes attributes atomically, after any buffered writes.
@@ -69,13 +75,14 @@ impl Mount {
             let subdirectories = decode_counter(&counter.value)?.clamp(0, i32::MAX.into());
             attr.nlink = attr.nlink.saturating_add(subdirectories as u32);
         }
-        Ok(Described { inode, stat: Stat { attr, fresh_for: snapshot.fresh_for } })
+        let stamp = Stamp([0, 1].map(|index| record(index).map(|record| record.version)));
+        Ok(Described { inode, stat: Stat { attr, fresh_for: snapshot.fresh_for }, stamp })
     }
 
     async fn change_attributes(&self, ino: Ino, change: &SetAttr) -> Result<Attr> {
         let mut backoff = Backoff::new(&self.client);
         loop {
-            let Described { inode: old, stat: Stat { attr: before, .. } } =
+            let Described { inode: old, stat: Stat { attr: before, .. }, .. } =
                 self.describe(ino).await?;
             // A directory's change time may be that of its entries, by a clock that is ahead.
             let mut new = Inode { ctime: before.ctime, ..old.value };

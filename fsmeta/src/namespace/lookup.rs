@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use bizur::{Scan, Version};
 use bytes::Bytes;
+use futures_util::future::try_join_all;
 
 use super::{Child, check_name};
 use crate::filesystem::Mount;
@@ -41,6 +42,20 @@ impl Filesystem {
                 Err(error) => return Err(error),
             }
         }
+    }
+
+    /// What each of `names` names. Each is read at an instant of its own.
+    pub async fn targets(&self, parent: Ino, names: &[&[u8]]) -> Result<Vec<Option<Ino>>> {
+        names.iter().try_for_each(|name| check_name(parent, name))?;
+        let reads = names.chunks(bizur::limits::TRANSACTION_STEPS).map(|names| {
+            let keys: Vec<_> = names.iter().map(|name| keys::entry(parent, name)).collect();
+            records::read_together(self.client(), keys)
+        });
+        let snapshots = try_join_all(Vec::from_iter(reads)).await?;
+        let records = snapshots.into_iter().flat_map(|snapshot| snapshot.records);
+        records
+            .map(|record| record.map(|it| Ok(Target::decode(&it.value)?.ino)).transpose())
+            .collect()
     }
 
     /// Up to `limit` entries whose names sort after `after`. An entry that exists throughout a

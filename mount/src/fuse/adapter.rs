@@ -25,7 +25,7 @@ use super::kernel;
 use super::locks::{LockReply, LockRequest};
 use super::names::Name;
 use super::paths::Subject;
-use super::reply::BufferReply;
+use super::reply::{BufferReply, LookupReply};
 
 // The signatures are `fuser`'s, and would fill most of the file at one argument per line.
 #[rustfmt::skip]
@@ -36,7 +36,7 @@ impl fuser::Filesystem for Dispatcher {
 
     fn lookup(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let (name, caller) = (self.name(parent, name), Caller::of(request));
-        self.serve("lookup", request, name.subject(), reply, async move |mount| {
+        self.serve("lookup", request, name.subject(), LookupReply(reply), async move |mount| {
             mount.lookup(name, caller).await
         });
     }
@@ -78,10 +78,11 @@ impl fuser::Filesystem for Dispatcher {
         owner: Owner, reply: ReplyEntry,
     ) {
         let (name, new) = (self.name(parent, name), new_inode(mode & !umask, owner));
+        let caller = Caller::of(request);
         self.serve("mknod", request, name.subject(), reply, async move |mount| {
             let kind = Kind::from_mode(mode).ok_or(Error::Invalid)?;
-            let attr = mount.filesystem.mknod(name.parent, &name.bytes, kind, rdev, new).await?;
-            Ok(mount.new_entry(attr, &name))
+            let make = mount.filesystem.mknod(name.parent, &name.bytes, kind, rdev, new);
+            mount.make_name(&name, caller, make).await
         });
     }
 
@@ -90,8 +91,10 @@ impl fuser::Filesystem for Dispatcher {
         owner: Owner, reply: ReplyEntry,
     ) {
         let (name, new) = (self.name(parent, name), new_inode(mode & !umask, owner));
+        let caller = Caller::of(request);
         self.serve("mkdir", request, name.subject(), reply, async move |mount| {
-            Ok(mount.new_entry(mount.filesystem.mkdir(name.parent, &name.bytes, new).await?, &name))
+            let make = mount.filesystem.mkdir(name.parent, &name.bytes, new);
+            mount.make_name(&name, caller, make).await
         });
     }
 
@@ -101,32 +104,33 @@ impl fuser::Filesystem for Dispatcher {
     ) {
         let (name, new) = (self.name(parent, name), new_inode(0o777, owner));
         let target = owned(target.as_os_str());
+        let caller = Caller::of(request);
         self.serve("symlink", request, name.subject(), reply, async move |mount| {
-            let attr = mount.filesystem.symlink(name.parent, &name.bytes, &target, new).await?;
-            Ok(mount.new_entry(attr, &name))
+            let make = mount.filesystem.symlink(name.parent, &name.bytes, &target, new);
+            mount.make_name(&name, caller, make).await
         });
     }
 
     fn link(
         &self, request: &Request, ino: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry,
     ) {
-        let name = self.name(parent, name);
+        let (name, caller) = (self.name(parent, name), Caller::of(request));
         self.serve("link", request, name.subject(), reply, async move |mount| {
-            mount.link(Ino(ino.0), name).await
+            mount.link(Ino(ino.0), name, caller).await
         });
     }
 
     fn unlink(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        let name = self.name(parent, name);
+        let (name, caller) = (self.name(parent, name), Caller::of(request));
         self.serve("unlink", request, name.subject(), reply, async move |mount| {
-            mount.filesystem.unlink(name.parent, &name.bytes).await
+            mount.change_name(&name, caller, mount.filesystem.unlink(name.parent, &name.bytes)).await
         });
     }
 
     fn rmdir(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        let name = self.name(parent, name);
+        let (name, caller) = (self.name(parent, name), Caller::of(request));
         self.serve("rmdir", request, name.subject(), reply, async move |mount| {
-            mount.filesystem.rmdir(name.parent, &name.bytes).await
+            mount.change_name(&name, caller, mount.filesystem.rmdir(name.parent, &name.bytes)).await
         });
     }
 
@@ -141,8 +145,9 @@ impl fuser::Filesystem for Dispatcher {
             _ => return reply.error(Errno::EINVAL),
         };
         let (from, to) = (self.name(parent, name), self.name(new_parent, new_name));
+        let caller = Caller::of(request);
         self.serve("rename", request, from.subject(), reply, async move |mount| {
-            mount.rename(from, to, mode).await
+            mount.rename(from, to, mode, caller).await
         });
     }
 

@@ -4,6 +4,7 @@
 //! this process is frozen, but starts only when the calling thread gets round to installing the
 //! reply. The invalidation is exact, but needs this process to run.
 
+use std::collections::hash_map::Entry;
 use std::time::{Duration, Instant};
 
 use bizur::Bucket;
@@ -25,19 +26,29 @@ const PAUSE_AFTER_RECALL: Duration = Duration::from_millis(20);
 pub struct AttributeCache {
     loans: Mutex<Loans>,
     first_loan: Notify,
-    invalidate: Box<dyn Fn(Ino) + Send + Sync>,
+    invalidate: Box<dyn Fn(Ino, FoundIn) + Send + Sync>,
+}
+
+/// The directory's node, if the attributes went out in the reply to a lookup.
+type FoundIn = Option<u64>;
+
+/// When a read began, and what was left of its lease.
+#[derive(Clone, Copy)]
+pub struct Read {
+    pub asked: Instant,
+    pub fresh_for: Duration,
 }
 
 #[derive(Default)]
 struct Loans {
     /// When each loan ends. Bounded by the requests that fit into one lease term.
-    ends: FxHashMap<Bucket, FxHashMap<Ino, Instant>>,
+    ends: FxHashMap<Bucket, FxHashMap<Ino, (Instant, FoundIn)>>,
     /// When each bucket was last recalled. Bounded by the number of buckets.
     recalls: FxHashMap<Bucket, Instant>,
 }
 
 impl AttributeCache {
-    pub fn new(invalidate: impl Fn(Ino) + Send + Sync + 'static) -> Self {
+    pub fn new(invalidate: impl Fn(Ino, FoundIn) + Send + Sync + 'static) -> Self {
         Self {
             loans: Mutex::default(),
             first_loan: Notify::new(),
@@ -45,9 +56,28 @@ impl AttributeCache {
         }
     }
 
-    /// How long the kernel may keep attributes that came with `fresh_for` left of their lease,
-    /// from a read that began at `asked`.
-    pub fn lend(&self, ino: Ino, asked: Instant, fresh_for: Duration, now: Instant) -> Duration {
+    /// How long the kernel may keep these attributes.
+    pub fn lend(&self, ino: Ino, found_in: FoundIn, read: Read, now: Instant) -> Duration {
+        self.note(ino, read, now, |loan, end| _ = loan.insert_entry((end, found_in)))
+    }
+
+    /// Sees to it that a directory's attributes are taken back no later than the lease under which
+    /// one of its names was read. False if that is over already.
+    pub fn guard(&self, directory: Ino, read: Read, now: Instant) -> bool {
+        !self.note(directory, read, now, |loan, end| _ = loan.or_insert((end, None))).is_zero()
+    }
+
+    pub fn recalled_at(&self, bucket: Bucket) -> Option<Instant> {
+        self.loans.lock().recalls.get(&bucket).copied()
+    }
+
+    fn note(
+        &self,
+        ino: Ino,
+        Read { asked, fresh_for }: Read,
+        now: Instant,
+        store: impl FnOnce(Entry<Ino, (Instant, FoundIn)>, Instant),
+    ) -> Duration {
         let end = asked + fresh_for.saturating_sub(MARGIN);
         if end <= now {
             return Duration::ZERO;
@@ -59,7 +89,7 @@ impl AttributeCache {
         if loans.ends.is_empty() {
             self.first_loan.notify_one();
         }
-        loans.ends.entry(ino.bucket()).or_default().insert(ino, end);
+        store(loans.ends.entry(ino.bucket()).or_default().entry(ino), end);
         end - now
     }
 
@@ -68,8 +98,8 @@ impl AttributeCache {
         let mut loans = self.loans.lock();
         for bucket in buckets {
             loans.recalls.insert(*bucket, now);
-            for ino in loans.ends.remove(bucket).unwrap_or_default().into_keys() {
-                (self.invalidate)(ino);
+            for (ino, (_, found_in)) in loans.ends.remove(bucket).unwrap_or_default() {
+                (self.invalidate)(ino, found_in);
             }
         }
     }
@@ -94,7 +124,8 @@ impl AttributeCache {
     fn sweep(&self, now: Instant) -> bool {
         let mut loans = self.loans.lock();
         loans.ends.retain(|_, ends| {
-            ends.extract_if(|_, end| *end <= now).for_each(|(ino, _)| (self.invalidate)(ino));
+            let ended = ends.extract_if(|_, (end, _)| *end <= now);
+            ended.for_each(|(ino, (_, found_in))| (self.invalidate)(ino, found_in));
             !ends.is_empty()
         });
         !loans.ends.is_empty()
@@ -113,13 +144,17 @@ mod tests {
 
     fn cache() -> (AttributeCache, Receiver<Ino>, Instant) {
         let (sender, invalidated) = channel();
-        (AttributeCache::new(move |ino| sender.send(ino).unwrap()), invalidated, Instant::now())
+        (AttributeCache::new(move |ino, _| sender.send(ino).unwrap()), invalidated, Instant::now())
+    }
+
+    fn read(asked: Instant, fresh_for: Duration) -> Read {
+        Read { asked, fresh_for }
     }
 
     #[test]
     fn a_loan_ends_before_its_lease() {
         let (cache, invalidated, start) = cache();
-        assert_eq!(cache.lend(FILE, start, LEASE, start), LEASE - MARGIN);
+        assert_eq!(cache.lend(FILE, None, read(start, LEASE), start), LEASE - MARGIN);
         assert!(cache.sweep(start + LEASE / 2));
         assert_eq!(invalidated.try_iter().count(), 0);
         assert!(!cache.sweep(start + LEASE - MARGIN));
@@ -129,16 +164,16 @@ mod tests {
     #[test]
     fn nothing_is_lent_without_enough_lease() {
         let (cache, _invalidated, start) = cache();
-        assert_eq!(cache.lend(FILE, start, Duration::ZERO, start), Duration::ZERO);
-        assert_eq!(cache.lend(FILE, start, MARGIN, start), Duration::ZERO);
-        assert_eq!(cache.lend(FILE, start, LEASE, start + LEASE), Duration::ZERO);
+        assert_eq!(cache.lend(FILE, None, read(start, Duration::ZERO), start), Duration::ZERO);
+        assert_eq!(cache.lend(FILE, None, read(start, MARGIN), start), Duration::ZERO);
+        assert_eq!(cache.lend(FILE, None, read(start, LEASE), start + LEASE), Duration::ZERO);
     }
 
     #[test]
     fn a_recall_invalidates_its_bucket_only() {
         let (cache, invalidated, start) = cache();
-        cache.lend(FILE, start, LEASE, start);
-        cache.lend(ELSEWHERE, start, LEASE, start);
+        cache.lend(FILE, None, read(start, LEASE), start);
+        cache.lend(ELSEWHERE, None, read(start, LEASE), start);
         cache.recall(&[FILE.bucket()], start);
         assert_eq!(invalidated.try_iter().collect::<Vec<_>>(), [FILE]);
         cache.recall_all(start);
@@ -151,7 +186,7 @@ mod tests {
         let recalled = asked + Duration::from_millis(1);
         let later = recalled + PAUSE_AFTER_RECALL;
         cache.recall(&[FILE.bucket()], recalled);
-        assert_eq!(cache.lend(FILE, asked, LEASE, later), Duration::ZERO);
-        assert_eq!(cache.lend(FILE, later, LEASE, later), LEASE - MARGIN);
+        assert_eq!(cache.lend(FILE, None, read(asked, LEASE), later), Duration::ZERO);
+        assert_eq!(cache.lend(FILE, None, read(later, LEASE), later), LEASE - MARGIN);
     }
 }

@@ -56,8 +56,18 @@ impl Directories {
         self.0.lock().nodes.get(&node).map_or(Ino(node), |alias| alias.ino)
     }
 
+    /// Whether the node is a directory.
+    pub fn knows(&self, node: u64) -> bool {
+        node == Ino::ROOT.0 || self.0.lock().nodes.contains_key(&node)
+    }
+
     pub fn has(&self, place: Place) -> bool {
         self.0.lock().occupants.contains_key(&place)
+    }
+
+    /// Whether the kernel knows this node under another name.
+    pub fn is_elsewhere(&self, node: u64, place: Place) -> bool {
+        self.0.lock().nodes.get(&node).is_some_and(|node| node.place != place)
     }
 
     pub fn has_alias(&self, ino: Ino) -> bool {

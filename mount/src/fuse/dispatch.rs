@@ -101,6 +101,7 @@ impl Call {
         // The caller cannot die, or run its handler, until we answer.
         let work = R::OUTLIVES_CALLER.then_some(work);
         mount.attributes.recall_all(Instant::now());
+        mount.names.abandon(self.thread);
         reply.fail(Errno::EINTR);
         match OptionFuture::from(work).await {
             Some(Ok(value)) => R::undo(value, &mount).await,

@@ -142,10 +142,20 @@ impl Mount {
         mode: OpenMode,
         caller: Caller,
     ) -> Result<(Entry, Opened)> {
+        self.change_name(&name, caller, self.create_or_open(&name, new, mode, caller)).await
+    }
+
+    async fn create_or_open(
+        &self,
+        name: &Name,
+        new: NewInode,
+        mode: OpenMode,
+        caller: Caller,
+    ) -> Result<(Entry, Opened)> {
         for _ in 0..CREATE_ATTEMPTS {
             match self.filesystem.create(name.parent, &name.bytes, new).await {
                 Err(Error::Exists) if !mode.has(libc::O_EXCL) => {}
-                created => return Ok(self.created(created?, &name, mode, caller)),
+                created => return Ok(self.created(created?, name, mode, caller)),
             }
             let rival = match self.filesystem.lookup(name.parent, &name.bytes).await {
                 Err(Error::NotFound) => continue,
@@ -156,7 +166,7 @@ impl Mount {
                 break;
             }
             let (attr, opened) = self.open(rival.ino, mode, caller).await?;
-            return Ok((self.new_entry(attr, &name), opened));
+            return Ok((self.new_entry(attr, name), opened));
         }
         // On ESTALE the kernel looks the name up again and makes its own checks, but only once.
         Err(Error::Stale)

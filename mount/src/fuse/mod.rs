@@ -18,11 +18,14 @@ mod inodes;
 mod kernel;
 mod listing;
 mod locks;
+mod lookups;
 mod metrics;
+mod name_cache;
 mod names;
 mod options;
 mod paths;
 mod procfs;
+mod rename_guard;
 mod reply;
 mod session;
 mod shared_memory;
@@ -39,13 +42,15 @@ use std::sync::Arc;
 struct Mount {
     filesystem: fsmeta::Filesystem,
     timeouts: options::Timeouts,
+    lends_names: bool,
     metrics: Metrics,
     failure_log: Arc<failures::FailureLog>,
     kernel: kernel::Notifications,
     attributes: Arc<attribute_cache::AttributeCache>,
+    names: Arc<name_cache::NameCache>,
     inodes: inodes::HeldInodes,
     directories: directories::Directories,
-    latest_lookups: names::LatestLookups,
+    rename_guard: rename_guard::RenameGuard,
     files: files::OpenFiles,
     listings: listing::Listings,
     wal_indexes: shared_memory::WalIndexes,

@@ -1,21 +1,17 @@
-//! Requests about names and attributes, and the timeouts that their replies may carry.
+//! Requests that change names, and the entries that the kernel is given.
 
-use std::mem::replace;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use fsmeta::{Attr, Error, Handle, Ino, Kind, RenameMode, Result, Stat};
+use fsmeta::{Attr, Error, Ino, Kind, RenameMode, Result};
 use fuser::INodeNo;
-use parking_lot::Mutex;
-use rustc_hash::FxHashMap;
 
 use super::Mount;
 use super::caller::Caller;
 use super::directories::Place;
+use super::name_cache::Effect;
 use super::paths::Subject;
 use super::reply::{Attributes, Entry};
-
-const REMEMBERED_THREADS: usize = 4096;
 
 /// A name in a request.
 pub struct Name {
@@ -31,108 +27,69 @@ impl Name {
     }
 }
 
-/// What each thread's latest lookup found, if that has only one name.
-///
-/// For a rename the kernel looks up the source and then the target. If another mount makes the
-/// same rename in between, it finds one inode twice, and reports success without asking us.
-#[derive(Default)]
-pub struct LatestLookups(Mutex<FxHashMap<u32, (Ino, Place)>>);
-
-impl LatestLookups {
-    /// Returns whether the thread has just seen this inode under another name.
-    fn has_moved(&self, thread: u32, attr: &Attr, place: Place) -> bool {
-        if thread == 0 || (attr.nlink > 1 && attr.kind != Kind::Directory) {
-            return false;
-        }
-        let mut latest = self.0.lock();
-        if latest.len() == REMEMBERED_THREADS {
-            latest.clear();
-        }
-        let previous = latest.insert(thread, (attr.ino, place));
-        previous.is_some_and(|(ino, earlier)| ino == attr.ino && earlier != place)
-    }
-
-    /// After a change of our own, which the kernel knows of.
-    fn clear(&self) {
-        self.0.lock().clear();
-    }
-}
-
-/// Whether a thread that waits for us is in a rename. False if we may not know.
-async fn is_renaming(caller: Caller) -> bool {
-    const RENAMES: &[libc::c_long] = &[
-        #[cfg(target_arch = "x86_64")]
-        libc::SYS_rename,
-        #[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
-        libc::SYS_renameat,
-        libc::SYS_renameat2,
-    ];
-    caller.system_call().await.is_some_and(|call| RENAMES.contains(&call.number))
-}
-
 impl Mount {
     pub fn ino(&self, node: INodeNo) -> Ino {
         self.directories.ino(node.0)
     }
 
-    pub async fn lookup(&self, name: Name, caller: Caller) -> Result<Entry> {
-        let asked = Instant::now();
-        // Before the read: only what is missing after a listing began may be left out of it.
-        let listings = self.listings.under_way(name.parent);
-        let found = self.filesystem.lookup(name.parent, &name.bytes).await;
-        if matches!(found, Err(Error::NotFound)) {
-            listings.iter().for_each(|missing| missing.insert(&name.bytes));
-        }
-        let stat = found?;
-        if self.latest_lookups.has_moved(caller.thread, &stat.attr, name.place)
-            && is_renaming(caller).await
-        {
-            // The kernel starts a rename again, and then gets the same answer without this error.
-            return Err(Error::Stale);
-        }
-        // An invalidation misses an inode that the kernel has yet to create from this reply.
-        let is_held = self.inodes.hand_over(stat.attr.ino);
-        let mut entry = self.entry(stat.attr, &name);
-        if is_held && entry.attributes.attr.ino == stat.attr.ino {
-            entry.attributes = self.leased(stat, asked);
-        }
-        Ok(entry)
-    }
-
-    /// With a handle, the kernel is checking its pages before a read.
-    pub async fn getattr(
+    /// Runs `change`, which makes or removes `name`.
+    pub async fn change_name<T>(
         &self,
-        node: INodeNo,
-        reader: Option<Handle>,
+        name: &Name,
         caller: Caller,
-    ) -> Result<Attributes> {
-        let asked = Instant::now();
-        let creation = self.files.take_creation(self.ino(node), caller);
-        let stat = match (self.filesystem.getattr(self.ino(node)).await, creation) {
-            // An evicted mount's new file may be gone already. On ESTALE the kernel would repeat
-            // the `open`, and make the file a second time.
-            (Err(Error::Stale), Some(attr)) => return Ok(self.unleased(attr)),
-            (stat, _) => stat?,
-        };
-        let (ctime, reader) = (stat.attr.ctime, reader.and_then(|it| self.files.get(it).ok()));
-        // A recall would void this reply, and the read would use pages from before both changes.
-        if reader.is_some_and(|file| replace(&mut *file.ctime_at_read.lock(), ctime) != ctime) {
-            return Ok(self.unleased(stat.attr));
-        }
-        Ok(self.leased(stat, asked))
+        change: impl Future<Output = Result<T>>,
+    ) -> Result<T> {
+        self.change_names(&[name], Effect::Renew, caller, change).await
     }
 
-    pub async fn link(&self, ino: Ino, name: Name) -> Result<Entry> {
-        let attr = self.filesystem.link(ino, name.parent, &name.bytes).await?;
-        self.latest_lookups.clear();
-        Ok(self.new_entry(attr, &name))
+    /// Runs `make`, which gives `name` to an inode.
+    pub async fn make_name(
+        &self,
+        name: &Name,
+        caller: Caller,
+        make: impl Future<Output = Result<Attr>>,
+    ) -> Result<Entry> {
+        Ok(self.new_entry(self.change_name(name, caller, make).await?, name))
     }
 
-    pub async fn rename(&self, from: Name, to: Name, mode: RenameMode) -> Result<()> {
-        self.filesystem.rename(from.parent, &from.bytes, to.parent, &to.bytes, mode).await?;
-        self.directories.rename(from.place, to.place, matches!(mode, RenameMode::Exchange));
-        self.latest_lookups.clear();
+    pub async fn link(&self, ino: Ino, name: Name, caller: Caller) -> Result<Entry> {
+        let link = self.filesystem.link(ino, name.parent, &name.bytes);
+        self.make_name(&name, caller, link).await.inspect(|_| self.rename_guard.clear())
+    }
+
+    pub async fn rename(&self, from: Name, to: Name, mode: RenameMode, by: Caller) -> Result<()> {
+        self.rename_guard.end_retry(by.thread);
+        let is_exchange = matches!(mode, RenameMode::Exchange);
+        let effect = if is_exchange { Effect::Exchange } else { Effect::Move };
+        let rename = self.filesystem.rename(from.parent, &from.bytes, to.parent, &to.bytes, mode);
+        self.change_names(&[&from, &to], effect, by, rename).await?;
+        self.directories.rename(from.place, to.place, is_exchange);
+        self.rename_guard.clear();
         Ok(())
+    }
+
+    async fn change_names<T>(
+        &self,
+        names: &[&Name],
+        effect: Effect,
+        caller: Caller,
+        change: impl Future<Output = Result<T>>,
+    ) -> Result<T> {
+        if !self.lends_names {
+            return change.await;
+        }
+        for name in names {
+            // The listings count on a lookup before each new name, which the loan has saved.
+            if !self.listings.under_way(name.parent).is_empty()
+                && self.names.is_lent_as_missing(name.place.parent, &name.bytes)
+                && let Err(error @ Error::Cluster(_)) = self.find(name).await
+            {
+                return Err(error);
+            }
+        }
+        let own_change = self.names.begin_change(names, caller.thread);
+        own_change.gates().for_each(|node| self.shut_gate(node));
+        change.await.inspect(|_| own_change.succeed(effect))
     }
 
     pub fn forget(&self, node: u64, lookups: u64) {
@@ -152,7 +109,7 @@ impl Mount {
         Attributes { attr, timeout: self.timeouts.attributes }
     }
 
-    fn entry(&self, attr: Attr, name: &Name) -> Entry {
+    pub fn entry(&self, attr: Attr, name: &Name) -> Entry {
         self.wal_indexes.hand_over(attr.ino, &name.bytes);
         let mut attributes = self.unleased(attr);
         if attr.kind == Kind::Directory {
@@ -167,15 +124,5 @@ impl Mount {
         }
         self.failure_log.paths.note(attributes.attr.ino.0, name.subject());
         Entry { attributes, timeout: self.timeouts.entry }
-    }
-
-    fn leased(&self, Stat { attr, fresh_for }: Stat, asked: Instant) -> Attributes {
-        // What the kernel changes through one node of a directory, it does not expect in another.
-        let has_alias = attr.kind == Kind::Directory && self.directories.has_alias(attr.ino);
-        if has_alias || self.timeouts.attributes > Duration::ZERO {
-            return self.unleased(attr);
-        }
-        let timeout = self.attributes.lend(attr.ino, asked, fresh_for, Instant::now());
-        Attributes { attr, timeout }
     }
 }

@@ -56,11 +56,22 @@ pub struct MountOptions {
     auto_unmount: bool,
     access: SessionACL,
     source: Option<String>,
-    no_leases: bool,
+    cache: Cache,
     timeouts: Timeouts,
     threads: Option<usize>,
     env_file: Option<PathBuf>,
     wait: Duration,
+}
+
+/// What is kept under leases.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+enum Cache {
+    None,
+    /// Everything in the mount, and attributes in the kernel.
+    #[default]
+    Lease,
+    /// Names in the kernel too.
+    Names,
 }
 
 /// All that can change while it is mounted. `None` keeps a flag as it is.
@@ -124,7 +135,12 @@ impl MountOptions {
     }
 
     pub fn uses_leases(&self) -> bool {
-        !self.no_leases
+        self.cache != Cache::None
+    }
+
+    /// Timeouts that the user has chosen take the place of loans.
+    pub(super) fn lends_names(&self) -> bool {
+        self.cache == Cache::Names && self.timeouts == Timeouts::default()
     }
 
     /// The file that holds the variables for object stores.
@@ -179,9 +195,10 @@ impl MountOptions {
         let timeout =
             |value| seconds(value).ok_or_else(|| bad("give 0 to 86400 seconds, as in =1.5"));
         match item.split_once('=').unwrap_or((item, "")) {
-            ("cache", "lease") => self.no_leases = false,
-            ("cache", "none") => self.no_leases = true,
-            ("cache", _) => return Err(bad("use cache=lease or cache=none")),
+            ("cache", "lease") => self.cache = Cache::Lease,
+            ("cache", "names") => self.cache = Cache::Names,
+            ("cache", "none") => self.cache = Cache::None,
+            ("cache", _) => return Err(bad("use cache=lease, cache=names or cache=none")),
             ("entry_timeout", value) => self.timeouts.entry = timeout(value)?,
             ("attr_timeout", value) => self.timeouts.attributes = timeout(value)?,
             ("wait", "forever") => self.wait = Duration::MAX,
@@ -291,7 +308,7 @@ mod tests {
             ("RO", r#"option "RO"; did you mean "ro"?"#),
             ("uid=1000", r#"option "uid"; `bizurfs mount --help` lists them"#),
             ("a\nb", r#"option "a\nb"; `bizurfs mount --help` lists them"#),
-            ("cache=off", r#""cache=off": use cache=lease or cache=none"#),
+            ("cache=off", r#""cache=off": use cache=lease, cache=names or cache=none"#),
             ("threads=0", r#""threads=0": give 1 to 64, as in threads=4"#),
             ("threads=65", r#""threads=65": give 1 to 64, as in threads=4"#),
             ("env_file=", "give a path, as in env_file=/etc/bizurfs/keys"),

@@ -22,6 +22,25 @@ const PREFERRED_IO_BYTES: u32 = 128 << 10;
 
 const BLOCK_BYTES: u32 = 4096;
 
+/// "Not found", in the form that can carry a timeout.
+const NO_INODE: FileAttr = FileAttr {
+    ino: INodeNo(0),
+    size: 0,
+    blocks: 0,
+    atime: UNIX_EPOCH,
+    mtime: UNIX_EPOCH,
+    ctime: UNIX_EPOCH,
+    crtime: UNIX_EPOCH,
+    kind: FileType::RegularFile,
+    perm: 0,
+    nlink: 0,
+    uid: 0,
+    gid: 0,
+    rdev: 0,
+    blksize: 0,
+    flags: 0,
+};
+
 pub trait Reply: Send + 'static {
     type Value: Send;
 
@@ -48,9 +67,13 @@ pub struct Attributes {
 
 pub struct Entry {
     pub attributes: Attributes,
-    /// For the name. No lease can cover it: to invalidate a name the kernel takes the directory's
-    /// lock, which a request that waits for another mount's recall may hold.
+    /// For the name.
     pub timeout: Duration,
+}
+
+pub enum Found {
+    Entry(Entry),
+    Nothing { timeout: Duration },
 }
 
 pub struct Opened {
@@ -96,6 +119,30 @@ impl Reply for ReplyEntry {
 
     async fn undo(entry: Entry, mount: &Mount) {
         mount.forget(entry.attributes.attr.ino.0, 1);
+    }
+}
+
+pub struct LookupReply(pub ReplyEntry);
+
+impl Reply for LookupReply {
+    type Value = Found;
+
+    fn send(self, found: Found) {
+        match found {
+            Found::Entry(entry) => self.0.send(entry),
+            Found::Nothing { timeout: Duration::ZERO } => self.fail(Errno::ENOENT),
+            Found::Nothing { timeout } => self.0.entry(&timeout, &NO_INODE, GENERATION),
+        }
+    }
+
+    fn fail(self, errno: Errno) {
+        self.0.error(errno);
+    }
+
+    async fn undo(found: Found, mount: &Mount) {
+        if let Found::Entry(entry) = found {
+            ReplyEntry::undo(entry, mount).await;
+        }
     }
 }
 

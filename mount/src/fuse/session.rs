@@ -1,13 +1,14 @@
 //! Mounting and unmounting.
 
 use std::io;
+use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use fsmeta::Filesystem;
+use fsmeta::{Filesystem, Ino};
 use fuser::SessionUnmounter;
-use futures_util::future::join;
+use futures_util::future::{OptionFuture, join3};
 use tokio::sync::oneshot;
 use tokio::task::JoinHandle;
 
@@ -15,6 +16,7 @@ use super::attribute_cache::AttributeCache;
 use super::dispatch::Dispatcher;
 use super::failures::FailureLog;
 use super::kernel::Notifications;
+use super::name_cache::NameCache;
 use super::{Metrics, Mount, MountOptions};
 
 const DEVICE: &str = "/dev/fuse";
@@ -87,9 +89,17 @@ pub fn mount(
 ) -> Result<Session, MountError> {
     let explain = |error| MountError::explain(mount_point, &error);
     let kernel = Notifications::default();
+    let names = Arc::<NameCache>::default();
     let attributes = Arc::new(AttributeCache::new({
-        let kernel = kernel.clone();
-        move |ino| kernel.invalidate_attributes(ino)
+        let (kernel, names) = (kernel.clone(), names.clone());
+        move |ino, found_in| {
+            if !kernel.invalidate_attributes(ino)
+                && let Some(parent) = found_in
+                && names.note_missed(parent, ino, Instant::now())
+            {
+                kernel.invalidate_attributes(Ino(parent));
+            }
+        }
     }));
     filesystem.client().on_recall({
         let attributes = attributes.clone();
@@ -103,13 +113,15 @@ pub fn mount(
     let mount = Arc::new(Mount {
         filesystem,
         timeouts: options.timeouts(),
+        lends_names: options.lends_names(),
         metrics,
         failure_log,
         kernel: kernel.clone(),
         attributes,
+        names,
         inodes: Default::default(),
         directories: Default::default(),
-        latest_lookups: Default::default(),
+        rename_guard: Default::default(),
         files: Default::default(),
         listings: Default::default(),
         wal_indexes: Default::default(),
@@ -119,15 +131,18 @@ pub fn mount(
     let dispatcher =
         Dispatcher { mount: mount.clone(), runtime: tokio::runtime::Handle::current() };
     let mut session = fuser::Session::new(dispatcher, mount_point, &config).map_err(explain)?;
-    kernel.connect(session.notifier());
+    let device = session.as_fd().try_clone_to_owned().map_err(explain)?;
+    kernel.connect(session.notifier(), device.into());
 
     let unmounter = Some(session.unmount_callable());
     let (end, ended) = oneshot::channel();
     let serve = move || drop(end.send(session.run()));
     std::thread::Builder::new().name("fuse".into()).spawn(serve).map_err(explain)?;
     let chores = tokio::spawn(async move {
-        let Mount { attributes, metrics, filesystem, .. } = &*mount;
-        join(attributes.sweep_forever(), metrics.workload.keep_showing(filesystem)).await;
+        let Mount { attributes, names, metrics, filesystem, .. } = &*mount;
+        let showing = metrics.workload.keep_showing(filesystem);
+        let names = OptionFuture::from(mount.lends_names.then(|| names.sweep_forever()));
+        join3(attributes.sweep_forever(), names, showing).await;
     });
     Ok(Session { unmounter, ended: Some(ended), chores })
 }

@@ -58,6 +58,18 @@ fn under_a_lease_a_stat_is_one_lookup_per_name_and_pages_outlast_a_close() {
 }
 
 #[test]
+fn the_kernel_can_be_lent_names_and_their_absence() {
+    require_mounts!();
+    let metered = Metered::start("cache=names");
+    let look = || {
+        metered.stat();
+        assert!(!metered.mount.join("directory/missing").exists());
+    };
+    let requests = || metered.cost("lookup", look) + metered.cost("getattr", look);
+    wait_until("names are cached", || requests() < CALLS / 10);
+}
+
+#[test]
 fn without_leases_the_kernel_keeps_no_attributes() {
     require_mounts!();
     let metered = Metered::start("cache=none");

@@ -48,6 +48,8 @@ struct ShardLease {
 struct CachedBucket {
     /// `Some` only if granted in the shard's current session.
     contents: Option<Box<Contents>>,
+    /// How often `contents` have begun anew.
+    tenure: u64,
     /// Changing it voids every grant still in flight.
     generation: u64,
     /// The latest transaction known. An older read or write must not enter the cache.
@@ -102,6 +104,11 @@ impl Cache {
         let held = self.buckets.get(&bucket).is_some_and(|cached| cached.contents.is_some());
         let lease = self.shards.get(&bucket.shard).filter(|_| held);
         lease.map_or(Duration::ZERO, |lease| lease.expires_at.saturating_sub(now))
+    }
+
+    pub fn tenure(&self, now: Duration, bucket: BucketId) -> Option<u64> {
+        let cached = self.buckets.get(&bucket)?;
+        (!self.fresh_for(now, bucket).is_zero()).then_some(cached.tenure)
     }
 
     /// Where the next page of the keys from `first` on should start, if one is worth fetching.
@@ -171,6 +178,7 @@ impl Cache {
         (cached.as_of, cached.used_at, cached.declined_until) = (as_of, sent_at, Duration::ZERO);
         if cached.contents.is_none() {
             cached.contents = Some(Box::default());
+            cached.tenure += 1;
             if !lease.buckets.contains(&bucket) {
                 lease.buckets.push(bucket);
             }

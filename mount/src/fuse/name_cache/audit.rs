@@ -1,0 +1,147 @@
+//! Finds the loans that have gone wrong, and says what the kernel must do about them.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use fsmeta::{Ino, Stamp};
+
+use super::own_changes::Unsettled;
+use super::{Bytes, Directory, NameCache, Table};
+
+/// A state of a directory. Under one tenure only we have changed it, and under one stamp nobody.
+#[derive(Clone, Copy, Default)]
+pub struct Edition {
+    pub tenure: Option<u64>,
+    pub stamp: Option<Stamp>,
+}
+
+impl Edition {
+    fn follows(self, earlier: Edition) -> bool {
+        (self.tenure.is_some() && self.tenure == earlier.tenure)
+            || (self.stamp.is_some() && self.stamp == earlier.stamp)
+    }
+}
+
+/// Loans to be compared with the truth.
+pub struct Audit {
+    pub loans: Vec<(Bytes, Option<Ino>)>,
+    edition: Edition,
+    revision: u64,
+}
+
+/// A repair that a gate has to wait for.
+pub struct Due {
+    pub since: Instant,
+    /// All that is left is for the kernel to take in our reply to a change.
+    pub is_answered: bool,
+    /// Lets one repair run at a time.
+    pub turn: Arc<tokio::sync::Mutex<()>>,
+}
+
+/// What the kernel has to do. Each of these waits for the directory's lock.
+#[derive(Default)]
+pub struct Repair {
+    pub wrong: Vec<(Bytes, Option<Ino>)>,
+    pub missed: Vec<Ino>,
+    unsettled: Option<Unsettled>,
+}
+
+impl Repair {
+    /// Invalidating a name waits for the lock anyway.
+    pub fn needs_only_the_lock(&self) -> bool {
+        self.wrong.is_empty() && (self.unsettled.is_some() || !self.missed.is_empty())
+    }
+}
+
+impl Directory {
+    fn needs_repair(&self) -> bool {
+        self.unsettled.is_some() || !self.wrong.is_empty() || !self.missed.is_empty()
+    }
+
+    fn note_repairs(&mut self) {
+        self.closed_at = self.closed_at.filter(|_| self.needs_repair());
+    }
+}
+
+impl NameCache {
+    /// Whether the kernel may keep this directory's attributes, and so use its names unasked.
+    pub fn is_open(&self, node: u64, edition: Edition) -> bool {
+        self.0.lock().directories.get(&node).is_none_or(|directory| {
+            !directory.needs_repair()
+                && directory.doubtful.is_empty()
+                && (directory.loans.is_empty() || edition.follows(directory.audited))
+        })
+    }
+
+    /// `None` if no loan is in question. `edition` must have been read before this call.
+    pub(super) fn begin_audit(&self, node: u64, edition: Edition) -> Option<Audit> {
+        let mut table = self.0.lock();
+        let directory = table.directories.get_mut(&node)?;
+        let with_target = |name: &Bytes| Some((name.clone(), directory.loans.get(name)?.target));
+        let loans: Vec<_> = match edition.follows(directory.audited) {
+            true => directory.doubtful.iter().filter_map(with_target).collect(),
+            false => directory.loans.keys().filter_map(with_target).collect(),
+        };
+        if loans.is_empty() {
+            directory.audited = edition;
+            return None;
+        }
+        Some(Audit { loans, edition, revision: directory.revision })
+    }
+
+    /// False if a change of our own came between, so that `truth` proves nothing.
+    pub(super) fn end_audit(&self, node: u64, audit: Audit, truth: &[Option<Ino>]) -> bool {
+        let mut table = self.0.lock();
+        let Some(directory) = table.directories.get_mut(&node) else { return true };
+        if directory.revision != audit.revision {
+            return false;
+        }
+        for ((name, lent), truth) in audit.loans.iter().zip(truth) {
+            if lent != truth && directory.loans.get(name).is_some_and(|it| it.target == *lent) {
+                directory.condemn(name, Instant::now());
+            }
+        }
+        // A change whose caller has died is still to be seen.
+        if directory.changers.is_empty() {
+            directory.doubtful.clear();
+        }
+        directory.audited = audit.edition;
+        true
+    }
+
+    pub(super) fn due_repair(&self, node: u64, asker: u32) -> Option<Due> {
+        let mut table = self.0.lock();
+        let directory = table.directories.get_mut(&node)?;
+        // A thread that asks again has taken in the reply to its change.
+        directory.unsettled.take_if(|it| it.thread == asker && asker != 0);
+        directory.note_repairs();
+        let is_answered = directory.changers.is_empty()
+            && directory.wrong.is_empty()
+            && directory.missed.is_empty();
+        Some(Due { since: directory.closed_at?, is_answered, turn: directory.repair.clone() })
+    }
+
+    pub(super) fn begin_repair(&self, node: u64) -> Repair {
+        let table = self.0.lock();
+        table.directories.get(&node).map_or_else(Repair::default, |directory| {
+            let with_target =
+                |name: &Bytes| Some((name.clone(), directory.loans.get(name)?.target));
+            let wrong = directory.wrong.iter().filter_map(with_target).collect();
+            Repair { wrong, missed: directory.missed.clone(), unsettled: directory.unsettled }
+        })
+    }
+
+    pub(super) fn end_repair(&self, node: u64, repair: Repair) {
+        let Table { directories, counts } = &mut *self.0.lock();
+        let Some(directory) = directories.get_mut(&node) else { return };
+        for (name, target) in &repair.wrong {
+            let is_unchanged = directory.loans.get(name).is_some_and(|it| it.target == *target);
+            if is_unchanged && directory.wrong.contains(name) {
+                directory.take(counts, name);
+            }
+        }
+        directory.missed.drain(..repair.missed.len().min(directory.missed.len()));
+        directory.unsettled.take_if(|it| Some(*it) == repair.unsettled);
+        directory.closed_at = directory.needs_repair().then(Instant::now);
+    }
+}

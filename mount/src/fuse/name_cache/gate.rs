@@ -1,0 +1,145 @@
+//! Holds the reply to a directory's `getattr` until the kernel has no wrong name in it.
+
+use std::io;
+use std::pin::pin;
+use std::sync::Arc;
+use std::time::Duration;
+
+use fsmeta::{Ino, Result, Stat};
+use futures_util::FutureExt;
+use tokio::time::{sleep, timeout};
+
+use super::audit::{Due, Edition};
+use super::{LONGEST_LOAN, RETENTION};
+use crate::fuse::Mount;
+use crate::fuse::caller::Caller;
+
+/// For an asker that may itself hold the lock that a repair needs. By then the loans have run out.
+const PATIENCE: Duration = LONGEST_LOAN.saturating_add(Duration::from_millis(50));
+/// For a thread that has the reply to its change, to take it in.
+const WAKING: Duration = Duration::from_millis(5);
+const POLL: Duration = Duration::from_millis(1);
+
+impl Mount {
+    /// Whether a directory's attributes may be lent without passing its gate.
+    pub fn is_gate_open(&self, node: u64) -> bool {
+        self.names.is_open(node, Edition { tenure: self.tenure(node), stamp: None })
+    }
+
+    /// A directory's attributes, and whether its gate may stay open.
+    pub async fn pass_gate(self: &Arc<Self>, node: u64, by: Caller) -> Result<(Stat, bool)> {
+        let (ino, tenure) = (self.directories.ino(node), self.tenure(node));
+        let (stat, stamp) = self.filesystem.getattr_with_stamp(ino).await?;
+        // A stamp from before a tenure must not vouch for it.
+        let tenure = tenure.filter(|_| self.tenure(node) == tenure);
+        let edition = Edition { tenure, stamp: Some(stamp) };
+        loop {
+            // First, or the audit would take a change of our own for another mount's.
+            self.await_repair(node, by).await;
+            let Some(audit) = self.names.begin_audit(node, edition) else { break };
+            let names = Vec::from_iter(audit.loans.iter().map(|(name, _)| &**name));
+            let truth = self.filesystem.targets(ino, &names).await?;
+            if self.names.end_audit(node, audit, &truth) {
+                break;
+            }
+        }
+        // Whoever made the audit.
+        self.await_repair(node, by).await;
+        Ok((stat, self.names.is_open(node, edition)))
+    }
+
+    fn tenure(&self, node: u64) -> Option<u64> {
+        let ino = self.directories.ino(node);
+        // An alias is not told of our changes through the directory's other nodes.
+        self.filesystem.client().tenure(ino.bucket()).filter(|_| ino.0 == node)
+    }
+
+    async fn await_repair(self: &Arc<Self>, node: u64, asker: Caller) {
+        let Some(Due { turn, .. }) = self.names.due_repair(node, asker.thread) else { return };
+        let only_looks = only_looks(asker).await;
+        let mut repaired = pin!(self.repair_in_turn(node, turn));
+        while let Some(Due { since, is_answered, .. }) = self.names.due_repair(node, asker.thread) {
+            let patience = match only_looks {
+                // It holds no lock, but a starved thread may, and be about to install a wrong name.
+                Some(true) => RETENTION,
+                // If it holds the lock, our change has settled. If not, it is about to wait for it.
+                Some(false) if is_answered => Duration::ZERO,
+                None if is_answered => WAKING,
+                _ => PATIENCE,
+            };
+            if repaired.as_mut().now_or_never().is_some()
+                || since.elapsed() >= patience
+                || timeout(POLL, &mut repaired).await.is_ok()
+            {
+                return;
+            }
+        }
+    }
+
+    async fn repair_in_turn(self: &Arc<Self>, node: u64, turn: Arc<tokio::sync::Mutex<()>>) {
+        let (turn, mount) = (turn.lock_owned().await, self.clone());
+        // A thread that waits in the kernel cannot be killed, and a change may outwait an outage.
+        let change = self.names.change_under_way(node);
+        while change.is_some() && self.names.change_under_way(node) == change {
+            sleep(POLL).await;
+        }
+        // It waits for requests that hold the lock, so it needs a thread that serves none.
+        let repair = tokio::task::spawn_blocking(move || (mount.repair(node), turn).0);
+        if let Err(error) = repair.await.unwrap_or_else(|error| Err(error.into())) {
+            tracing::warn!(node, "the kernel kept names that may be stale: {error}");
+            sleep(PATIENCE).await;
+        }
+    }
+
+    fn repair(&self, node: u64) -> io::Result<()> {
+        let repair = self.names.begin_repair(node);
+        if repair.needs_only_the_lock() {
+            self.kernel.await_directory_lock(node)?;
+        }
+        for (name, target) in &repair.wrong {
+            let Some(ino) = target else {
+                self.kernel.expire_name(node, name)?;
+                continue;
+            };
+            self.kernel.invalidate_name(node, name)?;
+            self.inodes.forget(*ino);
+        }
+        repair.missed.iter().for_each(|ino| _ = self.kernel.invalidate_attributes(*ino));
+        self.names.end_repair(node, repair);
+        Ok(())
+    }
+
+    /// Makes the kernel ask before it uses another name in this directory.
+    pub fn shut_gate(&self, node: u64) {
+        self.kernel.invalidate_attributes(Ino(node));
+    }
+}
+
+/// Whether a thread that waits for us is in a call that locks no directory while it checks
+/// permissions. `None` if we may not know.
+async fn only_looks(caller: Caller) -> Option<bool> {
+    const LOOKS: &[libc::c_long] = &[
+        #[cfg(target_arch = "x86_64")]
+        libc::SYS_stat,
+        #[cfg(target_arch = "x86_64")]
+        libc::SYS_lstat,
+        #[cfg(target_arch = "x86_64")]
+        libc::SYS_access,
+        #[cfg(target_arch = "x86_64")]
+        libc::SYS_readlink,
+        #[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
+        libc::SYS_newfstatat,
+        libc::SYS_statx,
+        libc::SYS_faccessat,
+        libc::SYS_faccessat2,
+        libc::SYS_readlinkat,
+        libc::SYS_chdir,
+        libc::SYS_execve,
+        libc::SYS_getxattr,
+        libc::SYS_lgetxattr,
+    ];
+    caller.system_call().await.map(|call| match call.number {
+        libc::SYS_openat => call.arguments.get(2).is_some_and(|it| it & libc::O_CREAT as u64 == 0),
+        number => LOOKS.contains(&number),
+    })
+}
