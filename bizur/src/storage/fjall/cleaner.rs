@@ -2,7 +2,8 @@
 //!
 //! Only writes drive compaction, and a tombstone is far smaller than what it deletes. So after many
 //! deletes a pass estimates what is live in each table, copies that out of the emptier ones and
-//! drops them. It never needs more room than one such step.
+//! drops them. It never needs more room than one such step: an ordinary compaction that finds none
+//! is undone.
 
 use std::collections::BTreeMap;
 use std::io;
@@ -38,6 +39,8 @@ pub(super) struct Cleaner {
 struct Pass {
     usage: FxHashMap<TableId, Usage>,
     surveyed_for: Duration,
+    /// A compaction that finds no room fills the disk first. So the next waits until this is free.
+    compaction_needs_bytes: u64,
 }
 
 /// Bytes of keys and values.
@@ -68,7 +71,7 @@ impl Cleaner {
         let (room, gain) = (STEP_BYTES.min(free_bytes / 2), if is_tight { 8 } else { 3 });
         let is_worthwhile = |kept, freed| kept <= room && freed > (kept + freed) / gain;
         while let Some(pass) = self.pass.as_mut().filter(|_| started.elapsed() < TURN) {
-            if !pass.step(tree, is_worthwhile)? {
+            if !pass.step(tree, free_bytes, is_worthwhile)? {
                 self.rests_until = Some(Instant::now() + pass.surveyed_for * REST_FACTOR);
                 self.pass = None;
             }
@@ -79,10 +82,19 @@ impl Cleaner {
 
 impl Pass {
     /// Returns whether more is to be done.
-    fn step(&mut self, tree: &Tree, is_worthwhile: impl Fn(u64, u64) -> bool) -> io::Result<bool> {
+    fn step(
+        &mut self,
+        tree: &Tree,
+        free_bytes: u64,
+        is_worthwhile: impl Fn(u64, u64) -> bool,
+    ) -> io::Result<bool> {
         let compactor = tree.compactor();
-        if compactor.step()? {
+        let may_compact = free_bytes >= self.compaction_needs_bytes;
+        if may_compact && compactor.step()? {
             return Ok(true);
+        }
+        if compactor.has_lacked_room() {
+            self.compaction_needs_bytes = free_bytes.saturating_mul(2).max(STEP_BYTES);
         }
         let tables = tree.tables();
         if let Some(table) = tables.iter().find(|table| !self.usage.contains_key(&table.id())) {
@@ -103,8 +115,9 @@ impl Pass {
             let usage = self.sum(tables.iter().filter(|table| is_within(table, range)));
             is_worthwhile(usage.live + usage.tombstones, usage.dead)
         });
-        let Some(range) = chosen.cloned() else { return Ok(false) };
+        let chosen = chosen.cloned();
         drop(tables);
+        let Some(range) = chosen else { return Ok(!may_compact && compactor.step()?) };
         compactor.if_room(|_| rewrite(tree, &compactor, &range))
     }
 

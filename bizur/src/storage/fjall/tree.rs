@@ -1,5 +1,6 @@
 //! The tree, and the two ways to change it: adding a table, and compacting.
 
+use std::cell::Cell;
 use std::io;
 use std::path::Path;
 use std::sync::Arc;
@@ -23,7 +24,7 @@ use crate::storage::files::{damage, numbered_names};
 
 const CACHE_BYTES: u64 = 96 << 20;
 const OPEN_TABLES: usize = 640;
-/// A compaction needs room for about ten tables, so they are a small share of the tree.
+/// A compaction needs room for ten to fifty tables, so they are a small share of the tree.
 const TABLES_PER_TREE: u64 = 512;
 const LEAST_TABLE_BYTES: u64 = 4 << 20;
 const MOST_TABLE_BYTES: u64 = 32 << 20;
@@ -95,7 +96,7 @@ impl Tree {
     }
 
     pub(super) fn compactor(&self) -> Compactor<'_> {
-        Compactor { tree: self, _alone: self.compacting.lock() }
+        Compactor { tree: self, lacked_room: Cell::new(false), _alone: self.compacting.lock() }
     }
 }
 
@@ -143,6 +144,7 @@ impl Writer<'_> {
 /// While this lives, nobody else removes a table.
 pub(super) struct Compactor<'a> {
     tree: &'a Tree,
+    lacked_room: Cell<bool>,
     _alone: MutexGuard<'a, ()>,
 }
 
@@ -177,6 +179,7 @@ impl Compactor<'_> {
         let first_new = lsm.next_table_id();
         match change(lsm) {
             Err(error) if error.kind() == io::ErrorKind::StorageFull => {
+                self.lacked_room.set(true);
                 let _no_table_is_being_written = self.tree.writer();
                 let listed = self.tree.current_manifest().map_err(|_| error)?;
                 let folder = lsm.tree_config().path.join(TABLES);
@@ -189,6 +192,10 @@ impl Compactor<'_> {
             }
             outcome => outcome.map(|()| lsm.current_version().id() != version),
         }
+    }
+
+    pub(super) fn has_lacked_room(&self) -> bool {
+        self.lacked_room.get()
     }
 
     fn table_bytes(&self) -> u64 {

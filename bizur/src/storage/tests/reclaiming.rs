@@ -1,42 +1,75 @@
 //! The space of deleted records comes back, in far less room than the tree takes.
 
-use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
+
+use nix::mount::{MntFlags, MsFlags, mount, umount2};
+use nix::sched::{CloneFlags, unshare};
+use nix::sys::statvfs::statvfs;
 
 use super::*;
 
 const VALUE_BYTES: usize = 20_000;
+const ROOM_BYTES: u64 = 64 << 20;
+
+/// A disk whose size can be set. Ordinary compaction takes whatever room it finds, so only a real
+/// limit shows how little is enough.
+struct Disk(TempDir);
+
+impl Disk {
+    /// In a mount namespace of this thread's own, which ends with it.
+    fn new() -> nix::Result<Self> {
+        let (root, none) = (tempfile::tempdir().unwrap(), None::<&str>);
+        unshare(CloneFlags::CLONE_NEWNS)?;
+        mount(none, "/", none, MsFlags::MS_REC | MsFlags::MS_PRIVATE, none)?;
+        mount(Some("tmpfs"), root.path(), Some("tmpfs"), MsFlags::empty(), none)?;
+        Ok(Self(root))
+    }
+
+    fn path(&self) -> &Path {
+        self.0.path()
+    }
+
+    fn free_bytes(&self) -> u64 {
+        let room = statvfs(self.path()).unwrap();
+        room.blocks_available() * room.fragment_size()
+    }
+
+    fn leave_free(&self, bytes: u64) {
+        let room = statvfs(self.path()).unwrap();
+        let size =
+            format!("size={}", room.blocks() * room.fragment_size() - self.free_bytes() + bytes);
+        mount(None::<&str>, self.path(), None::<&str>, MsFlags::MS_REMOUNT, Some(&*size)).unwrap();
+    }
+}
+
+impl Drop for Disk {
+    fn drop(&mut self) {
+        let _ = umount2(self.path(), MntFlags::MNT_DETACH);
+    }
+}
 
 fn table_bytes(root: &Path) -> u64 {
     let tables = fs::read_dir(root.join("records/keyspaces/1/tables")).unwrap();
     tables.filter_map(|table| Some(table.ok()?.metadata().ok()?.len())).sum()
 }
 
-/// Returns the most that the tables took meanwhile.
-fn reclaim_until(store: &Store, root: &Path, free_bytes: u64, goal_bytes: u64) -> u64 {
-    let (started, is_done) = (Instant::now(), AtomicBool::new(false));
-    std::thread::scope(|scope| {
-        let watcher = scope.spawn(|| {
-            let mut most = 0;
-            while !is_done.load(Ordering::Relaxed) && started.elapsed().as_secs() < 300 {
-                most = most.max(table_bytes(root));
-                std::thread::sleep(Duration::from_millis(2));
-            }
-            most
-        });
-        while table_bytes(root) > goal_bytes {
-            assert!(!watcher.is_finished(), "{} bytes are left", table_bytes(root));
-            store.records.reclaim(free_bytes).unwrap();
-            std::thread::sleep(Duration::from_millis(10));
-        }
-        is_done.store(true, Ordering::Relaxed);
-        watcher.join().unwrap()
-    })
+fn reclaim_until(store: &Store, disk: &Disk, goal_bytes: u64) {
+    let deadline = Instant::now() + Duration::from_secs(300);
+    while table_bytes(disk.path()) > goal_bytes {
+        assert!(Instant::now() < deadline, "{} bytes are left", table_bytes(disk.path()));
+        store.records.reclaim(disk.free_bytes()).unwrap();
+        std::thread::sleep(Duration::from_millis(10));
+    }
 }
 
 #[test]
 fn fjall_gives_space_back_a_few_tables_at_a_time_and_brings_nothing_back() {
-    let (root, mut random) = (scratch(), fastrand::Rng::with_seed(1));
+    let root = match Disk::new() {
+        Ok(disk) => disk,
+        Err(error) if std::env::var("CI").as_deref() == Ok("true") => panic!("no tmpfs: {error}"),
+        Err(error) => return eprintln!("SKIPPED: this test needs to mount a tmpfs: {error}"),
+    };
+    let mut random = fastrand::Rng::with_seed(1);
     let count = if full_size() { 40_000 } else { 10_000 };
     let mut keys = Vec::from_iter((0..count).map(|n| Bytes::from(format!("key {n}"))));
     let value = |key: &Bytes| {
@@ -60,9 +93,9 @@ fn fjall_gives_space_back_a_few_tables_at_a_time_and_brings_nothing_back() {
 
         let (before, goal) = (table_bytes(root.path()), (left * VALUE_BYTES) as u64 + slack_bytes);
         assert!(before > goal);
-        let most = reclaim_until(&store, root.path(), 64 << 20, goal);
-        println!("{before} bytes, then at most {most}, then {}", table_bytes(root.path()));
-        assert!(most < before + (64 << 20), "{before} bytes grew to {most}");
+        root.leave_free(ROOM_BYTES);
+        reclaim_until(&store, &root, goal);
+        println!("{before} bytes became {}", table_bytes(root.path()));
 
         keys.sort();
         let mut expected = keys.iter();
