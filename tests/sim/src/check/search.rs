@@ -16,12 +16,22 @@ const CONTEXT_CALLS: usize = 25;
 /// Unknown calls multiply the orders for as long as they may take effect, though most do so soon or
 /// never. So an order is first sought in which each does before this many later calls have begun.
 const HORIZONS: [usize; 2] = [32, 256];
+/// Many that are open together can be put in countless orders, though few take effect together. So
+/// an order is also sought in which at most this many do between two reads.
+const BURST: usize = 2;
+
+/// Narrows a search. An order that is found within it is an order all the same.
+#[derive(Clone, Copy)]
+struct Scope {
+    horizon: usize,
+    burst: usize,
+}
 
 /// What all steps of one search share.
 struct Task<M: Model> {
     /// In the order in which they began.
     calls: Vec<Call<M>>,
-    horizon: usize,
+    scope: Scope,
     steps_left: AtomicU64,
     /// The latest call that any order has had to place next: where the search is stuck.
     frontier: Mutex<Option<usize>>,
@@ -44,6 +54,8 @@ struct Position<M> {
     unopened: usize,
     /// A read that fits now. Putting it off gains nothing, so nothing else is tried.
     forced: Option<usize>,
+    /// Unknown calls that have taken effect since the last read.
+    burst: usize,
 }
 
 impl<M: Model> Position<M> {
@@ -61,7 +73,12 @@ impl<M: Model> Position<M> {
             let Call { op, ended: Some((_, outcome)), .. } = &calls[other] else { return false };
             M::only_reads(outcome) && model.step(op, Some(outcome)).as_ref() == Some(&model)
         });
-        Position { model, open, unopened, forced }
+        let burst = match &calls[index].ended {
+            None => self.burst + 1,
+            Some((_, outcome)) if M::only_reads(outcome) => 0,
+            Some(_) => self.burst,
+        };
+        Position { model, open, unopened, forced, burst }
     }
 }
 
@@ -99,14 +116,13 @@ impl<M: Model> porcupine_rs::Model for Search<M> {
     }
 
     fn step(state: &Self::State, step: &Step<M>) -> (bool, Self::State) {
-        let Task { calls, horizon, steps_left, frontier } = &*step.task;
+        let Task { calls, scope, steps_left, frontier } = &*step.task;
         let (Some(position), Some(call)) = (state, calls.get(step.index)) else {
             return (true, None);
         };
         let spend = |left: u64| left.checked_sub(1);
-        let is_overdue =
-            call.ended.is_none() && position.unopened.saturating_sub(step.index) > *horizon;
-        if is_overdue
+        let is_overdue = position.unopened.saturating_sub(step.index) > scope.horizon;
+        if (call.ended.is_none() && (is_overdue || position.burst >= scope.burst))
             || position.forced.is_some_and(|forced| forced != step.index)
             || steps_left.fetch_update(Ordering::Relaxed, Ordering::Relaxed, spend).is_err()
         {
@@ -131,16 +147,20 @@ impl<M: Model> porcupine_rs::Model for Search<M> {
 pub(super) fn linearize<M: Model>(calls: &[Call<M>], steps: u64) -> Result<(), Violation> {
     let oldest_unknown = calls.iter().position(|call| call.ended.is_none());
     let binds = |horizon: &usize| oldest_unknown.is_some_and(|index| index + horizon < calls.len());
-    if HORIZONS.into_iter().filter(binds).any(|horizon| search(calls, steps, horizon).is_ok()) {
+    let whole = Scope { horizon: usize::MAX, burst: usize::MAX };
+    let soon = HORIZONS.into_iter().filter(binds).map(|horizon| Scope { horizon, ..whole });
+    let are_many = calls.iter().filter(|call| call.ended.is_none()).count() > 2 * BURST;
+    let few = are_many.then_some(Scope { burst: BURST, ..whole });
+    if few.into_iter().chain(soon).any(|scope| search(calls, steps, scope).is_ok()) {
         return Ok(());
     }
-    search(calls, steps, usize::MAX)
+    search(calls, steps, whole)
 }
 
-fn search<M: Model>(calls: &[Call<M>], steps: u64, horizon: usize) -> Result<(), Violation> {
+fn search<M: Model>(calls: &[Call<M>], steps: u64, scope: Scope) -> Result<(), Violation> {
     let first_due = (0..calls.len()).min_by_key(|&index| return_order(&calls[index]));
     let (steps_left, frontier) = (AtomicU64::new(steps), Mutex::new(first_due));
-    let task = Arc::new(Task { calls: calls.to_vec(), horizon, steps_left, frontier });
+    let task = Arc::new(Task { calls: calls.to_vec(), scope, steps_left, frontier });
     let spans = calls.iter().map(|call| (call.began.order, return_order(call)));
     let operation = |(index, (call_time, return_time))| Operation::<Search<M>> {
         client_id: None,

@@ -254,3 +254,17 @@ fn many_unknown_writes_to_one_file_are_settled_however_late_one_takes_effect() {
     assert!(passes(&history(4, &[0])));
     assert!(!passes(&history(4, &[0, 0])));
 }
+
+#[test]
+fn many_unknown_writes_that_are_open_together_are_settled_however_many_take_effect() {
+    let history = |unknown: u8, last_read: &[u8]| {
+        let mut calls = vec![make(ROOT, "a", Kind::File, 2)];
+        calls.extend((0..unknown).map(|byte| (Op::Append { ino: 2, data: vec![byte] }, None)));
+        calls.push((Op::Chmod { ino: 2, mode: 0 }, Some(Outcome::Done)));
+        calls.push((Op::Read { ino: 2 }, Some(Outcome::Data(last_read.into()))));
+        calls
+    };
+    assert!(passes(&history(14, &[13, 7])));
+    assert!(passes(&history(5, &[4, 3, 2, 1])));
+    assert!(!passes(&history(5, &[4, 4])));
+}
