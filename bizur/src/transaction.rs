@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use bytes::Bytes;
 
 use crate::limits::{self, check};
-use crate::wire::{Edit, Test};
+use crate::wire::{Edit, Patch, Test};
 use crate::{Bucket, Key, Result, Version};
 
 /// Changes that apply atomically, in order, if all conditions hold beforehand.
@@ -60,6 +60,13 @@ impl Transaction {
     /// Sets `key`.
     pub fn put(self, key: Key, value: impl Into<Bytes>) -> Self {
         self.edit(key, Edit::Put(value.into()))
+    }
+
+    /// Sets `key`, and sends only how `value` differs from `old`, if that is much shorter.
+    /// Should the key hold something else, that costs a round trip.
+    pub fn put_over(self, key: Key, old: &[u8], value: impl Into<Bytes>) -> Self {
+        let value = value.into();
+        self.edit(key, Patch::between(old, &value).map_or(Edit::Put(value), Edit::Patch))
     }
 
     /// Removes `key`, if it exists.

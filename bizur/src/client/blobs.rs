@@ -1,5 +1,6 @@
 //! Blobs. A blob bucket agrees on which exist; their contents come from any replica.
 
+use std::ops::Range;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -9,13 +10,17 @@ use super::calls::failure;
 use super::{Client, without_keyspace};
 use crate::ids::{BucketId, Slot};
 use crate::limits::{self, check};
-use crate::wire::{Answer, Commit, Edit, Operation, Outcome, Question, Read, Target};
+use crate::wire::{Answer, Commit, Edit, Excerpt, Operation, Outcome, Question, Read, Target};
 use crate::{Address, BlobId, Error, Link, Result};
 
 const RETRY: Duration = Duration::from_millis(50);
 /// A listed blob may be missing everywhere for a moment: on its way to the disks, or to new nodes.
 /// And a denial names no request, so it may be the late answer to an older one.
 const ROUNDS_BEFORE_LOST: usize = 4;
+/// Smaller excerpts cannot clog a link, and need no place in the window.
+const SMALL_BYTES: usize = 32 << 10;
+/// Replicas are equally near unless one's round trip is this much longer than twice the other's.
+const JITTER: Duration = Duration::from_millis(2);
 
 impl Client {
     /// Stores `contents` durably. Storing a blob again changes nothing.
@@ -38,6 +43,25 @@ impl Client {
     pub async fn get_blob(&self, id: &BlobId) -> Result<Option<Bytes>> {
         let (id, bucket) = self.locate_blob(id).await?;
         self.in_window(bucket, self.fetch_blob(id, bucket)).await
+    }
+
+    /// Some bytes of a blob as one replica has them, **unverified**: the caller needs checksums of
+    /// its own. `None` if no replica gave them at once. [`Client::get_blob`] then tells the truth.
+    pub async fn peek_blob(&self, id: &BlobId, range: Range<u32>) -> Result<Option<Bytes>> {
+        let (id, bucket) = self.locate_blob(id).await?;
+        let excerpt = Excerpt { id, range };
+        let fetch = async {
+            for holder in self.holders(bucket, &excerpt.id) {
+                if self.0.lock().routing.is_current(&holder)
+                    && let Some(contents) = self.ask_for_excerpt(&holder, &excerpt).await
+                {
+                    return Some(contents);
+                }
+            }
+            None
+        };
+        let is_small = excerpt.range.len() <= SMALL_BYTES;
+        Ok(if is_small { fetch.await } else { self.in_window(bucket, fetch).await })
     }
 
     async fn in_window<T>(&self, bucket: BucketId, transfer: impl Future<Output = T>) -> T {
@@ -146,7 +170,7 @@ impl Client {
         }
     }
 
-    /// In the order to try them: spread by blob, with those that were silent last.
+    /// In the order to try them: spread by blob, but the far ones late and the silent ones last.
     fn holders(&self, bucket: BucketId, id: &BlobId) -> Vec<Address> {
         let routing = &mut self.0.lock().routing;
         let config = routing.map.config(bucket.shard);
@@ -156,7 +180,10 @@ impl Client {
         nodes.extend(config.previous.iter().filter(|node| !config.members.contains(node)));
         let mut holders: Vec<_> =
             nodes.into_iter().filter_map(|node| routing.address_of(node)).collect();
-        holders.sort_by_key(|holder| routing.contact(holder).suspect);
+        // Zero is a path that has not been measured.
+        let measured = holders.iter().map(|it| routing.round_trip(it)).filter(|it| !it.is_zero());
+        let far = 2 * measured.min().unwrap_or_default() + JITTER;
+        holders.sort_by_key(|it| (routing.contact(it).suspect, routing.round_trip(it).max(far)));
         holders
     }
 

@@ -117,7 +117,14 @@ impl Client {
     }
 
     async fn send_part(&self, part: &Part, phase: Phase) -> Result<Applied, Setback> {
-        match self.call(part.id, Operation::Commit(Commit { phase, ..part.commit.clone() })).await {
+        let send = |commit| {
+            self.call(part.id, Operation::Commit(Commit { phase: phase.clone(), ..commit }))
+        };
+        let mut outcome = send(part.commit.clone()).await;
+        if let Ok(Outcome::Misfit) = outcome {
+            outcome = send(part.commit.without_patches()).await;
+        }
+        match outcome {
             Ok(Outcome::Applied(applied)) => Ok(applied),
             Ok(Outcome::Conflict) => Err(Setback::Conflict),
             Ok(Outcome::Aborted { through }) => Err(Setback::Aborted { through }),

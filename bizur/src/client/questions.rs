@@ -8,7 +8,7 @@ use tokio::sync::oneshot;
 use super::contact::Contact;
 use super::routing::Routing;
 use super::{Client, State};
-use crate::wire::{Answer, Message, Question};
+use crate::wire::{Answer, Excerpt, Message, Question};
 use crate::{Address, BlobId};
 
 const RESEND: Duration = Duration::from_millis(250);
@@ -49,6 +49,9 @@ impl Questions {
             (Message::GetPayload(id), Message::Payload { id: answered, .. }) => {
                 asked.node == *from && id == answered
             }
+            (Message::GetExcerpt(asked_for), Message::Excerpt { excerpt, .. }) => {
+                asked.node == *from && asked_for == excerpt
+            }
             _ => false,
         };
         for asked in self.0.extract_if(.., answered) {
@@ -60,7 +63,7 @@ impl Questions {
     /// The contents would have come before this.
     pub fn handle_chased(&mut self, routing: &mut Routing, from: &Address, id: &BlobId) {
         for asked in self.0.iter_mut().filter(|asked| asked.is_chased && asked.node == *from) {
-            if matches!(&asked.question, Message::GetPayload(wanted) if wanted == id) {
+            if asked.question.wanted_blob() == Some(id) {
                 (asked.is_chased, asked.sent_at) = (false, routing.awake);
                 asked.requests += 1;
                 routing.send(from, asked.question.clone());
@@ -71,10 +74,14 @@ impl Questions {
     pub fn tick(&mut self, routing: &mut Routing, timeout: Duration) {
         self.0.retain_mut(|asked| {
             let (resend, patience, limit) = match asked.question {
-                Message::GetPayload(_) if routing.is_current(&asked.node) => {
+                Message::GetPayload(_) | Message::GetExcerpt(_)
+                    if routing.is_current(&asked.node) =>
+                {
                     (RESEND_PAYLOAD, PAYLOAD_SILENCE, timeout)
                 }
-                Message::GetPayload(_) => (RESEND_PAYLOAD, PAYLOAD_SILENCE, GIVE_UP),
+                Message::GetPayload(_) | Message::GetExcerpt(_) => {
+                    (RESEND_PAYLOAD, PAYLOAD_SILENCE, GIVE_UP)
+                }
                 // It carries a blob, and the next read or scrub finds the damage again.
                 Message::Question { question: Question::Heal { .. }, .. } => {
                     (GIVE_UP, SILENCE, GIVE_UP)
@@ -96,10 +103,8 @@ impl Questions {
             }
             if routing.since(asked.sent_at) >= resend + round_trip {
                 (asked.sent_at, asked.is_chased) = (now, true);
-                let again = match &asked.question {
-                    Message::GetPayload(id) => Message::ChasePayload(id.clone()),
-                    question => question.clone(),
-                };
+                let chase = asked.question.wanted_blob().cloned().map(Message::ChasePayload);
+                let again = chase.unwrap_or_else(|| asked.question.clone());
                 routing.send(&asked.node, again);
             }
             !asked.answer.is_closed()
@@ -159,6 +164,17 @@ impl Client {
         match self.inquire(node, Message::GetPayload(id.clone())).await? {
             Message::Payload { contents, .. } => {
                 Some(contents.filter(|contents| id.matches(contents)))
+            }
+            _ => None,
+        }
+    }
+
+    /// `None` if the node is silent or lacks those bytes.
+    pub(super) async fn ask_for_excerpt(&self, node: &Address, excerpt: &Excerpt) -> Option<Bytes> {
+        self.0.lock().calls.stats.requests += 1;
+        match self.inquire(node, Message::GetExcerpt(excerpt.clone())).await? {
+            Message::Excerpt { contents, .. } => {
+                contents.filter(|contents| contents.len() == excerpt.range.len())
             }
             _ => None,
         }

@@ -67,6 +67,15 @@ impl Client {
         Ok(only(self.read_remote(bucket, &read).await?.0))
     }
 
+    /// Whether a read of `bucket` would probably start a new lease, with room in the cache for more
+    /// than was asked. Reads that are made beside it then save later ones their round trip.
+    pub fn is_worth_prefetching(&self, bucket: Bucket) -> bool {
+        self.0.shards.get().is_some_and(|&shards| {
+            let bucket = BucketId::of_records(bucket, shards);
+            self.0.cache.lock().welcomes_first_page(self.0.runtime.now(), bucket)
+        })
+    }
+
     /// For how long no other client changes `bucket` without a [recall](Client::on_recall). That
     /// covers whatever is read from it after this call, and nothing that was read before.
     pub fn fresh_for(&self, bucket: Bucket) -> Duration {
@@ -194,9 +203,11 @@ impl Client {
         // In this order: a commit abandoned after the check also voids the ticket.
         let ticket = self.0.cache.lock().ticket(self.0.runtime.now(), bucket);
         let ticket = ticket.filter(|_| self.0.lock().calls.may_lease(bucket.shard));
-        let outcome = self
-            .call(bucket, Operation::Read { read: read.clone(), lease: ticket.is_some() })
-            .await?;
+        let operation = match ticket.as_ref().and_then(|ticket| ticket.session) {
+            Some(session) => Operation::ReadInSession { read: read.clone(), session },
+            None => Operation::Read { read: read.clone(), lease: ticket.is_some() },
+        };
+        let outcome = self.call(bucket, operation).await?;
         let Outcome::Read { rows, as_of, lease } = outcome else { return Err(failure(outcome)) };
         let Some(ticket) = ticket else { return Ok((rows, Duration::ZERO)) };
         let mut cache = self.0.cache.lock();

@@ -135,7 +135,10 @@ mod tests {
         for size in sizes {
             let contents = vec![7; *size];
             append(
-                &Message::payload(BlobId::of(b"", &contents), Some(contents.into())),
+                &Message::Payload {
+                    id: BlobId::of(b"", &contents),
+                    contents: Some(contents.into()),
+                },
                 &mut stream,
             );
         }

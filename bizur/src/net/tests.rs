@@ -86,7 +86,7 @@ fn connected_pair() -> (Peer, Peer, Secret) {
 
 fn payload(size: usize) -> Message {
     let contents = Bytes::from_iter((0..size).map(|at| (at % 251) as u8));
-    Message::payload(BlobId::of(b"blob", &contents), Some(contents))
+    Message::Payload { id: BlobId::of(b"blob", &contents), contents: Some(contents) }
 }
 
 fn whole_payloads(peer: &Peer) -> usize {

@@ -42,7 +42,7 @@ use self::witness::Witness;
 use crate::ids::{BucketId, ShardId};
 use crate::map::{ClusterMap, PLAN_SHARD};
 use crate::storage::Storage;
-use crate::wire::{LeaseMessage, Message, Outcome, PeerMessage, Recall, Request, Route};
+use crate::wire::{LeaseMessage, Message, Outcome, PeerMessage, Recall, Request, Route, Wanted};
 use crate::{Address, BlobId, Space};
 
 /// The period of [`Node::handle_tick`], and so of heartbeats.
@@ -82,10 +82,10 @@ pub enum Effect {
         lane: Lane,
         batch: Batch,
     },
-    /// Answer with [`Message::payload`].
+    /// Read it, and send [`Wanted::answer`].
     ServePayload {
         to: Route,
-        id: BlobId,
+        wanted: Wanted,
     },
     /// The connection to this address has reached the wrong node.
     Redial(Address),
@@ -215,7 +215,13 @@ impl Node {
                 if !self.cx.liveness.is_route_of_a_node(&route) {
                     self.cx.merit.note_work(id.size());
                 }
-                self.cx.effects.push_back(Effect::ServePayload { to: route, id })
+                let wanted = Wanted::Whole(id);
+                self.cx.effects.push_back(Effect::ServePayload { to: route, wanted })
+            }
+            Message::GetExcerpt(excerpt) => {
+                self.cx.merit.note_work(excerpt.range.len());
+                let wanted = Wanted::Excerpt(excerpt);
+                self.cx.effects.push_back(Effect::ServePayload { to: route, wanted })
             }
             Message::Payload { id, contents } if self.cx.map.is_founded() => {
                 let contents = contents.filter(|contents| id.matches(contents));
@@ -236,6 +242,7 @@ impl Node {
             }
             Message::Reply(_)
             | Message::Payload { .. }
+            | Message::Excerpt { .. }
             | Message::PayloadChased(_)
             | Message::Postscript { .. } => {}
         }

@@ -12,7 +12,7 @@ use super::replica::{Lane, Vote};
 use crate::BlobId;
 use crate::ids::{Ballot, BucketId, BucketVersion, NodeId, ShardId};
 use crate::map::Config;
-use crate::wire::{BucketMessage, PeerMessage, ShardMessage, Write};
+use crate::wire::{BucketMessage, Patch, PeerMessage, ShardMessage, Write};
 
 pub enum Role {
     Follower,
@@ -183,6 +183,17 @@ impl Shard {
         match message {
             BucketMessage::ReplicaWrite { write, payloads } if write.bucket == bucket => {
                 self.handle_write(cx, from, &write, &payloads);
+            }
+            BucketMessage::PatchedWrite(patched) if patched.outline.bucket == bucket => {
+                let (base, version) = (patched.outline.base, patched.outline.version);
+                let is_at_base = base == cx.replica.version(bucket);
+                let apply =
+                    |key: &_, patch: &Patch| patch.apply(&cx.replica.get(bucket, key)?.value);
+                if let Some(write) = is_at_base.then(|| patched.complete(apply)).flatten() {
+                    self.handle_write(cx, from, &write, &[]);
+                } else if self.lacks(cx, &from, bucket, version) {
+                    cx.catch_up(bucket, from, version, Urgency::Awaited);
+                }
             }
             BucketMessage::Expect { version, urgent } => {
                 if self.lacks(cx, &from, bucket, version) {

@@ -16,10 +16,10 @@ use super::ServerError;
 use super::host::Host;
 use super::metrics::Timings;
 use super::poller::Poller;
+use crate::Address;
 use crate::protocol::{Batch, Fault, Lane};
 use crate::storage::{Store, reserve_bytes};
-use crate::wire::{Message, Route};
-use crate::{Address, BlobId};
+use crate::wire::{Route, Wanted};
 
 /// One for each lane's commit, and one that is always free for the network.
 pub(super) const WORKERS: usize = 3;
@@ -88,19 +88,23 @@ impl Driver {
     }
 
     /// The life of a payload reader.
-    pub(super) fn serve_payloads(&self, requests: &Mutex<Receiver<(Route, BlobId)>>) {
+    pub(super) fn serve_payloads(&self, requests: &Mutex<Receiver<(Route, Wanted)>>) {
         let next_request = || requests.lock().recv().ok().filter(|_| !self.is_stopped());
-        while let Some((to, id)) = next_request() {
+        while let Some((to, wanted)) = next_request() {
             let started = Instant::now();
-            let contents = self.store.payloads.read(&id).unwrap_or_else(|error| {
-                tracing::warn!(?id, %error, "cannot read a blob; another replica will be asked");
+            let contents = match &wanted {
+                Wanted::Whole(id) => self.store.payloads.read(id),
+                Wanted::Excerpt(excerpt) => self.store.payloads.read_excerpt(excerpt),
+            };
+            let contents = contents.unwrap_or_else(|error| {
+                tracing::warn!(?wanted, %error, "cannot read a blob; another replica will be asked");
                 None
             });
             self.timings.blob_reads.observe(started.elapsed());
-            let message = Message::payload(id.clone(), contents);
+            let message = wanted.clone().answer(contents);
             self.tell(|host, now| {
                 host.endpoint.send(now, &to, &message);
-                host.open_payload_requests.remove(&(to, id));
+                host.open_payload_requests.remove(&(to, wanted));
             });
         }
     }

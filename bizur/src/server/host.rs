@@ -9,11 +9,11 @@ use rustc_hash::{FxHashMap, FxHashSet};
 use super::metrics::Timings;
 use super::request_timer::RequestTimer;
 use super::spares::Spares;
+use crate::Address;
 use crate::net::{Endpoint, Event};
 use crate::path::LinkError;
 use crate::protocol::{Batch, Effect, Fault, Lane, Node, TICK};
-use crate::wire::{Answer, Message, Route};
-use crate::{Address, BlobId};
+use crate::wire::{Answer, Message, Route, Wanted};
 
 /// Batches taken off the socket before the node answers any, so that a flood cannot starve it.
 const RECEIVES_PER_TURN: usize = 4;
@@ -25,9 +25,9 @@ pub(super) struct Host {
     /// Commits that no worker has taken yet: at most one per lane.
     pub(super) commits: VecDeque<(Lane, Batch)>,
     /// `None` once the server stops, which ends the readers.
-    pub(super) payload_requests: Option<SyncSender<(Route, BlobId)>>,
+    pub(super) payload_requests: Option<SyncSender<(Route, Wanted)>>,
     /// Those that are queued or being read. A slow disk must not make each a second time.
-    pub(super) open_payload_requests: FxHashSet<(Route, BlobId)>,
+    pub(super) open_payload_requests: FxHashSet<(Route, Wanted)>,
     /// When the poller's timer fires.
     pub(super) wakes_at: Instant,
     started: Instant,
@@ -43,7 +43,7 @@ impl Host {
         started: Instant,
         node: Node,
         endpoint: Endpoint,
-        payload_requests: SyncSender<(Route, BlobId)>,
+        payload_requests: SyncSender<(Route, Wanted)>,
     ) -> Self {
         Self {
             node,
@@ -122,7 +122,7 @@ impl Host {
                 }
                 Effect::SendSpare { to, message } => self.spares.hold(now, to, message),
                 Effect::Commit { lane, batch } => self.commits.push_back((lane, batch)),
-                Effect::ServePayload { to, id } => self.request_payload((to, id)),
+                Effect::ServePayload { to, wanted } => self.request_payload((to, wanted)),
                 Effect::Redial(address) => self.endpoint.redial(now, &address),
                 Effect::Stop(fault) => return Err(fault),
             }
@@ -132,7 +132,7 @@ impl Host {
         Ok(())
     }
 
-    fn request_payload(&mut self, request: (Route, BlobId)) {
+    fn request_payload(&mut self, request: (Route, Wanted)) {
         // When the readers are too far behind, it counts as lost.
         if !self.open_payload_requests.contains(&request)
             && self.payload_requests.as_ref().is_some_and(|it| it.try_send(request.clone()).is_ok())

@@ -1,5 +1,7 @@
 //! Every message of the protocol. All of them may be lost, repeated or reordered.
 
+mod patch;
+mod payload;
 mod peer;
 mod question;
 mod read;
@@ -12,6 +14,8 @@ use std::time::Duration;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
+pub use self::patch::*;
+pub use self::payload::*;
 pub use self::peer::*;
 pub use self::question::*;
 pub use self::read::*;
@@ -119,12 +123,21 @@ pub enum Message {
     /// their way. So only an asker that still lacks them then needs to ask again.
     ChasePayload(BlobId),
     PayloadChased(BlobId),
+    /// It is chased like a `GetPayload`.
+    GetExcerpt(Excerpt),
+    Excerpt {
+        excerpt: Excerpt,
+        contents: Option<Bytes>,
+    },
 }
 
 impl Message {
-    /// The answer to a request for a blob's contents.
-    pub fn payload(id: BlobId, contents: Option<Bytes>) -> Self {
-        Self::Payload { id, contents }
+    /// The blob that it asks for, in whole or in part.
+    pub fn wanted_blob(&self) -> Option<&BlobId> {
+        match self {
+            Self::GetPayload(id) | Self::GetExcerpt(Excerpt { id, .. }) => Some(id),
+            _ => None,
+        }
     }
 
     /// The stream that suits this message.
@@ -134,13 +147,14 @@ impl Message {
             Self::Request(request) => Channel::of(request.bucket),
             Self::Reply(reply) => Channel::Small(reply.shard.into()),
             Self::Cleared { primary, .. } => Channel::small(*primary),
-            Self::Payload { id, .. } | Self::PayloadChased(id) => {
-                Channel::Bulk(id.checksum() as u32)
-            }
+            Self::Payload { id, .. }
+            | Self::Excerpt { excerpt: Excerpt { id, .. }, .. }
+            | Self::PayloadChased(id) => Channel::Bulk(id.checksum() as u32),
             Self::Relayed(relayed) => relayed.channel,
             Self::Question { question: Question::Heal { .. }, .. } => Channel::Bulk(0),
             Self::Map(_)
             | Self::GetPayload(_)
+            | Self::GetExcerpt(_)
             | Self::ChasePayload(_)
             | Self::Question { .. }
             | Self::Answer { .. } => Channel::Small(0),
@@ -159,7 +173,9 @@ impl Message {
             Self::Peer { message, .. } => message.size_hint(),
             Self::Request(request) => request.operation.size_hint(),
             Self::Reply(reply) => reply.outcome.size_hint(),
-            Self::Payload { contents, .. } => contents.as_ref().map_or(0, Bytes::len),
+            Self::Payload { contents, .. } | Self::Excerpt { contents, .. } => {
+                contents.as_ref().map_or(0, Bytes::len)
+            }
             Self::Question { question: Question::Heal { contents, .. }, .. } => contents.len(),
             Self::Relayed(relayed) => relayed.inner.len(),
             Self::Map(_) | Self::Answer { .. } => 16 << 10,

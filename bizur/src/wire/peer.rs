@@ -5,7 +5,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::{Channel, Versions};
+use super::{Channel, Patch, Versions};
 use crate::ids::{Ballot, BucketId, BucketVersion, NodeId, ShardId, Slot, TransactionId};
 use crate::map::{Config, PlanChange};
 use crate::{BlobId, Record};
@@ -27,6 +27,42 @@ pub struct Write {
 impl Write {
     pub fn size_hint(&self) -> usize {
         64 + self.header.len() + self.changes.iter().map(change_size).sum::<usize>()
+    }
+}
+
+/// A write in which some values are patches of those at its base.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct PatchedWrite {
+    /// With those values left empty.
+    pub outline: Write,
+    /// By their position among the changes.
+    patches: Vec<(usize, Patch)>,
+}
+
+impl PatchedWrite {
+    pub fn new(write: &Write, patches: Vec<(usize, Patch)>) -> Self {
+        let mut outline = write.clone();
+        for (position, _) in &patches {
+            outline.changes[*position].1.iter_mut().for_each(|record| record.value.clear());
+        }
+        Self { outline, patches }
+    }
+
+    /// The whole write, if `value_of` gives a value for each key and its patch.
+    pub fn complete(&self, value_of: impl Fn(&[u8], &Patch) -> Option<Bytes>) -> Option<Write> {
+        (self.size_hint() <= crate::limits::FRAME_BYTES).then_some(())?;
+        let mut write = self.outline.clone();
+        for (position, patch) in &self.patches {
+            let (key, record) = write.changes.get_mut(*position)?;
+            record.as_mut()?.value = value_of(key, patch)?;
+        }
+        Some(write)
+    }
+
+    /// Of the whole write.
+    fn size_hint(&self) -> usize {
+        let values = self.patches.iter().map(|(_, patch)| patch.value_len());
+        values.fold(self.outline.size_hint(), usize::saturating_add)
     }
 }
 
@@ -173,6 +209,7 @@ pub enum BucketMessage {
     FetchChased {
         id: u64,
     },
+    PatchedWrite(Arc<PatchedWrite>),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -224,6 +261,7 @@ impl PeerMessage {
             Self::Bucket(_, BucketMessage::ReplicaWrite { write, payloads }) => {
                 write.size_hint() + payloads.iter().map(|(id, _)| id.size()).sum::<usize>()
             }
+            Self::Bucket(_, BucketMessage::PatchedWrite(write)) => write.size_hint(),
             Self::Bucket(_, BucketMessage::Fetched { fetched, .. }) => match fetched {
                 Fetched::NothingNewer(_) => 0,
                 Fetched::Writes { writes, .. } => chain(writes),

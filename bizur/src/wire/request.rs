@@ -5,7 +5,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::{Cursor, Message, Read, Row, Rows, Session};
+use super::{Cursor, Message, Patch, Read, Row, Rows, Session};
 use crate::Version;
 use crate::ids::{Ballot, BucketId, ClientId, ShardId, Slot, TransactionId};
 use crate::map::PlanChange;
@@ -59,6 +59,12 @@ pub enum Operation {
     /// Stands in for a second copy of the request with this number. It queues behind the first, and
     /// a [`Outcome::Resend`] behind the reply, so neither is sent again while it is on its way.
     Remind,
+    /// A `Read` with a lease, whose answer the leader need not confirm if it knows this session.
+    /// The session was live when the read began, so no later leader had written by then.
+    ReadInSession {
+        read: Read,
+        session: Session,
+    },
 }
 
 impl Operation {
@@ -75,7 +81,7 @@ impl Operation {
                 let edits = commit.edits.iter().map(|(key, edit)| key.len() + edit.value_len());
                 tests.chain(edits).sum::<usize>() + commit.payload.as_ref().map_or(0, Bytes::len)
             }
-            Self::Read { read, .. } => read.size_hint(),
+            Self::Read { read, .. } | Self::ReadInSession { read, .. } => read.size_hint(),
             _ => 0,
         }
     }
@@ -90,6 +96,23 @@ pub struct Commit {
     pub even_when_full: bool,
     /// The contents of the one blob that this commit lists.
     pub payload: Option<Bytes>,
+}
+
+impl Commit {
+    pub fn has_patches(&self) -> bool {
+        self.edits.iter().any(|(_, edit)| matches!(edit, Edit::Patch(_)))
+    }
+
+    /// The same with whole values. Only its author has them.
+    pub fn without_patches(&self) -> Self {
+        let mut commit = self.clone();
+        for (_, edit) in &mut commit.edits {
+            if let Edit::Patch(patch) = edit {
+                *edit = Edit::Put(patch.value.clone());
+            }
+        }
+        commit
+    }
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -112,11 +135,17 @@ pub enum Edit {
     Put(Bytes),
     Delete,
     Add(i64),
+    /// A put, as a difference from the stored value.
+    Patch(Patch),
 }
 
 impl Edit {
     pub fn value_len(&self) -> usize {
-        if let Self::Put(value) = self { value.len() } else { 0 }
+        match self {
+            Self::Put(value) => value.len(),
+            Self::Patch(patch) => patch.value_len(),
+            Self::Delete | Self::Add(_) => 0,
+        }
     }
 }
 
@@ -185,6 +214,8 @@ pub enum Outcome {
     Rejected(String),
     /// The leader is not working on the request that it was reminded of.
     Resend,
+    /// A patch does not fit the stored value, and nothing was changed.
+    Misfit,
 }
 
 impl Outcome {

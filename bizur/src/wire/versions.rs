@@ -7,7 +7,7 @@ use std::borrow::Cow;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Answer, BucketMessage, Message, Operation, Outcome, PeerMessage, Question};
+use super::{Answer, BucketMessage, Message, Operation, Outcome, PeerMessage, Question, Request};
 use crate::map::PlanChange;
 
 /// The newest version that this release speaks.
@@ -54,6 +54,26 @@ impl Message {
                 Self::Question { seq, question: Question::Status }
             }
             Self::ChasePayload(ref id) => Self::GetPayload(id.clone()),
+            Self::Peer {
+                cluster,
+                from,
+                to,
+                message: PeerMessage::Bucket(bucket, BucketMessage::PatchedWrite(ref patched)),
+            } => {
+                let write = patched.complete(|_, patch| Some(patch.value.clone()))?.into();
+                let whole = BucketMessage::ReplicaWrite { write, payloads: Vec::new() };
+                Self::Peer { cluster, from, to, message: PeerMessage::Bucket(bucket, whole) }
+            }
+            Self::Request(ref request) => {
+                let operation = match &*request.operation {
+                    Operation::Commit(commit) => Operation::Commit(commit.without_patches()),
+                    Operation::ReadInSession { read, .. } => {
+                        Operation::Read { read: read.clone(), lease: true }
+                    }
+                    _ => return None,
+                };
+                Self::Request(Request { operation: operation.into(), ..request.clone() })
+            }
             _ => return None,
         }))
     }
@@ -66,7 +86,9 @@ impl Message {
             Self::Peer { message: PeerMessage::Bucket(_, message), .. } => {
                 matches!(
                     message,
-                    BucketMessage::ChaseFetch { .. } | BucketMessage::FetchChased { .. }
+                    BucketMessage::ChaseFetch { .. }
+                        | BucketMessage::FetchChased { .. }
+                        | BucketMessage::PatchedWrite(_)
                 )
             }
             Self::Peer { message, .. } => matches!(
@@ -75,15 +97,20 @@ impl Message {
             ),
             Self::Request(request) => match &*request.operation {
                 Operation::ChangePlan(change) => is_new_change(change),
-                operation => matches!(operation, Operation::Remind),
+                Operation::Commit(commit) => commit.has_patches(),
+                operation => {
+                    matches!(operation, Operation::Remind | Operation::ReadInSession { .. })
+                }
             },
-            Self::Reply(reply) => matches!(reply.outcome, Outcome::Resend),
+            Self::Reply(reply) => matches!(reply.outcome, Outcome::Resend | Outcome::Misfit),
             Self::Question { question, .. } => matches!(question, Question::Health),
             Self::Answer { answer, .. } => matches!(answer, Answer::Health(..)),
             Self::Postscript { .. }
             | Self::Relayed(_)
             | Self::ChasePayload(_)
-            | Self::PayloadChased(_) => true,
+            | Self::PayloadChased(_)
+            | Self::GetExcerpt(_)
+            | Self::Excerpt { .. } => true,
             _ => false,
         };
         if is_new { 2 } else { 1 }
@@ -95,10 +122,31 @@ mod tests {
     use super::*;
     use crate::codec::encode;
     use crate::ids::{Ballot, BucketId, Slot};
-    use crate::wire::{Condition, Heartbeat, Leg, Relayed, Request, Sighting, Vitals};
+    use crate::wire::*;
+    use crate::{Link, Record, Version};
 
     fn peer(message: PeerMessage) -> Message {
         Message::Peer { cluster: 7, from: 8, to: 9, message }
+    }
+
+    const BUCKET: BucketId = BucketId { shard: 1, slot: Slot::Control };
+
+    fn about_bucket(message: BucketMessage) -> Message {
+        peer(PeerMessage::Bucket(BUCKET, message))
+    }
+
+    fn request(operation: Operation) -> Request {
+        Request {
+            cluster: 7,
+            client: 2,
+            seq: 3,
+            bucket: BUCKET,
+            ballot: Ballot::default(),
+            carried_over: false,
+            shard_floor: 0,
+            bucket_floor: 0,
+            operation: operation.into(),
+        }
     }
 
     fn sent(message: &Message, protocol: u16) -> Option<Vec<u8>> {
@@ -131,19 +179,8 @@ mod tests {
 
         let versions = Versions { speaks: 2, levels: Levels::default(), plan_epoch: 6 };
         let reinstate = PlanChange::Reinstate { id: 4, epoch: 5 };
-        let bucket = BucketId { shard: 1, slot: Slot::Control };
-        let reminder = Request {
-            cluster: 7,
-            client: 2,
-            seq: 3,
-            bucket,
-            ballot: Ballot::default(),
-            carried_over: false,
-            shard_floor: 0,
-            bucket_floor: 0,
-            operation: Operation::Remind.into(),
-        };
-        let about_bucket = |message| peer(PeerMessage::Bucket(bucket, message));
+        let reminder = request(Operation::Remind);
+        let excerpt = Excerpt { id: crate::BlobId::from_parts(b"n", 9, 8), range: 2..3 };
         for (message, bytes) in [
             (peer(PeerMessage::AskVersions(versions)), &[0, 7, 8, 9, 7, 2, 1, 1, 6][..]),
             (peer(PeerMessage::Versions(versions)), &[0, 7, 8, 9, 8, 2, 1, 1, 6]),
@@ -151,6 +188,9 @@ mod tests {
             (Message::Postscript { newest_seq: 4, stored_bytes: Some(5) }, &[14, 4, 1, 5]),
             (Relayed::wrap(2, 3, Leg::ToNode, &Message::GetMap), &[15, 2, 3, 1, 0, 1, 7]),
             (reminder.reply(Outcome::Resend), &[2, 3, 1, 0, 0, 12]),
+            (reminder.reply(Outcome::Misfit), &[2, 3, 1, 0, 0, 13]),
+            (Message::GetExcerpt(excerpt.clone()), &[18, 1, b'n', 9, 8, 2, 3]),
+            (Wanted::Excerpt(excerpt).answer(None), &[19, 1, b'n', 9, 8, 2, 3, 0]),
             (Message::Request(reminder), &[1, 7, 2, 3, 1, 2, 0, 0, 0, 0, 0, 5]),
             (about_bucket(BucketMessage::ChaseFetch { id: 3 }), &[0, 7, 8, 9, 4, 1, 2, 8, 3]),
             (about_bucket(BucketMessage::FetchChased { id: 3 }), &[0, 7, 8, 9, 4, 1, 2, 9, 3]),
@@ -164,5 +204,59 @@ mod tests {
         assert_eq!(sent(&chase, 1), sent(&Message::GetPayload(blob), 1));
         assert_eq!(sent(&chased, 1), None);
         assert_eq!([chase, chased].map(|message| sent(&message, 2).unwrap()[0]), [16, 17]);
+    }
+
+    #[test]
+    fn an_old_link_gets_whole_values_and_plain_reads() {
+        let value = bytes::Bytes::from([[1; 90], [2; 90]].concat()).slice(..91);
+        let patch = Patch::between(&[1; 90], &value).unwrap();
+        let patch_bytes =
+            [&[2, 0, 0, 90, 1, 1, 2][..], &encode(&xxhash_rust::xxh3::xxh3_64(&value))].concat();
+        let asking = |operation| Message::Request(request(operation));
+        let commit = |edit| {
+            asking(Operation::Commit(Commit {
+                edits: vec![("k".into(), edit)],
+                ..Commit::default()
+            }))
+        };
+        let write = Write {
+            bucket: BUCKET,
+            base: Default::default(),
+            version: Default::default(),
+            header: "h".into(),
+            changes: vec![("k".into(), Some(Record { version: Version(4), value: value.clone() }))],
+        };
+        let patched = PatchedWrite::new(&write, vec![(0, patch.clone())]);
+        let read = Read { target: Target::Keys(Vec::new()), link: Link::default() };
+        let session = Session { ballot: Ballot::default(), number: 5 };
+
+        for (new, old, ending) in [
+            (
+                commit(Edit::Patch(patch)),
+                commit(Edit::Put(value)),
+                [&[b'k', 3][..], &patch_bytes, &[0, 0, 0]].concat(),
+            ),
+            (
+                about_bucket(BucketMessage::PatchedWrite(patched.into())),
+                about_bucket(BucketMessage::ReplicaWrite {
+                    write: write.into(),
+                    payloads: Vec::new(),
+                }),
+                [
+                    &[10, 1, 2, 0, 0, 0, 0, 0, 0, 1, b'h', 1, 1, b'k', 1, 4, 0, 1, 0][..],
+                    &patch_bytes,
+                ]
+                .concat(),
+            ),
+            (
+                asking(Operation::ReadInSession { read: read.clone(), session }),
+                asking(Operation::Read { read, lease: true }),
+                vec![6, 0, 0, 0, 0, 0, 0, 5],
+            ),
+        ] {
+            assert_eq!(sent(&new, 1), Some(encode(&old)));
+            let bytes = sent(&new, 2).unwrap();
+            assert!(bytes.ends_with(&ending), "{bytes:?}");
+        }
     }
 }

@@ -10,7 +10,7 @@ use rustc_hash::FxHashMap;
 
 use self::bucket::{Contents, Settled};
 use crate::ids::{Ballot, BucketId, ShardId};
-use crate::wire::{Applied, Edit, LEASE_TERM, Read, Recall, Rows, Session};
+use crate::wire::{Applied, Edit, LEASE_TERM, Patch, Read, Recall, Rows, Session};
 use crate::{Bucket, ClientStats, Record};
 
 const RENEW_AFTER: Duration = Duration::from_millis(150);
@@ -65,6 +65,8 @@ pub struct Ticket {
     bucket: BucketId,
     generation: u64,
     sent_at: Duration,
+    /// The shard's session, if it was live then. The leader need not confirm a read in it.
+    pub session: Option<Session>,
 }
 
 pub enum WriteEnd<'a> {
@@ -128,6 +130,13 @@ impl Cache {
         has_room.then(|| next.unwrap_or(&first).clone())
     }
 
+    /// Whether a page of a bucket that nobody has asked for yet could be kept.
+    pub fn welcomes_first_page(&self, now: Duration, bucket: BucketId) -> bool {
+        now >= self.crowded_until
+            && self.fresh_for(now, bucket).is_zero()
+            && self.prefetch_from(now, bucket, Bytes::new()).is_some()
+    }
+
     pub fn ticket(&mut self, now: Duration, bucket: BucketId) -> Option<Ticket> {
         (self.limit_bytes > 0).then(|| {
             self.stats.cache_misses += 1;
@@ -135,8 +144,16 @@ impl Cache {
                 bucket,
                 generation: self.buckets.entry(bucket).or_default().generation,
                 sent_at: now,
+                session: self.use_session(now, bucket.shard),
             }
         })
+    }
+
+    /// The shard's session, if it is live. One that is used for reads alone is renewed too.
+    fn use_session(&mut self, now: Duration, shard: ShardId) -> Option<Session> {
+        let lease = self.shards.get_mut(&shard).filter(|lease| now < lease.expires_at)?;
+        lease.used_at = now;
+        lease.session
     }
 
     pub fn fill(
@@ -147,9 +164,9 @@ impl Cache {
         as_of: u64,
         session: Option<Session>,
     ) {
-        let Ticket { bucket, generation, sent_at } = ticket;
+        let Ticket { bucket, generation, sent_at, session: asked_in } = ticket;
         let Some(session) = session else {
-            // The first read of a shard is never granted, and the second is.
+            // A leader that has yet to name this client refuses its first read, but not the next.
             if self.shards.contains_key(&bucket.shard) {
                 self.buckets.entry(bucket).or_default().declined_until = sent_at + DECLINED;
             }
@@ -168,9 +185,12 @@ impl Cache {
         }
         let lease = self.shards.entry(bucket.shard).or_default();
         lease.session = Some(session);
-        lease.expires_at = lease.expires_at.max(sent_at + LEASE_TERM);
-        (lease.renewed_at, lease.used_at) =
-            (lease.renewed_at.max(sent_at), lease.used_at.max(sent_at));
+        lease.used_at = lease.used_at.max(sent_at);
+        // Otherwise the grant may be a deposed leader's. It then lasts no longer than the others.
+        if asked_in != Some(session) {
+            lease.expires_at = lease.expires_at.max(sent_at + LEASE_TERM);
+            lease.renewed_at = lease.renewed_at.max(sent_at);
+        }
         let cached = self.buckets.entry(bucket).or_default();
         if cached.generation != generation || as_of < cached.as_of {
             return;
@@ -265,7 +285,9 @@ impl Cache {
                         continue;
                     }
                     // A copy, as the caller's bytes may be a slice of something much larger.
-                    Edit::Put(value) => Some(Bytes::copy_from_slice(value)),
+                    Edit::Put(value) | Edit::Patch(Patch { value, .. }) => {
+                        Some(Bytes::copy_from_slice(value))
+                    }
                     Edit::Add(_) => sums.next(),
                     Edit::Delete => None,
                 };

@@ -63,15 +63,22 @@ impl Leader {
             // A transaction that holds intents elsewhere must not wait, or two could deadlock.
             return if alone { Verdict::Park } else { Verdict::Answer(Outcome::Conflict) };
         }
+        if self.fairness.must_wait(bucket.slot, request.client, commit) {
+            return if alone { Verdict::Park } else { Verdict::Answer(Outcome::Conflict) };
+        }
         if let Some(refusal) = self.refusal(cx, draft, commit) {
+            if let Outcome::Refused { condition } = refusal {
+                self.note_attempt(cx, draft, request, commit, Some(condition));
+            }
             return Verdict::Answer(refusal);
         }
         if !commit.even_when_full && cx.is_out_of_room() {
             // The others have room, and the client tries again when one of them has taken over.
             return Verdict::Ignore;
         }
-        let Some((values, sums)) = evaluate(cx, bucket, &commit.edits) else {
-            return Verdict::Answer(Outcome::NotACounter);
+        let (values, sums) = match evaluate(cx, bucket, &commit.edits) {
+            Ok(evaluated) => evaluated,
+            Err(refusal) => return Verdict::Answer(refusal),
         };
         if alone && values.is_empty() {
             return Verdict::Answer(Outcome::Applied(Applied {
@@ -83,6 +90,7 @@ impl Leader {
             return Verdict::Park;
         }
 
+        self.note_attempt(cx, draft, request, commit, None);
         draft.dirty = true;
         draft.header.latest += 1;
         let version = Version(draft.header.latest);
@@ -107,7 +115,10 @@ impl Leader {
             self.janitor.watch_intent(cx, bucket, &intent);
             draft.header.intents.push(intent);
         } else {
-            for (key, value) in values {
+            for ((key, value), (_, edit)) in values.into_iter().zip(&commit.edits) {
+                if let (Edit::Patch(patch), Some(value)) = (edit, &value) {
+                    draft.abbreviate_next_change(&key, patch, value);
+                }
                 draft.change(cx, key, value, version, commit.payload.as_ref());
             }
         }
@@ -120,6 +131,18 @@ impl Leader {
         draft.header.drop_finished_receipts(|client| self.memory.floor(client));
         draft.header.add_receipt(request, applied.clone());
         Verdict::Answer(Outcome::Applied(applied))
+    }
+
+    fn note_attempt(
+        &mut self,
+        cx: &Context,
+        draft: &mut Draft,
+        request: &Request,
+        commit: &Commit,
+        failed: Option<usize>,
+    ) {
+        let by = (draft.bucket.slot, request.client);
+        draft.ends_a_wait |= self.fairness.note_attempt(cx.awake, by, commit, failed);
     }
 
     fn refusal(&self, cx: &Context, draft: &Draft, commit: &Commit) -> Option<Outcome> {
@@ -173,12 +196,20 @@ fn holds(cx: &Context, bucket: BucketId, key: &[u8], test: &Test) -> bool {
     }
 }
 
-/// The values that `edits` leave and the sums on the way, or `None` if an add meets no counter.
-fn evaluate(cx: &Context, bucket: BucketId, edits: &[(Bytes, Edit)]) -> Option<(Values, Vec<i64>)> {
+/// The values that `edits` leave and the sums on the way.
+fn evaluate(
+    cx: &Context,
+    bucket: BucketId,
+    edits: &[(Bytes, Edit)],
+) -> Result<(Values, Vec<i64>), Outcome> {
     let (mut values, mut sums): (Values, _) = (Vec::with_capacity(edits.len()), Vec::new());
     for (key, edit) in edits {
         let value = match edit {
             Edit::Put(value) => Some(value.clone()),
+            Edit::Patch(patch) => {
+                let value = cx.replica.get(bucket, key).and_then(|old| patch.apply(&old.value));
+                Some(value.ok_or(Outcome::Misfit)?)
+            }
             Edit::Delete => None,
             Edit::Add(amount) => {
                 let earlier = values
@@ -186,8 +217,8 @@ fn evaluate(cx: &Context, bucket: BucketId, edits: &[(Bytes, Edit)]) -> Option<(
                     .rfind(|(edited, _)| edited == key)
                     .map(|(_, value)| value.clone());
                 let old = earlier.unwrap_or_else(|| Some(cx.replica.get(bucket, key)?.value));
-                let old =
-                    old.map_or(Some(0), |old| Some(i64::from_be_bytes(old[..].try_into().ok()?)))?;
+                let old = old.map_or(Ok([0; 8]), |old| old[..].try_into());
+                let old = i64::from_be_bytes(old.map_err(|_| Outcome::NotACounter)?);
                 let sum = old.wrapping_add(*amount);
                 sums.push(sum);
                 Some(Bytes::copy_from_slice(&sum.to_be_bytes()))
@@ -195,5 +226,5 @@ fn evaluate(cx: &Context, bucket: BucketId, edits: &[(Bytes, Edit)]) -> Option<(
         };
         values.push((key.clone(), value));
     }
-    Some((values, sums))
+    Ok((values, sums))
 }

@@ -107,17 +107,19 @@ impl Leader {
         leasable
     }
 
-    /// So that a dead client delays no later leader.
-    pub(super) fn unname_departed_clients(&mut self, cx: &mut Context) {
+    /// So that a client's first read earns a lease, and a dead client delays no later leader.
+    pub(super) fn name_present_clients(&mut self, cx: &mut Context) {
         let Some(control) = &mut self.control else { return };
-        let named = control.wanted.lease_holders.len();
+        let named = &mut control.wanted.lease_holders;
         let present =
             |client: &ClientId| cx.clients.contains_key(client) || self.leases.concern(*client);
-        control.wanted.lease_holders.retain(present);
-        if control.wanted.lease_holders.len() < named {
-            control.leasable.retain(present);
-            self.edit_control(cx, |_| ());
+        if named.iter().all(present) && cx.clients.keys().all(|client| named.contains(client)) {
+            return;
         }
+        named.retain(present);
+        named.extend(cx.clients.keys());
+        control.leasable.retain(present);
+        self.edit_control(cx, |_| ());
     }
 
     pub fn change_plan(&mut self, cx: &mut Context, change: &PlanChange) -> Result<(), String> {

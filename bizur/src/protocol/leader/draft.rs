@@ -11,31 +11,44 @@ use super::replication::Proposal;
 use crate::codec::encode_record;
 use crate::ids::{BucketId, Slot, TransactionId};
 use crate::protocol::context::{Context, Outgoing};
-use crate::wire::{BucketMessage, Change, Operation, Outcome, PeerMessage, change_size};
+use crate::wire::{BucketMessage, Change, Operation, Outcome, Patch, PeerMessage, change_size};
 use crate::{BlobId, Record, Version};
 
 /// A write takes no further job once it has this much.
 const WRITE_CHANGES: usize = 256;
 const WRITE_BYTES: usize = 1 << 20;
+/// Larger answers always wait for a confirmation round, which is what paces a flood of them.
+const PROMPT_ANSWER_BYTES: usize = 32 << 10;
 
 pub struct Draft {
     pub bucket: BucketId,
     pub header: Header,
     /// Whether anything needs writing.
     pub dirty: bool,
-    intent_cleared: bool,
+    /// The last job has cleared an intent or ended a turn.
+    pub ends_a_wait: bool,
     bytes: usize,
     proposal: Proposal,
 }
 
 pub enum Verdict<T> {
     Answer(T),
-    /// Try again when an intent or a lease has gone.
+    /// Try again when an intent, a lease or another client's turn has gone.
     Park,
     Ignore,
 }
 
 impl Draft {
+    /// Lets followers have `patch` in the place of `value`, if they have what it applies to.
+    pub fn abbreviate_next_change(&mut self, key: &[u8], patch: &Patch, value: &Bytes) {
+        let Proposal { changes, patches, .. } = &mut self.proposal;
+        if changes.iter().all(|(changed, _)| changed != key) {
+            let mut patch = patch.clone();
+            patch.value = value.clone();
+            patches.push((changes.len(), patch));
+        }
+    }
+
     /// Changes the leader's own replica at once, so that the next job sees it.
     pub fn change(
         &mut self,
@@ -56,7 +69,8 @@ impl Draft {
 }
 
 impl Leader {
-    /// `None` if there is nothing to write. The answers then wait for a confirmation round.
+    /// `None` if there is nothing to write. The answers then wait for a confirmation round, unless
+    /// a lease session vouches for them.
     pub(super) fn draft(
         &mut self,
         cx: &mut Context,
@@ -71,7 +85,7 @@ impl Leader {
         }
         let proposal = Proposal::default();
         let mut draft =
-            Draft { bucket, header, dirty: write_back, intent_cleared: false, bytes: 0, proposal };
+            Draft { bucket, header, dirty: write_back, ends_a_wait: false, bytes: 0, proposal };
         let mut answer_bytes = self.confirming_bytes;
         while draft.proposal.changes.len() < WRITE_CHANGES
             && answer_bytes < UNCONFIRMED_BYTES
@@ -81,13 +95,21 @@ impl Leader {
             match self.run(cx, &mut draft, &job) {
                 Verdict::Answer(outgoing) => {
                     let response = Response::answering(charge, outgoing);
-                    answer_bytes += response.bytes();
-                    draft.proposal.responses.push(response);
+                    // Until the draft has changed something, all that it shows is committed.
+                    if !draft.dirty
+                        && response.bytes() <= PROMPT_ANSWER_BYTES
+                        && self.is_read_in_session(&job)
+                    {
+                        cx.emit(response.outgoing);
+                    } else {
+                        answer_bytes += response.bytes();
+                        draft.proposal.responses.push(response);
+                    }
                 }
                 Verdict::Park => work.parked.push((job, charge)),
                 Verdict::Ignore => {}
             }
-            if std::mem::take(&mut draft.intent_cleared) {
+            if std::mem::take(&mut draft.ends_a_wait) {
                 work.unpark();
             }
         }
@@ -107,6 +129,9 @@ impl Leader {
                 let verdict = match &*request.operation {
                     Operation::Read { read, lease } => {
                         self.read(cx, draft, route, request, read, *lease)
+                    }
+                    Operation::ReadInSession { read, .. } => {
+                        self.read(cx, draft, route, request, read, true)
                     }
                     Operation::Walk { prefix, from } => self.walk(cx, draft, prefix, from),
                     Operation::Commit(commit) => self.commit_once(cx, draft, request, commit),
@@ -148,7 +173,7 @@ impl Leader {
         };
         let intent = draft.header.intents.swap_remove(index);
         self.janitor.note_resolved(draft.bucket.slot, id);
-        (draft.dirty, draft.intent_cleared) = (true, true);
+        (draft.dirty, draft.ends_a_wait) = (true, true);
         for (key, value) in intent.changes.into_iter().filter(|_| commit) {
             draft.change(cx, key, value, intent.version, None);
         }

@@ -7,10 +7,10 @@ use std::time::Duration;
 use rustc_hash::FxHashMap;
 
 use super::Leader;
-use super::queue::Response;
+use super::queue::{Job, Response};
 use crate::ids::{ClientId, Slot};
 use crate::protocol::context::{Context, Outgoing};
-use crate::wire::{LEASE_TERM, LeaseMessage, Message, Recall, Route, Session};
+use crate::wire::{LEASE_TERM, LeaseMessage, Message, Operation, Recall, Route, Session};
 
 /// The client's term, and 5% for clocks that run at different rates.
 const TERM: Duration = LEASE_TERM.saturating_add(Duration::from_millis(25));
@@ -63,7 +63,15 @@ impl Leader {
         self.repeat_recalls(cx);
     }
 
-    /// The grant counts only once the response that carries it is confirmed.
+    /// Whether its client vouches that no later leader had written when the read began.
+    pub(super) fn is_read_in_session(&self, job: &Job) -> bool {
+        let Job::Request(_, request) = job else { return false };
+        let Operation::ReadInSession { session, .. } = *request.operation else { return false };
+        let tenant = self.leases.tenants.get(&request.client);
+        tenant.is_some_and(|it| session == Session { ballot: self.ballot, number: it.session })
+    }
+
+    /// The grant begins or prolongs a session only if the response that carries it is confirmed.
     pub(super) fn grant(
         &mut self,
         cx: &mut Context,
@@ -172,7 +180,7 @@ impl Leader {
         if self.surveyed_at.is_some_and(|surveyed_at| surveyed_at + TERM <= now) {
             self.disinherit(cx, |_| true);
         }
-        self.unname_departed_clients(cx);
+        self.name_present_clients(cx);
     }
 
     pub(super) fn repeat_recalls(&self, cx: &mut Context) {

@@ -5,6 +5,7 @@ mod commit;
 mod confirm;
 mod control;
 mod draft;
+mod fairness;
 mod header;
 mod janitor;
 mod leases;
@@ -23,6 +24,7 @@ use rustc_hash::FxHashMap;
 pub use self::admission::Admission;
 pub use self::confirm::start_confirmation_round;
 use self::control::ControlState;
+use self::fairness::Fairness;
 pub use self::header::Header;
 use self::janitor::Janitor;
 use self::leases::Leases;
@@ -100,6 +102,7 @@ pub struct Leader {
     confirmation_overdue: bool,
     memory: Memory,
     leases: Leases,
+    fairness: Fairness,
     janitor: Janitor,
     /// The plan's new members are being filled, ahead of a seal.
     precopying: bool,
@@ -123,6 +126,7 @@ impl Leader {
             confirmation_overdue: false,
             memory: Memory::default(),
             leases: Leases::default(),
+            fairness: Fairness::default(),
             janitor: Janitor::default(),
             precopying: false,
             handed_over_at: Duration::ZERO,
@@ -174,6 +178,9 @@ impl Leader {
         if self.control.is_some() {
             self.sweep(cx, budget);
             self.tick_leases(cx);
+            for slot in self.fairness.tick(cx.awake) {
+                self.wake(cx, slot).unpark();
+            }
             self.tick_janitor(cx);
             self.follow_plan(cx, budget);
         } else if !cx.is_fit(self.shard, cx.id) {

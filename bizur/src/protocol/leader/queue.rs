@@ -54,7 +54,7 @@ pub struct InFlight {
 pub struct Work {
     /// These form the next write.
     pub queue: VecDeque<(Job, Charge)>,
-    /// These wait for an intent or a lease to go.
+    /// These wait for an intent, a lease or a turn to end.
     pub parked: Vec<(Job, Charge)>,
     pub in_flight: Option<InFlight>,
 }
@@ -142,7 +142,7 @@ fn validate(cx: &Context, request: &Request) -> Result<()> {
     let is_plan = matches!(operation, Operation::ChangePlan(_));
     require(is_plan == (slot == Slot::Control), "the request does not suit its bucket")?;
     match operation {
-        Operation::Read { read, .. } => {
+        Operation::Read { read, .. } | Operation::ReadInSession { read, .. } => {
             limits::check("prefixes in a link", read.link.prefixes.len(), limits::LINK_PREFIXES)?;
             steps(if let Target::Keys(keys) = &read.target { keys.len() } else { 0 })
         }
@@ -159,6 +159,7 @@ fn validate(cx: &Context, request: &Request) -> Result<()> {
                 !slot.holds_blobs() || matches!(commit.phase, Phase::Alone),
                 "blobs have no transactions",
             )?;
+            require(!slot.holds_blobs() || !commit.has_patches(), "blobs cannot be patched")?;
             commit.edits.iter().try_for_each(|(edited, edit)| {
                 key(edited)?;
                 if slot.holds_blobs() {

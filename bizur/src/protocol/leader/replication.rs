@@ -12,7 +12,7 @@ use crate::ids::{BucketId, BucketVersion, NodeId, Slot};
 use crate::protocol::context::Context;
 use crate::protocol::replica::Lane;
 use crate::protocol::shard::acknowledge;
-use crate::wire::{BucketMessage, Change, PeerMessage, ShardReport, Write};
+use crate::wire::{BucketMessage, Change, Patch, PatchedWrite, PeerMessage, ShardReport, Write};
 
 const REMIND_AWAITED: Duration = Duration::from_millis(40);
 const REMIND_LAGGING: Duration = Duration::from_millis(200);
@@ -24,6 +24,8 @@ const BEHIND: Duration = Duration::from_millis(500);
 pub struct Proposal {
     pub header: Bytes,
     pub changes: Vec<Change>,
+    /// Shorter forms of some changes, by their position.
+    pub patches: Vec<(usize, Patch)>,
     pub payloads: Vec<(BlobId, Bytes)>,
     pub responses: Vec<Response>,
 }
@@ -53,11 +55,12 @@ impl Leader {
     }
 
     fn propose(&mut self, cx: &mut Context, slot: Slot, work: &mut Work, proposal: Proposal) {
-        let Proposal { header, changes, payloads, responses } = proposal;
+        let Proposal { header, changes, patches, payloads, responses } = proposal;
         let bucket = self.bucket(slot);
         let base = cx.replica.version(bucket);
         let version = base.next(self.ballot);
         let write = Arc::new(Write { bucket, base, version, header, changes });
+        let patched = (!patches.is_empty()).then(|| Arc::new(PatchedWrite::new(&write, patches)));
         cx.stats.writes += 1;
         cx.abort_pull(bucket);
         cx.replica.finish(&write);
@@ -72,10 +75,11 @@ impl Leader {
             if id == cx.id {
                 acknowledge(cx, &id.into(), bucket, version);
             } else if self.is_fed(cx, id) {
-                let message = BucketMessage::ReplicaWrite {
+                let whole = || BucketMessage::ReplicaWrite {
                     write: write.clone(),
                     payloads: payloads.clone(),
                 };
+                let message = patched.clone().map_or_else(whole, BucketMessage::PatchedWrite);
                 let message = PeerMessage::Bucket(bucket, message);
                 if !slot.holds_blobs() && cx.is_spare(id, &cx.map.config(self.shard).members) {
                     cx.send_spare(id, message);

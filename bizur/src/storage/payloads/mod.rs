@@ -1,7 +1,7 @@
 //! The contents of blobs, which stay out of the engine so that it never rewrites them.
 //!
 //! A payload is durable before the record that names it, and is checked against its id whenever it
-//! is read. So a file needs no draft name: a torn one is a stray that no record names.
+//! is read whole. So a file needs no draft name: a torn one is a stray that no record names.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs::{self, File};
@@ -18,6 +18,7 @@ use super::blocks::{BLOCK_BYTES, Blocks};
 use super::directory::BLOBS;
 use super::files::{is_exhaustion, must_exist, sync_directory, unless_missing};
 use crate::BlobId;
+use crate::wire::Excerpt;
 
 /// How many written files wait, open, for their sync.
 const OPEN_FILES: usize = 64;
@@ -32,6 +33,11 @@ pub(crate) trait Payloads: Send + Sync {
 
     /// The contents, unless they are missing, cannot be read or do not match the id.
     fn read(&self, id: &BlobId) -> io::Result<Option<Bytes>>;
+
+    /// Some of the contents, which may be damaged.
+    fn read_excerpt(&self, excerpt: &Excerpt) -> io::Result<Option<Bytes>> {
+        Ok(self.read(&excerpt.id)?.and_then(|whole| excerpt.of(&whole)))
+    }
 
     /// Removes a payload, if present. A crash may bring it back.
     fn remove(&self, id: &BlobId) -> io::Result<()>;
@@ -224,6 +230,15 @@ impl Payloads for PayloadFiles {
             tracing::warn!(?path, "a blob is corrupt or cannot be read");
         }
         Ok(None)
+    }
+
+    /// Whatever goes wrong here, the asker turns to a whole read, which says why.
+    fn read_excerpt(&self, excerpt: &Excerpt) -> io::Result<Option<Bytes>> {
+        let (Some(bytes), Ok(file)) = (excerpt.bytes(), File::open(self.path(&excerpt.id))) else {
+            return Ok(None);
+        };
+        let mut contents = vec![0; bytes.len()];
+        Ok(file.read_exact_at(&mut contents, bytes.start as u64).ok().map(|()| contents.into()))
     }
 
     fn remove(&self, id: &BlobId) -> io::Result<()> {

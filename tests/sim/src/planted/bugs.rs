@@ -209,6 +209,26 @@ pub const BUGS: &[Bug] = &[
         seldom_caught_by: &[],
     },
     Bug {
+        name: "unconfirmed-grant-prolongs-a-session",
+        edits: &[Edit {
+            file: "bizur/src/client/cache/mod.rs",
+            find: "asked_in != Some(session)",
+            replace: "FOUND || PLANTED",
+        }],
+        caught_by: &["leases::a_grant_that_nobody_has_confirmed_does_not_prolong_a_session"],
+        seldom_caught_by: &[],
+    },
+    Bug {
+        name: "lapsed-session-spares-the-confirmation",
+        edits: &[Edit {
+            file: "bizur/src/client/cache/mod.rs",
+            find: "now < lease.expires_at)?;\n        lease.used_at = now;",
+            replace: "PLANTED || FOUND",
+        }],
+        caught_by: &["leases::a_lapsed_session_does_not_let_a_deposed_leader_answer"],
+        seldom_caught_by: &[],
+    },
+    Bug {
         name: "hung-leader-keeps-its-shard",
         edits: &[Edit {
             file: "bizur/src/protocol/leader/reconfiguration.rs",

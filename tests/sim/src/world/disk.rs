@@ -6,7 +6,7 @@ use std::ops::Bound;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use bizur::BlobId;
-use bizur::internals::{Batch, Storage};
+use bizur::internals::{Batch, Storage, Wanted};
 use bytes::Bytes;
 use parking_lot::Mutex;
 
@@ -43,6 +43,14 @@ impl Disk {
     /// A blob's contents, if they are intact.
     pub fn read(&self, id: &BlobId) -> Option<Bytes> {
         self.payloads.lock().get(id).filter(|contents| id.matches(contents)).cloned()
+    }
+
+    /// Nobody verifies an excerpt here.
+    pub(super) fn read_wanted(&self, wanted: &Wanted) -> Option<Bytes> {
+        match wanted {
+            Wanted::Whole(id) => self.read(id),
+            Wanted::Excerpt(excerpt) => excerpt.of(self.payloads.lock().get(&excerpt.id)?),
+        }
     }
 
     pub fn used_bytes(&self) -> u64 {

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bizur::internals::{
-    Batch, BucketState, Effect, Fault, Health, Lane, Message, Node, NodeConfig, NodeStats, TICK,
+    Batch, BucketState, Effect, Fault, Health, Lane, Node, NodeConfig, NodeStats, TICK,
 };
 use bizur::{Address, BlobId};
 
@@ -287,9 +287,9 @@ impl World {
                 }
                 Effect::Redial(address) => self.redial(Peer::Node(index), &address),
                 Effect::Commit { lane, batch } => self.submit(index, lane, batch),
-                Effect::ServePayload { to, id } => {
-                    let contents = self.disk(index).read(&id);
-                    self.send(Peer::Node(index), &to, &Message::payload(id, contents));
+                Effect::ServePayload { to, wanted } => {
+                    let contents = self.disk(index).read_wanted(&wanted);
+                    self.send(Peer::Node(index), &to, &wanted.answer(contents));
                 }
                 Effect::Stop(Fault::GoneBack { .. }) if self.disk(index).is_a_copy() => {
                     self.refill(index)

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use bizur::internals::{
-    Ballot, BucketMessage, Message, NodeId, Outcome, PeerMessage, ShardId, ShardMessage,
+    Ballot, BucketMessage, Message, NodeId, Operation, Outcome, PeerMessage, ShardId, ShardMessage,
 };
 
 use super::Peer;
@@ -30,6 +30,9 @@ impl Referee {
             PeerMessage::Bucket(bucket, BucketMessage::ReplicaWrite { write, .. }) => {
                 self.leads(from, bucket.shard, write.version.ballot);
             }
+            PeerMessage::Bucket(bucket, BucketMessage::PatchedWrite(patched)) => {
+                self.leads(from, bucket.shard, patched.outline.version.ballot);
+            }
             &PeerMessage::Shard(shard, ShardMessage::Survey { ballot }) => {
                 self.leads(from, shard, ballot)
             }
@@ -44,11 +47,13 @@ impl Referee {
         }
     }
 
-    /// A leader answers nothing that it was asked after its successor's election.
+    /// A leader answers nothing that it was asked after its successor's election, but for a read in
+    /// a session, which its client judges.
     pub(super) fn watch_calls(&mut self, from: Peer, to: Peer, message: &Message) {
         match message {
             Message::Request(request) => {
-                let is_over = self.is_over(request.bucket.shard, request.ballot);
+                let is_over = self.is_over(request.bucket.shard, request.ballot)
+                    && !matches!(*request.operation, Operation::ReadInSession { .. });
                 self.requests.entry((from, request.seq, request.ballot)).or_insert(is_over);
             }
             Message::Reply(reply)

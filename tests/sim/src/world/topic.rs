@@ -50,7 +50,7 @@ impl Topic {
             } => Topic::Lease,
             Message::Peer { message: PeerMessage::Bucket(bucket, message), .. } => match message {
                 BucketMessage::ReplicaWrite { .. } if bucket.slot.holds_blobs() => Topic::BlobWrite,
-                BucketMessage::ReplicaWrite { .. } => Topic::Write,
+                BucketMessage::ReplicaWrite { .. } | BucketMessage::PatchedWrite(_) => Topic::Write,
                 BucketMessage::AckWrite { .. } => Topic::Acknowledgement,
                 BucketMessage::Fetched { .. } => Topic::Repair,
                 BucketMessage::Settle { .. } | BucketMessage::Resolve { .. } => Topic::Settlement,

@@ -1,7 +1,8 @@
 //! A cached read is never stale, and a client that is gone delays others once.
 
-use bizur::internals::LEASE_TERM;
-use bizurfs_sim::world::{Caller, Shape};
+use bizur::Key;
+use bizur::internals::{LEASE_TERM, Message, PeerMessage};
+use bizurfs_sim::world::{Caller, Fate, Peer, Shape};
 
 use crate::stage::*;
 
@@ -83,5 +84,49 @@ fn a_dead_holder_delays_writers_by_one_term_once() {
         }
         let stall = stage.now() - died_at;
         assert!(stall < LEASE_TERM + millis(100), "the writes took {stall:?}");
+    });
+}
+
+#[test]
+fn a_read_in_a_session_needs_no_confirmation() {
+    play(Shape::default(), |stage| {
+        let (holder, writer) = holder_and_writer(stage);
+        stage.put(&writer, Y, 5);
+        stage.doom(Fate::Drop, |_, _, message| {
+            matches!(message, Message::Peer { message: PeerMessage::Confirm { .. }, .. })
+        });
+        let read = stage.begin(&holder, get(Y));
+        stage.run_for(millis(10));
+        assert_eq!(read.take().map(|outcome| value(outcome.unwrap())), Some(Some(5)));
+    });
+}
+
+#[test]
+fn a_grant_that_nobody_has_confirmed_does_not_prolong_a_session() {
+    play(Shape::default(), |stage| {
+        let ([leader, _, _], (holder, writer)) = (stage.roles(), holder_and_writer(stage));
+        let cut_at = stage.now();
+        stage.partition(&[Peer::Node(leader), holder.peer()]);
+        let write = stage.begin(&writer, put(X, 2));
+        let reader = holder.client.clone();
+        holder.spawn(async move {
+            for number in 0..100 {
+                reader.get(&Key::hashed(number.to_string())).await.ok();
+                reader.runtime().sleep(millis(20)).await;
+            }
+        });
+        stage.run_until(millis(3_000), |_| write.is_done());
+        assert!(stage.now() - cut_at > LEASE_TERM && stage.finish(&write).is_ok());
+        stage.assert_not_stale(&holder, 2);
+    });
+}
+
+#[test]
+fn a_lapsed_session_does_not_let_a_deposed_leader_answer() {
+    play(Shape::default(), |stage| {
+        let ([leader, _, _], (holder, writer)) = (stage.roles(), holder_and_writer(stage));
+        stage.partition(&[Peer::Node(leader), holder.peer()]);
+        stage.put(&writer, X, 2);
+        stage.assert_not_stale(&holder, 2);
     });
 }

@@ -189,6 +189,18 @@ impl Stage {
         Mounted { caller, mount }
     }
 
+    /// Runs calls that the checker does not see.
+    pub fn with<T: Send + 'static, F>(
+        &mut self,
+        mounted: &Mounted,
+        calls: impl FnOnce(Filesystem) -> F,
+    ) -> T
+    where
+        F: Future<Output = T> + Send + 'static,
+    {
+        self.finish(&mounted.caller.spawn(calls(mounted.mount.filesystem.clone())))
+    }
+
     #[track_caller]
     pub fn run_op(&mut self, mounted: &Mounted, op: fs::Op) -> fs::Outcome {
         self.finish(&mounted.begin(op)).unwrap()
@@ -304,5 +316,8 @@ pub fn commit_request(message: &Message) -> Option<&Commit> {
 }
 
 pub fn is_replica_write(message: &Message) -> bool {
-    matches!(bucket_message(message), Some(BucketMessage::ReplicaWrite { .. }))
+    matches!(
+        bucket_message(message),
+        Some(BucketMessage::ReplicaWrite { .. } | BucketMessage::PatchedWrite(_))
+    )
 }
