@@ -1,6 +1,7 @@
 //! Blobs, wherever they are stored.
 
 use std::collections::BTreeSet;
+use std::ops::Range;
 use std::sync::Arc;
 
 use bizur::Client;
@@ -46,6 +47,16 @@ impl Blobs {
             },
         };
         found.ok_or_else(|| lost("missing"))
+    }
+
+    /// Some of the contents, unverified. After `None`, [`Self::get`] may still succeed.
+    pub async fn peek(&self, blob: &Blob, range: Range<u32>) -> Result<Option<Bytes>> {
+        match self.stores.objects(blob.store).await? {
+            None => Ok(self.client.peek_blob(&blob.id(), range).await?),
+            Some(objects) => {
+                objects.store.get_range(objects.path(&blob.object_name()), range).await
+            }
+        }
     }
 
     async fn delete(&self, blob: Blob) -> Result<()> {

@@ -3,7 +3,9 @@
 use std::collections::BTreeSet;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Weak};
+use std::time::Duration;
 
+use bizur::Version;
 use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
 use tokio::sync::Notify;
@@ -42,6 +44,8 @@ pub struct FileState {
     pub locks: HeldLocks,
     /// The registration under which they were granted.
     pub locked_as: MountId,
+    /// The version that this mount's latest change gave the inode, and when that returned.
+    pub own_change: Option<(Version, Duration)>,
     handles: BTreeSet<Handle>,
     /// Handles up to this one were open when a lock was lost.
     last_doomed: Option<Handle>,
@@ -160,6 +164,7 @@ impl FileState {
             losses,
             locks: HeldLocks::default(),
             locked_as: 0,
+            own_change: None,
             handles: BTreeSet::new(),
             last_doomed: None,
         }
@@ -168,6 +173,11 @@ impl FileState {
     /// Uncommitted writes, oldest first.
     pub fn buffers(&self) -> impl Iterator<Item = &Buffer> {
         self.committing.as_deref().into_iter().chain(&self.filling)
+    }
+
+    /// Those whose offsets are known.
+    pub fn placed_buffers(&self) -> impl Iterator<Item = &Buffer> {
+        self.buffers().filter(|buffer| !buffer.is_gathered)
     }
 
     pub fn is_dirty(&self) -> bool {

@@ -12,3 +12,8 @@ pub fn files_under(directory: &Path) -> Vec<PathBuf> {
     files.sort();
     files
 }
+
+/// What whole chunks of contents take in blobs.
+pub const fn with_checksums(bytes: usize) -> usize {
+    bytes + bytes / 4096 * 8
+}

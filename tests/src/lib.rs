@@ -18,7 +18,7 @@ mod wait;
 
 pub use cluster::{Cluster, ClusterBuilder};
 pub use environment::{binary, can_mount, full_size, installed, keep_descriptors_private, skip};
-pub use files::files_under;
+pub use files::{files_under, with_checksums};
 pub use metrics::{http_get, metric};
 pub use mount::{Mount, is_mounted};
 pub use network::Network;

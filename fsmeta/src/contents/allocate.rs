@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use super::commit::{Change, Resize};
 use super::end_of;
+use super::uploads::Uploads;
 use crate::filesystem::Mount;
 use crate::layout::{Blob, Inode};
 use crate::open_files::OpenFile;
@@ -80,7 +81,7 @@ impl Mount {
 
     /// Drops the chunks that a truncation left beyond the end of a file.
     pub async fn finish_trimming(self: &Arc<Self>, ino: Ino) -> Result<()> {
-        match self.commit_change(ino, Change::default()).await {
+        match self.commit_change(ino, Change::default(), &Uploads::new(self, ino)).await {
             Ok(_) | Err(Error::Stale) => Ok(()),
             Err(error) => Err(error),
         }

@@ -1,64 +1,135 @@
-//! Blobs that were read lately. They never change, so they need no lease.
+//! Blobs and blocks of blobs that were read lately. They never change, so they need no lease.
 
 use std::collections::VecDeque;
+use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
+use futures_util::future::try_join;
 use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
-use tokio::sync::{OnceCell, OwnedSemaphorePermit, Semaphore};
+use tokio::sync::OnceCell;
 
+use super::read_ahead::Prefetching;
 use crate::Result;
 use crate::blobs::Blobs;
-use crate::layout::Blob;
+use crate::layout::{Blob, BlockSums};
 
 /// A bound on a slot's overhead, so that tiny blobs cannot outgrow the cache.
 const SLOT_BYTES: usize = 256;
 
+/// Whoever wants more than this fraction of a blob gets all of it.
+const EXCERPT_SHARE: u32 = 4;
+
 pub struct BlobCache {
     capacity_bytes: usize,
     slots: Mutex<Slots>,
-    prefetches: Arc<Semaphore>,
+    pub(super) prefetching: Prefetching,
 }
+
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+enum Part {
+    Whole,
+    Sums,
+    Block(u32),
+}
+
+type Slot = Arc<OnceCell<Bytes>>;
 
 /// First in, first out: the kernel keeps what is read often, so this serves streams.
 #[derive(Default)]
 struct Slots {
-    by_blob: FxHashMap<Blob, Arc<OnceCell<Bytes>>>,
-    oldest_first: VecDeque<Blob>,
+    by_part: FxHashMap<(Blob, Part), Slot>,
+    /// Each with what it counts for.
+    oldest_first: VecDeque<((Blob, Part), usize)>,
     bytes: usize,
 }
 
 impl BlobCache {
     pub fn new(capacity_bytes: usize, chunk_bytes: usize) -> Self {
-        let prefetches = Arc::new(Semaphore::new(capacity_bytes / chunk_bytes / 2));
-        Self { capacity_bytes, slots: Mutex::default(), prefetches }
+        let prefetching = Prefetching::new(capacity_bytes, chunk_bytes);
+        Self { capacity_bytes, slots: Mutex::default(), prefetching }
     }
 
     /// Readers of one blob share one fetch.
     pub async fn get(&self, blobs: &Blobs, blob: &Blob) -> Result<Bytes> {
-        self.slot(blob).get_or_try_init(|| blobs.get(blob)).await.cloned()
+        let slot = self.slot(blob, Part::Whole, blob.size as usize);
+        slot.get_or_try_init(|| blobs.get(blob)).await.cloned()
     }
 
-    /// Leave to fetch one chunk ahead, unless so many are under way that they would evict each other.
-    pub fn allow_prefetch(&self) -> Option<OwnedSemaphorePermit> {
-        self.prefetches.clone().try_acquire_owned().ok()
+    /// Verified contents that include `wanted`, and where in the blob they start.
+    pub async fn get_around(
+        &self,
+        blobs: &Blobs,
+        blob: &Blob,
+        wanted: Range<u32>,
+    ) -> Result<(u32, Bytes)> {
+        if wanted.end - wanted.start <= blob.size / EXCERPT_SHARE
+            && !self.slots.lock().by_part.contains_key(&(*blob, Part::Whole))
+            && let Some(layout) = BlockSums::of(blob)
+            && let Some(blocks) = layout.blocks_covering(&wanted)
+            && let Some(data) = self.get_blocks(blobs, blob, layout, &blocks).await?
+        {
+            return Ok((layout.bytes_of(&blocks).start, data));
+        }
+        // This also finds and mends a damaged copy.
+        Ok((0, self.get(blobs, blob).await?))
     }
 
-    fn slot(&self, blob: &Blob) -> Arc<OnceCell<Bytes>> {
-        let mut slots = self.slots.lock();
-        if let Some(slot) = slots.by_blob.get(blob) {
+    /// `None` if they cannot be had, or do not match their sums.
+    async fn get_blocks(
+        &self,
+        blobs: &Blobs,
+        blob: &Blob,
+        layout: BlockSums,
+        blocks: &Range<u32>,
+    ) -> Result<Option<Bytes>> {
+        let known = blocks.clone().map(|index| self.known(blob, Part::Block(index)));
+        if let Some(known) = known.collect::<Option<Vec<_>>>() {
+            return Ok(Some(known.concat().into()));
+        }
+        let sums = async {
+            match self.known(blob, Part::Sums) {
+                None => blobs.peek(blob, layout.location()).await,
+                known => Ok(known),
+            }
+        };
+        let fetched = try_join(blobs.peek(blob, layout.bytes_of(blocks)), sums).await?;
+        let (Some(data), Some(sums)) = fetched else { return Ok(None) };
+        let Some(verified) = layout.verify(blocks, &data, &sums) else { return Ok(None) };
+        self.keep(blob, Part::Sums, &sums);
+        for (index, block) in blocks.clone().zip(verified) {
+            self.keep(blob, Part::Block(index), &block);
+        }
+        Ok(Some(data))
+    }
+
+    fn known(&self, blob: &Blob, part: Part) -> Option<Bytes> {
+        self.slots.lock().by_part.get(&(*blob, part))?.get().cloned()
+    }
+
+    /// A copy, as `bytes` may be a slice of something much larger.
+    fn keep(&self, blob: &Blob, part: Part, bytes: &[u8]) {
+        let slot = self.slot(blob, part, bytes.len());
+        if !slot.initialized() {
+            let _unless_another_reader_was_first = slot.set(Bytes::copy_from_slice(bytes));
+        }
+    }
+
+    fn slot(&self, blob: &Blob, part: Part, bytes: usize) -> Slot {
+        let (key, mut slots) = ((*blob, part), self.slots.lock());
+        if let Some(slot) = slots.by_part.get(&key) {
             return slot.clone();
         }
-        let slot = Arc::<OnceCell<Bytes>>::default();
-        slots.by_blob.insert(*blob, slot.clone());
-        slots.oldest_first.push_back(*blob);
-        slots.bytes += blob.size as usize + SLOT_BYTES;
+        let slot = Slot::default();
+        slots.by_part.insert(key, slot.clone());
+        slots.oldest_first.push_back((key, bytes + SLOT_BYTES));
+        slots.bytes += bytes + SLOT_BYTES;
         while slots.bytes > self.capacity_bytes
-            && let Some(oldest) = slots.oldest_first.pop_front()
+            && let Some((oldest, bytes)) = slots.oldest_first.pop_front()
         {
-            slots.by_blob.remove(&oldest);
-            slots.bytes -= oldest.size as usize + SLOT_BYTES;
+            slots.by_part.remove(&oldest);
+            slots.bytes -= bytes;
         }
         slot
     }

@@ -30,7 +30,7 @@ pub enum Resize {
 }
 
 /// What to do to a file. The default does nothing.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Change {
     pub data: Extents,
     /// The offsets in `data` count from wherever the file ends when this commits.
@@ -66,8 +66,8 @@ impl Mount {
         self: &Arc<Self>,
         ino: Ino,
         mut change: Change,
+        uploads: &Uploads,
     ) -> Result<Inode> {
-        let uploads = Uploads::new(self, ino);
         let mut backoff = Backoff::new(&self.client);
         loop {
             let old = match self.guesses.take(&self.client, ino) {
@@ -78,7 +78,7 @@ impl Mount {
             if old.trimming {
                 // Or growing the file would bring the old bytes back.
                 let trim = Change { resize: Resize::To(old.size), ..Change::default() };
-                if self.attempt(ino, &old, &trim, &uploads).await?.is_none() {
+                if self.attempt(ino, &old, &trim, uploads).await?.is_none() {
                     backoff.wait().await;
                 }
                 continue;
@@ -86,10 +86,16 @@ impl Mount {
             if change.modified.is_none() {
                 return Ok(old.value);
             }
-            match self.attempt(ino, &old, &change, &uploads).await? {
+            match self.attempt(ino, &old, &change, uploads).await? {
                 Some((inode, Some(resume_at))) if !inode.trimming => change.hole.start = resume_at,
                 Some((inode, _)) => return Ok(inode),
-                None => backoff.wait().await,
+                None => {
+                    if change.at_end {
+                        // The end has probably moved, and the next attempt's blobs will differ.
+                        uploads.give_up_if_many();
+                    }
+                    backoff.wait().await
+                }
             }
         }
     }
@@ -100,7 +106,7 @@ impl Mount {
         ino: Ino,
         old: &Seen<Inode>,
         change: &Change,
-        uploads: &Uploads<'_>,
+        uploads: &Uploads,
     ) -> Result<Option<(Inode, Option<u64>)>> {
         let planned = self.plan(ino, old, change, uploads).await;
         let Some(plan) = self.unless_superseded(ino, old, planned).await? else { return Ok(None) };
@@ -126,7 +132,9 @@ impl Mount {
 
         let leaves_work = garbage.is_some() || inode.trimming;
         match self.commit_leaving_work(transaction, leaves_work).await {
-            Ok(_) => {}
+            // Appenders take turns, so the next would seldom find it as it is now.
+            Ok(_) if change.at_end => {}
+            Ok(committed) => self.note_own_change(ino, inode, &committed),
             Err(bizur::Error::Refused { condition }) => {
                 if condition >= first_fence {
                     // This mount was evicted. It needs a new id, and new blobs under that id.
@@ -136,7 +144,7 @@ impl Mount {
             }
             Err(error) => return Err(error.into()),
         }
-        uploads.mark_owned(&added);
+        uploads.mark_owned(self, &added);
         if let Some(key) = garbage {
             self.add_chore(Chore::Garbage(key));
         }
@@ -151,7 +159,7 @@ impl Mount {
         ino: Ino,
         old: &Seen<Inode>,
         change: &Change,
-        uploads: &Uploads<'_>,
+        uploads: &Uploads,
     ) -> Result<Plan> {
         let mut inode = old.value;
         let (mut edits, resume_at) = match change.resize {
@@ -185,7 +193,7 @@ impl Mount {
 
         edits.retain(|_, (before, after)| before != after);
         // All run to their end: an abandoned upload could land after its stray blob was deleted.
-        let stored = edits.iter_mut().map(|(&index, (_, after))| uploads.store(index, after));
+        let stored = edits.iter_mut().map(|(&index, (_, after))| uploads.store(self, index, after));
         join_all(stored).await.into_iter().collect::<Result<()>>()?;
 
         let (mut added, mut dropped) = (BTreeSet::new(), Vec::new());
@@ -197,8 +205,10 @@ impl Mount {
                 inode.data_bytes.saturating_sub(before.data_bytes()) + after.data_bytes();
             transaction = if after.is_empty() {
                 transaction.delete(keys::chunk(ino, index))
-            } else {
+            } else if before.is_empty() {
                 transaction.put(keys::chunk(ino, index), after.encode())
+            } else {
+                transaction.put_over(keys::chunk(ino, index), &before.encode(), after.encode())
             };
         }
         inode.blobs = inode.blobs.saturating_sub(dropped.len() as u64) + added.len() as u64;

@@ -2,9 +2,12 @@
 
 mod allocate;
 mod blob_cache;
+mod buffer;
 mod commit;
+mod gathering;
 mod losses;
 mod read;
+mod read_ahead;
 mod uploads;
 mod write;
 mod write_back;
@@ -13,9 +16,10 @@ mod write_time;
 use std::ops::Range;
 
 pub use blob_cache::BlobCache;
+pub use buffer::Buffer;
 pub use losses::{Losses, Unreported};
-pub use read::ReadAhead;
-pub use write_back::{Buffer, WriteBack};
+pub use read_ahead::ReadAhead;
+pub use write_back::WriteBack;
 
 use crate::filesystem::Mount;
 use crate::layout::{Extents, Inode, Value, keys};

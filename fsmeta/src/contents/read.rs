@@ -1,5 +1,6 @@
 //! Reading contents, reading ahead, and finding holes.
 
+use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -7,7 +8,7 @@ use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt, stream};
 
 use crate::filesystem::Mount;
-use crate::layout::{Extents, Inode, keys};
+use crate::layout::{Blob, Extents, Inode, keys};
 use crate::open_files::OpenHandle;
 use crate::records::{self, Seen};
 use crate::{Error, Filesystem, Handle, Ino, Result, Seek, limits};
@@ -16,33 +17,6 @@ use crate::{Error, Filesystem, Handle, Ino, Result, Seek, limits};
 const CHUNKS_PER_REQUEST: u64 = 64;
 const PARALLEL_PARTS: usize = 64;
 const PARALLEL_FETCHES: usize = 16;
-const READ_AHEAD_CHUNKS: u64 = 4;
-
-/// Where one handle's reader seems to be going.
-#[derive(Default)]
-pub struct ReadAhead {
-    run: Range<u64>,
-    next_chunk: u64,
-}
-
-impl ReadAhead {
-    /// Notes a read, and returns the chunks to fetch now. The window grows with the run, so that a
-    /// look at a file's start, or a random read, fetches nothing extra.
-    fn advance(&mut self, read: &Range<u64>, chunk_bytes: u64) -> Range<u64> {
-        // The kernel's own read-ahead sends neighbouring requests at once, in any order.
-        if read.start.abs_diff(self.run.end) > chunk_bytes {
-            *self = Self { run: read.clone(), next_chunk: 0 };
-            return 0..0;
-        }
-        self.run.end = self.run.end.max(read.end);
-        let window =
-            ((self.run.end - self.run.start) / chunk_bytes.div_ceil(2)).min(READ_AHEAD_CHUNKS);
-        let following = self.run.end.div_ceil(chunk_bytes);
-        let chunks = self.next_chunk.max(following)..following + window;
-        self.next_chunk = self.next_chunk.max(chunks.end);
-        chunks
-    }
-}
 
 impl Filesystem {
     /// Up to `len` bytes; fewer only at the end of the file. They are current, and include this
@@ -101,13 +75,14 @@ impl Mount {
 
     async fn read_range(self: &Arc<Self>, handle: &OpenHandle, range: Range<u64>) -> Result<Bytes> {
         let ino = handle.file.ino;
+        self.commit_gathered(ino).await;
         loop {
             // First, or a commit in between would hide these writes from both looks.
             let (mut buffered, mut buffered_end) = (Extents::default(), 0);
             {
                 let state = handle.file.state.lock();
                 state.require_no_lost_lock(Some(handle.id))?;
-                for buffer in state.buffers() {
+                for buffer in state.placed_buffers() {
                     buffered.overlay(buffer.data.window(range.clone()));
                     buffered_end = buffered_end.max(buffer.data.span().end);
                 }
@@ -117,11 +92,12 @@ impl Mount {
             if end <= range.start {
                 return Ok(Bytes::new());
             }
-            if inode.blobs > 0 {
-                self.read_ahead(handle, &range, inode.size);
-            }
+            let is_stream = inode.blobs > 0 && self.read_ahead(handle, &range, inode.size);
             extents.overlay(buffered);
-            let loaded = self.load_blobs(&mut extents).await;
+            let loaded = match is_stream {
+                true => self.load_blobs(&mut extents).await,
+                false => self.load_excerpts(&mut extents).await,
+            };
             if self.unless_superseded(ino, &inode, loaded).await?.is_some() {
                 return Ok(extents.to_bytes(range.start..end));
             }
@@ -170,20 +146,35 @@ impl Mount {
 
     /// Makes every piece inline.
     pub(super) async fn load_blobs(&self, extents: &mut Extents) -> Result<()> {
-        let fetches = stream::iter(extents.blobs()).map(|blob| async move {
-            Ok::<_, Error>((blob, self.blob_cache.get(&self.blobs, &blob).await?))
+        let whole = extents.blobs().into_iter().map(|blob| (blob, 0..blob.size)).collect();
+        self.load(extents, whole).await
+    }
+
+    /// The same, and fetches little besides.
+    async fn load_excerpts(&self, extents: &mut Extents) -> Result<()> {
+        self.load(extents, extents.blob_ranges()).await
+    }
+
+    async fn load(&self, extents: &mut Extents, wanted: BTreeMap<Blob, Range<u32>>) -> Result<()> {
+        let fetches = stream::iter(wanted).map(|(blob, range)| async move {
+            Ok::<_, Error>((blob, self.blob_cache.get_around(&self.blobs, &blob, range).await?))
         });
         let mut fetched = fetches.buffer_unordered(PARALLEL_FETCHES);
-        while let Some((blob, contents)) = fetched.try_next().await? {
-            extents.fill_from(&blob, &contents);
+        while let Some((blob, (start, contents))) = fetched.try_next().await? {
+            extents.fill_from(&blob, start, &contents);
         }
         Ok(())
     }
 
-    fn read_ahead(self: &Arc<Self>, handle: &OpenHandle, read: &Range<u64>, size: u64) {
-        let chunks = handle.read_ahead.lock().advance(read, self.chunk_bytes);
+    /// Returns whether the reader wants whole blobs.
+    fn read_ahead(self: &Arc<Self>, handle: &OpenHandle, read: &Range<u64>, size: u64) -> bool {
+        let (chunks, is_stream) = {
+            let mut reader = handle.read_ahead.lock();
+            let chunks = reader.advance(read, self.chunk_bytes, &self.blob_cache.prefetching);
+            (chunks, reader.wants_whole_blobs(self.chunk_bytes))
+        };
         for index in chunks.start..chunks.end.min(size.div_ceil(self.chunk_bytes)) {
-            let Some(permit) = self.blob_cache.allow_prefetch() else { return };
+            let Some(permit) = self.blob_cache.prefetching.allow_one() else { break };
             let (mount, ino) = (self.clone(), handle.file.ino);
             self.spawn(async move {
                 // If this fails, so will the read that needs it, which has someone to tell.
@@ -194,20 +185,6 @@ impl Mount {
                 drop(permit);
             });
         }
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_stream_asks_for_each_chunk_once_and_a_jump_for_none() {
-        let mut reader = ReadAhead::default();
-        assert!(reader.advance(&(0..10), 100).is_empty());
-        let asked: Vec<u64> =
-            (1..50).flat_map(|step| reader.advance(&(step * 10..step * 10 + 10), 100)).collect();
-        assert_eq!(asked, (1..5 + READ_AHEAD_CHUNKS).collect::<Vec<_>>());
-        assert!(reader.advance(&(9000..9010), 100).is_empty());
+        is_stream
     }
 }

@@ -1,77 +1,121 @@
 //! Bringing a changed chunk into its stored form: compacted if need be, and bulk moved to a blob.
 
 use std::collections::BTreeSet;
+use std::sync::{Arc, Weak};
 
-use bizur::BlobId;
 use bytes::Bytes;
+use futures_util::future::join_all;
 use parking_lot::Mutex;
+use tokio::sync::oneshot;
+use xxhash_rust::xxh3::{xxh3_64, xxh3_128};
 
 use crate::filesystem::Mount;
-use crate::layout::{Blob, Extents};
+use crate::layout::{Blob, BlockSums, Extents};
 use crate::reclaim::Chore;
 use crate::stores::Writing;
 use crate::{Error, Ino, Result};
 
+const MANY_STRAYS: usize = 32;
+
 /// The blobs written for one change of one file. Those that no commit is known to own when this is
 /// dropped go to the reclaimer.
-pub struct Uploads<'a> {
-    mount: &'a Mount,
+pub struct Uploads {
+    /// Weak, since a write buffer may hold this.
+    mount: Weak<Mount>,
     ino: Ino,
-    /// Each with whether its upload finished.
-    unowned: Mutex<Vec<(Blob, bool)>>,
+    /// Each with the fingerprint of its data, once its upload has finished.
+    unowned: Mutex<Vec<(Blob, Option<u128>)>>,
     writing: Mutex<Vec<Writing>>,
 }
 
-impl<'a> Uploads<'a> {
-    pub fn new(mount: &'a Mount, ino: Ino) -> Self {
-        Self { mount, ino, unowned: Mutex::default(), writing: Mutex::default() }
+impl Uploads {
+    pub fn new(mount: &Arc<Mount>, ino: Ino) -> Self {
+        let (unowned, writing) = Default::default();
+        Self { mount: Arc::downgrade(mount), ino, unowned, writing }
     }
 
-    pub async fn store(&self, index: u64, chunk: &mut Extents) -> Result<()> {
+    /// Uploads the chunks that `data` covers whole, for a commit that cannot begin yet. It will find
+    /// them here if they are still the same, and try again those that failed.
+    pub fn ahead_of_commit(mount: &Arc<Mount>, ino: Ino, data: Extents) -> oneshot::Receiver<Self> {
+        let (sender, receiver) = oneshot::channel();
+        let (uploads, its_mount) = (Self::new(mount, ino), mount.clone());
+        mount.spawn(async move {
+            let (mount, ahead) = (&*its_mount, &uploads);
+            let chunks = mount
+                .chunks_with_data(&data)
+                .into_iter()
+                .map(|index| (index, data.window(mount.chunk_range(index))));
+            let whole = chunks.filter(|(_, chunk)| chunk.data_bytes() == mount.chunk_bytes);
+            join_all(whole.map(|(index, mut chunk)| async move {
+                ahead.move_bulk_to_blob(mount, index, &mut chunk).await.ok()
+            }))
+            .await;
+            drop(sender.send(uploads));
+        });
+        receiver
+    }
+
+    pub async fn store(&self, mount: &Mount, index: u64, chunk: &mut Extents) -> Result<()> {
         chunk.coalesce();
-        let fragmented = chunk.count() > self.mount.tuning.extents_per_chunk;
+        let fragmented = chunk.count() > mount.tuning.extents_per_chunk;
         if fragmented || is_wasteful(chunk) {
-            match self.compacted(index, chunk.clone()).await {
+            match self.compacted(mount, index, chunk.clone()).await {
                 Ok(compacted) => *chunk = compacted,
                 Err(error) if fragmented => return Err(error),
                 // Truncation must work on a full disk, which is when it is needed.
                 Err(error) => tracing::debug!(ino = self.ino.0, %error, "compaction was skipped"),
             }
         }
-        self.move_bulk_to_blob(index, chunk).await
+        self.move_bulk_to_blob(mount, index, chunk).await
     }
 
-    pub fn mark_owned(&self, owned: &BTreeSet<Blob>) {
+    pub fn mark_owned(&self, mount: &Mount, owned: &BTreeSet<Blob>) {
         self.unowned.lock().retain(|(blob, _)| !owned.contains(blob));
-        self.mount.registration.settle_blobs(owned);
+        mount.registration.settle_blobs(owned);
     }
 
-    async fn compacted(&self, index: u64, mut chunk: Extents) -> Result<Extents> {
-        let _permit = self.mount.compactions.acquire().await;
-        self.mount.load_blobs(&mut chunk).await?;
+    /// Not after each conflict: reclaiming them rewrites the inode, which would cause the next.
+    pub fn give_up_if_many(&self) {
+        if self.unowned.lock().len() >= MANY_STRAYS {
+            self.give_up();
+        }
+    }
+
+    /// Hands the blobs that no commit is known to own to the reclaimer.
+    fn give_up(&self) {
+        let strays: Vec<Blob> = self.unowned.lock().drain(..).map(|(blob, _)| blob).collect();
+        if let Some(mount) = self.mount.upgrade().filter(|_| !strays.is_empty()) {
+            mount.add_chore(Chore::Strays(self.ino, strays));
+        }
+    }
+
+    async fn compacted(&self, mount: &Mount, index: u64, mut chunk: Extents) -> Result<Extents> {
+        let _permit = mount.compactions.acquire().await;
+        mount.load_blobs(&mut chunk).await?;
         chunk.coalesce();
-        if chunk.count() > self.mount.tuning.extents_per_chunk / 2 {
+        if chunk.count() > mount.tuning.extents_per_chunk / 2 {
             // The holes themselves fragment it.
             chunk = Extents::of(chunk.span().start, chunk.to_bytes(chunk.span()));
         }
-        self.move_bulk_to_blob(index, &mut chunk).await?;
+        self.move_bulk_to_blob(mount, index, &mut chunk).await?;
         Ok(chunk)
     }
 
-    async fn move_bulk_to_blob(&self, index: u64, chunk: &mut Extents) -> Result<()> {
-        let mount = self.mount;
+    async fn move_bulk_to_blob(
+        &self,
+        mount: &Mount,
+        index: u64,
+        chunk: &mut Extents,
+    ) -> Result<()> {
         if chunk.inline_bytes() <= mount.tuning.inline_bytes as u64 {
             return Ok(());
         }
         let contents = chunk.packed_inline();
-        let (size, checksum) = (contents.len() as u32, BlobId::of(b"-", &contents).checksum());
-        let writer = mount.registration.id();
+        let (writer, fingerprint) = (mount.registration.id(), xxh3_128(&contents));
 
         // After a conflict, the same bytes need not travel again.
-        let same = |(blob, uploaded): &&(Blob, bool)| {
-            *uploaded
-                && (blob.chunk, blob.writer) == (index, writer)
-                && (blob.size, blob.checksum) == (size, checksum)
+        let same = |(blob, uploaded): &&(Blob, Option<u128>)| {
+            (blob.chunk, blob.writer, *uploaded) == (index, writer, Some(fingerprint))
         };
         if let Some(&(blob, _)) = self.unowned.lock().iter().find(same) {
             chunk.move_inline_to(blob);
@@ -79,45 +123,48 @@ impl<'a> Uploads<'a> {
         }
 
         let store = Blob::CLUSTER;
-        let blob = Blob { store, ino: self.ino, chunk: index, writer, serial: 0, size, checksum };
+        let blob =
+            Blob { store, ino: self.ino, chunk: index, writer, serial: 0, size: 0, checksum: 0 };
         let stores = &mount.blobs.stores;
-        let uploaded = match self.upload_to_current_store(blob, contents.clone()).await {
+        let uploaded = match self.upload_to_current_store(mount, blob, contents.clone()).await {
             Err(Error::ObjectStore(why)) if stores.rewrites.divert(self.ino, &why) => {
-                self.upload(blob, contents).await
+                self.upload(mount, blob, contents).await
             }
             uploaded => uploaded,
         };
-        chunk.move_inline_to(uploaded?);
+        let blob = uploaded?;
+        let mut unowned = self.unowned.lock();
+        unowned.iter_mut().filter(|it| it.0 == blob).for_each(|it| it.1 = Some(fingerprint));
+        chunk.move_inline_to(blob);
         Ok(())
     }
 
-    async fn upload_to_current_store(&self, blob: Blob, contents: Bytes) -> Result<Blob> {
-        let stores = &self.mount.blobs.stores;
+    async fn upload_to_current_store(
+        &self,
+        mount: &Mount,
+        blob: Blob,
+        contents: Bytes,
+    ) -> Result<Blob> {
+        let stores = &mount.blobs.stores;
         let store = stores.store_for(self.ino).await?;
         self.writing.lock().extend(stores.begin_writing(store));
-        self.upload(Blob { store, ..blob }, contents).await
+        self.upload(mount, Blob { store, ..blob }, contents).await
     }
 
-    /// Gives the blob its serial number, and stores it.
-    async fn upload(&self, blob: Blob, contents: Bytes) -> Result<Blob> {
-        let blob = Blob { serial: self.mount.registration.start_blob(), ..blob };
-        let position = {
-            let mut unowned = self.unowned.lock();
-            unowned.push((blob, false));
-            unowned.len() - 1
-        };
-        self.mount.blobs.put(&blob, contents).await?;
-        self.unowned.lock()[position].1 = true;
+    /// Gives the blob its serial number, size and checksum, and stores it.
+    async fn upload(&self, mount: &Mount, blob: Blob, data: Bytes) -> Result<Blob> {
+        let blob = Blob { serial: mount.registration.start_blob(), ..blob };
+        let contents = BlockSums::append(&blob, data);
+        let blob = Blob { size: contents.len() as u32, checksum: xxh3_64(&contents), ..blob };
+        self.unowned.lock().push((blob, None));
+        mount.blobs.put(&blob, contents).await?;
         Ok(blob)
     }
 }
 
-impl Drop for Uploads<'_> {
+impl Drop for Uploads {
     fn drop(&mut self) {
-        let strays: Vec<Blob> = self.unowned.get_mut().iter().map(|&(blob, _)| blob).collect();
-        if !strays.is_empty() {
-            self.mount.add_chore(Chore::Strays(self.ino, strays));
-        }
+        self.give_up();
     }
 }
 

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
+use super::buffer::Placement;
 use super::commit::Change;
 use super::end_of;
 use crate::filesystem::Mount;
@@ -38,7 +39,7 @@ impl Filesystem {
             self.clear_set_id(ino, |_| true).await?;
         }
         let earlier_losses = handle.file.state.lock().losses.count();
-        mount.buffer_write(&handle, offset, data).await?;
+        mount.buffer_write(&handle, Placement::At(offset), data).await?;
         if mode.sync {
             mount.flush_handle(&handle).await?;
             // Another user of the handle may have been told first.

@@ -6,21 +6,24 @@ use std::collections::BTreeMap;
 use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
+use futures_util::future::OptionFuture;
 use parking_lot::Mutex;
 use tokio::sync::{Notify, OwnedSemaphorePermit, Semaphore};
 
+use super::buffer::{Buffer, Buffered, Placement};
 use super::commit::{Change, Resize};
-use super::write_time::WriteTime;
+use super::uploads::Uploads;
 use crate::filesystem::Mount;
 use crate::layout::{Extents, Inode, Piece};
 use crate::open_files::{OpenFile, OpenHandle};
-use crate::{Attr, Error, Filesystem, Handle, Ino, Result, SetAttr};
+use crate::{Error, Filesystem, Handle, Ino, Result, SetAttr};
 
 /// About what one write costs in memory besides its bytes.
 const PIECE_BYTES: usize = 128;
 
-/// One file's buffer is committed when it holds this share of the whole budget.
-const SHARE_PER_BUFFER: usize = 8;
+/// One file's buffer is committed when it holds this share of the whole budget. By default that is
+/// as much as one commit can take.
+const SHARE_PER_BUFFER: usize = 6;
 
 /// With inline data at its largest, this many chunk records still fit one transaction.
 const CHUNKS_PER_COMMIT: usize = 12;
@@ -52,35 +55,12 @@ impl Filesystem {
     }
 }
 
-pub struct Buffer {
-    pub data: Extents,
-    last_write: WriteTime,
-    /// Overwritten bytes stay charged, since the remains of a write keep all of it in memory.
-    charge: OwnedSemaphorePermit,
-}
-
-/// What buffered writes add to a file's attributes: their end, their amount and their time.
-pub struct Buffered(Option<(u64, u64, WriteTime)>);
-
-impl Buffered {
-    pub fn is_empty(&self) -> bool {
-        self.0.is_none()
-    }
-
-    pub fn apply_to(&self, attr: &mut Attr) {
-        if let Some((end, bytes, time)) = &self.0 {
-            attr.include_writes(*end, *bytes);
-            time.show_in(attr);
-        }
-    }
-}
-
 impl Mount {
     /// Call it before reading the inode, or a commit in between hides the writes from both.
     pub fn buffered(&self, ino: Ino) -> Buffered {
         let Some(file) = self.files.get(ino) else { return Buffered(None) };
         let state = file.state.lock();
-        let each = state.buffers().map(|buffer| {
+        let each = state.placed_buffers().map(|buffer| {
             (buffer.data.span().end, buffer.charge.num_permits() as u64, buffer.last_write.clone())
         });
         Buffered(each.reduce(|old, new| (old.0.max(new.0), old.1 + new.1, new.2)))
@@ -89,34 +69,65 @@ impl Mount {
     pub(super) async fn buffer_write(
         self: &Arc<Self>,
         handle: &OpenHandle,
-        offset: u64,
+        placement: Placement,
         data: Bytes,
     ) -> Result<()> {
         let (write_back, file) = (&self.write_back, &handle.file);
+        if placement != Placement::AtEnd {
+            // Or a reader could see this write without the appends that came before it.
+            self.commit_gathered(file.ino).await;
+        }
         let charge = self.charge(data.len() + PIECE_BYTES).await;
-        let now = self.timestamp();
-        let charged = {
-            let mut state = file.state.lock();
-            state.require_no_lost_lock(Some(handle.id))?;
-            if let Some(buffer) = &mut state.filling {
-                buffer.data.insert(offset, Piece::Inline(data));
-                buffer.last_write.note_write(now);
-                buffer.charge.merge(charge);
-            } else {
-                let last_write = WriteTime::new(now);
-                state.filling =
-                    Some(Buffer { data: Extents::of(offset, data), last_write, charge });
-                write_back.dirty.lock().insert(file.ino, file.clone());
-                write_back.became_dirty.notify_one();
+        let charged = loop {
+            {
+                let (now, mut state) = (self.timestamp(), file.state.lock());
+                state.require_no_lost_lock(Some(handle.id))?;
+                let Some(buffer) = &mut state.filling else {
+                    let charged = charge.num_permits();
+                    state.filling = Some(Buffer::new(placement, data, now, charge));
+                    write_back.dirty.lock().insert(file.ino, file.clone());
+                    write_back.became_dirty.notify_one();
+                    break charged;
+                };
+                if let Some(offset) = buffer.offset_for(placement, data.len()) {
+                    buffer.data.insert(offset, Piece::Inline(data));
+                    buffer.last_write.note_write(now);
+                    buffer.charge.merge(charge);
+                    break buffer.charge.num_permits();
+                }
             }
-            state.filling.as_ref().map_or(0, |buffer| buffer.charge.num_permits())
+            self.commit_in_turn(file.clone()).await;
         };
         if charged >= write_back.budget_bytes / SHARE_PER_BUFFER {
+            self.upload_ahead(file);
             // Waiting for the previous commit is what paces a fast writer.
-            let turn = file.turn.clone().lock_owned().await;
-            self.commit_in_background(file.clone(), turn);
+            self.commit_in_turn(file.clone()).await;
         }
         Ok(())
+    }
+
+    /// Keeps the link busy while the previous buffer waits for its acknowledgements.
+    fn upload_ahead(self: &Arc<Self>, file: &OpenFile) {
+        let state = file.state.lock();
+        let waiting = state.filling.as_ref().filter(|_| state.committing.is_some());
+        if let Some(buffer) = waiting.filter(|buffer| !buffer.is_gathered) {
+            let start = || Uploads::ahead_of_commit(self, file.ino, buffer.data.clone());
+            buffer.uploads.lock().get_or_insert_with(start);
+        }
+    }
+
+    /// Returns when the commit has begun.
+    async fn commit_in_turn(self: &Arc<Self>, file: Arc<OpenFile>) {
+        let turn = file.turn.clone().lock_owned().await;
+        self.commit_in_background(file, turn);
+    }
+
+    /// Returns when what is buffered now is committed or lost. Dropping this cuts no commit short.
+    pub(super) async fn commit_and_wait(self: &Arc<Self>, file: Arc<OpenFile>) {
+        // The first turn may go to a buffer whose commit was dropped.
+        self.commit_in_turn(file.clone()).await;
+        self.commit_in_turn(file.clone()).await;
+        drop(file.turn.lock().await);
     }
 
     async fn charge(self: &Arc<Self>, bytes: usize) -> OwnedSemaphorePermit {
@@ -223,7 +234,8 @@ impl Mount {
             state.require_no_lost_lock(handle)?;
             state.lock_holder()
         };
-        let changed = self.commit_change(file.ino, Change { lock_holder, ..change }).await;
+        let (change, uploads) = (Change { lock_holder, ..change }, Uploads::new(self, file.ino));
+        let changed = self.commit_change(file.ino, change, &uploads).await;
         if let (Err(Error::LockLost), Some(holder)) = (&changed, lock_holder) {
             file.state.lock().lose_locks_of(holder);
         }
@@ -255,13 +267,20 @@ impl Mount {
         };
         let mut outcome = Ok(None);
         if let Some(buffer) = buffer {
-            let mut parts = self.split_for_commits(&buffer.data).into_iter().peekable();
+            let ahead = OptionFuture::from(buffer.uploads.lock().take());
+            let ahead = ahead.await.and_then(|sent| sent.ok());
+            let uploads = ahead.unwrap_or_else(|| Uploads::new(self, file.ino));
+            let mut parts = self.split_for_commits(&buffer).into_iter().peekable();
             while let (Ok(_), Some(data)) = (&outcome, parts.next()) {
                 let attributes = attributes.filter(|_| parts.peek().is_none());
                 let modified = Some(buffer.last_write.clone());
                 let change =
                     Change { data, modified, attributes, lock_holder, ..Change::default() };
-                outcome = self.commit_change(file.ino, change).await.map(Some);
+                let start = || self.start_appending(file.ino, change.clone());
+                outcome = match buffer.is_gathered {
+                    true => buffer.appending.get_or_init(start).clone().await.map(Some),
+                    false => self.commit_change(file.ino, change, &uploads).await.map(Some),
+                };
                 if let (Ok(Some(inode)), Some(next)) = (&outcome, &file.state.lock().filling) {
                     next.last_write.follow(&buffer.last_write, inode);
                 }
@@ -280,7 +299,10 @@ impl Mount {
         outcome
     }
 
-    fn split_for_commits(&self, data: &Extents) -> Vec<Extents> {
+    fn split_for_commits(&self, Buffer { data, is_gathered, .. }: &Buffer) -> Vec<Extents> {
+        if *is_gathered {
+            return vec![data.clone()];
+        }
         let part = |indexes: &[u64]| {
             let last = indexes[indexes.len() - 1];
             data.window(self.chunk_range(indexes[0]).start..self.chunk_range(last).end)

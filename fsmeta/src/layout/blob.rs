@@ -25,7 +25,7 @@ pub struct Blob {
 impl Blob {
     pub const CLUSTER: u16 = 0;
 
-    fn name(&self) -> Vec<u8> {
+    pub(super) fn name(&self) -> Vec<u8> {
         [self.ino.0, self.chunk, self.writer, self.serial].map(u64::to_be_bytes).concat()
     }
 

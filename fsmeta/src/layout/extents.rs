@@ -107,6 +107,18 @@ impl Extents {
         blobs.collect()
     }
 
+    /// For each blob, from the first of its bytes that a piece uses to the last.
+    pub fn blob_ranges(&self) -> BTreeMap<Blob, Range<u32>> {
+        let mut ranges = BTreeMap::new();
+        for piece in self.0.values() {
+            if let Piece::Stored { blob, offset, len } = *piece {
+                let range = ranges.entry(blob).or_insert(offset..offset);
+                *range = range.start.min(offset)..range.end.max(offset + len);
+            }
+        }
+        ranges
+    }
+
     /// The store does not count: two addresses may lead to the same objects.
     pub fn owns(&self, blob: &Blob) -> bool {
         self.blobs().iter().any(|owned| Blob { store: blob.store, ..*owned } == *blob)
@@ -216,13 +228,14 @@ impl Extents {
         }
     }
 
-    /// Replaces the references to a blob by its verified contents.
-    pub fn fill_from(&mut self, source: &Blob, contents: &Bytes) {
+    /// Replaces the references to a blob by its verified contents, which are given from `start` on.
+    pub fn fill_from(&mut self, source: &Blob, start: u32, contents: &Bytes) {
         for piece in self.0.values_mut() {
             if let Piece::Stored { blob, offset, len } = *piece
                 && blob == *source
             {
-                *piece = Piece::Inline(contents.slice(offset as usize..(offset + len) as usize));
+                let offset = (offset - start) as usize;
+                *piece = Piece::Inline(contents.slice(offset..offset + len as usize));
             }
         }
     }

@@ -1,6 +1,7 @@
 //! Format 1: which keys exist and what their values hold. Nothing here does I/O.
 
 mod blob;
+mod block_sums;
 mod cluster;
 mod extents;
 #[cfg(feature = "fuzzing")]
@@ -17,6 +18,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 pub use blob::{Blob, Garbage};
+pub use block_sums::BlockSums;
 pub use cluster::{MountId, MountNote, MountRecord, Superblock};
 pub use extents::{Extents, Piece};
 pub use inode::{Inode, Target};

@@ -188,7 +188,7 @@ proptest! {
                 let (packed, blob) = (extents.packed_inline(), Blob { size: 80, ..BLOB });
                 extents.move_inline_to(blob);
                 prop_assert!(extents.is_valid() && extents.inline_bytes() == 0);
-                extents.fill_from(&blob, &packed);
+                extents.fill_from(&blob, 0, &packed);
                 extents.coalesce();
             }
             prop_assert!(extents.is_valid());

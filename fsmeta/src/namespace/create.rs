@@ -191,9 +191,7 @@ impl Mount {
             }
             if let Some(committed) = self.commit_entry(create).await? {
                 self.guesses.note(parent, directory);
-                if let (Kind::File, Some(version)) = (kind, committed.version(ino.bucket())) {
-                    self.guesses.note(ino, Seen { version, value: inode });
-                }
+                self.note_own_change(ino, inode, &committed);
                 return Ok(inode.attr(ino));
             }
             backoff.wait().await;

@@ -12,6 +12,9 @@ use crate::layout::{Inode, Target, keys};
 use crate::records::{self, Seen};
 use crate::{DirEntry, Error, Filesystem, Ino, Listing, Result, Stat};
 
+/// Enough for most directories, and little to waste on those that are only looked at.
+const FIRST_ENTRIES: usize = 32;
+
 /// An entry, with its inode if the same request could bring that along.
 struct Found {
     version: Version,
@@ -34,6 +37,7 @@ impl Filesystem {
                 && mount.files.get(found.ino).is_none()
                 && self.client().fresh_for(parent.bucket()).is_zero()
             {
+                mount.guesses.note(found.ino, inode);
                 return Ok(Stat { attr: inode.attr(found.ino), fresh_for: Duration::ZERO });
             }
             match self.getattr(found.ino).await {
@@ -87,6 +91,13 @@ impl Filesystem {
 }
 
 impl Mount {
+    /// Leaves a directory's first entries in the client's cache. A failure is left to whoever needs them.
+    pub(super) async fn prefetch_entries(&self, ino: Ino) {
+        let scan =
+            Scan::prefix(keys::entries(ino)).limit(FIRST_ENTRIES).link(keys::entry_to_inode());
+        self.client.scan(&scan).await.ok();
+    }
+
     /// `dangling` is the version at which the caller found the entry's inode removed. That is what
     /// a race with unlink looks like; but then the entry has changed too.
     async fn find(

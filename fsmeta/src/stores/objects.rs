@@ -1,5 +1,6 @@
 //! One object store.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -25,6 +26,12 @@ pub trait BlobStore: Send + Sync + 'static {
 
     /// The whole object, or `None` if there is none.
     fn get(&self, name: String) -> BoxFuture<'_, Result<Option<Bytes>>>;
+
+    /// Some bytes of an object, or `None` if the store will not give just those. The whole object is
+    /// then read, so a missing one need not be told from a short one.
+    fn get_range(&self, _name: String, _range: Range<u32>) -> BoxFuture<'_, Result<Option<Bytes>>> {
+        Box::pin(async { Ok(None) })
+    }
 
     /// Deletes an object, if it exists.
     fn delete(&self, name: String) -> BoxFuture<'_, Result<()>>;

@@ -34,7 +34,7 @@ async fn measure(cache_bytes: usize) -> Costs {
     for round in 0..TRIES {
         let here = fs.make_directory(ROOT, &format!("here{round}")).await;
         let there = fs.make_directory(ROOT, &format!("there{round}")).await;
-        // A client's first read in a shard earns no lease.
+        // A client that has only just started may be refused its first lease in a shard.
         fs.attr(here).await;
         fs.attr(here).await;
         assert_fails(fs.lookup(here, b"first").await, libc::ENOENT);

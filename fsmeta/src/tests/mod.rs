@@ -3,6 +3,8 @@
 mod contents;
 mod cost;
 mod damage;
+mod excerpts;
+mod gathering;
 mod locks;
 mod losses;
 mod namespace;

@@ -43,10 +43,11 @@ pub struct Args {
     #[arg(long, value_name = "DIR")]
     data: Option<PathBuf>,
     /// Mount options: allow_other, allow_root, auto_unmount, ro|rw, [no]suid, [no]dev, [no]exec,
-    /// [a]sync, remount, fsname=NAME, cache=lease|names|none, entry_timeout=SECONDS,
-    /// attr_timeout=SECONDS, threads=N, wait=SECONDS|forever (for the cluster to come up) and
-    /// env_file=FILE (an object store's AWS_* variables). In fstab, write allow_suid and allow_dev
-    /// for suid and dev. Options for access times and for the boot are accepted, without effect
+    /// [a]sync, remount, fsname=NAME, cache=lease|names|none, append=sync|buffered,
+    /// entry_timeout=SECONDS, attr_timeout=SECONDS, threads=N, wait=SECONDS|forever (for the
+    /// cluster to come up) and env_file=FILE (an object store's AWS_* variables). In fstab, write
+    /// allow_suid and allow_dev for suid and dev. Options for access times and for the boot are
+    /// accepted, without effect
     #[arg(short, long, value_name = "OPTION,...")]
     options: Vec<String>,
     /// Return once the mount works, and serve it from a process that logs to syslog

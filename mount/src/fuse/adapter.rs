@@ -334,8 +334,8 @@ impl fuser::Filesystem for Dispatcher {
         &self, request: &Request, ino: INodeNo, file: FileHandle, LockOwner(owner): LockOwner,
         start: u64, end: u64, kind: i32, pid: u32, reply: ReplyLock,
     ) {
-        let (ino, handle) = (Ino(ino.0), Handle(file.0));
-        let lock = LockRequest { ino, handle, owner, start, end, kind, pid };
+        let (ino, handle, caller) = (Ino(ino.0), Handle(file.0), Caller::of(request));
+        let lock = LockRequest { ino, handle, owner, start, end, kind, pid, caller };
         self.serve("getlk", request, Subject::node(ino.0), reply, async move |mount| {
             mount.test_lock(lock).await
         });
@@ -345,8 +345,8 @@ impl fuser::Filesystem for Dispatcher {
         &self, request: &Request, ino: INodeNo, file: FileHandle, LockOwner(owner): LockOwner,
         start: u64, end: u64, kind: i32, pid: u32, wait: bool, reply: ReplyEmpty,
     ) {
-        let (ino, handle) = (Ino(ino.0), Handle(file.0));
-        let lock = LockRequest { ino, handle, owner, start, end, kind, pid };
+        let (ino, handle, caller) = (Ino(ino.0), Handle(file.0), Caller::of(request));
+        let lock = LockRequest { ino, handle, owner, start, end, kind, pid, caller };
         let (reply, interrupted) = LockReply::new(reply);
         if kind == libc::F_UNLCK {
             return self.serve("unlock", request, Subject::node(ino.0), reply, async move |mount| {

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use fsmeta::Ino;
 use fuser::Request;
 
 use super::procfs;
@@ -51,6 +52,19 @@ impl Caller {
             tokio::time::sleep(Duration::from_millis(1)).await;
         }
         None
+    }
+
+    /// True if we may not know. Another filesystem's inode of that number counts too.
+    pub async fn may_have_shared_mapping(self, ino: Ino) -> bool {
+        let is_of_file = move |line: &str| {
+            // Not only writable ones: `mprotect` leaves dirty pages dirty.
+            let mut fields = line.split_whitespace().skip(1);
+            fields.next().is_some_and(|rights| rights.ends_with('s'))
+                && fields.nth(2).is_some_and(|number| number.parse() == Ok(ino.0))
+        };
+        // The list is locked while another of its threads waits for us in a page fault.
+        let maps = tokio::task::spawn_blocking(move || self.read("maps")).await.unwrap_or_default();
+        maps.is_empty() || maps.lines().any(is_of_file)
     }
 
     fn read(self, file: &str) -> String {

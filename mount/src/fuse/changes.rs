@@ -24,13 +24,24 @@ pub struct WriteRequest {
 
 impl Mount {
     pub async fn write(&self, request: WriteRequest, caller: Caller) -> Result<u32> {
+        let file = self.files.get(request.handle)?;
+        let written = self.write_to(&file, request, caller).await;
+        self.inodes.note_write(file.ino);
+        written
+    }
+
+    async fn write_to(
+        &self,
+        file: &OpenFile,
+        request: WriteRequest,
+        caller: Caller,
+    ) -> Result<u32> {
         let WriteRequest { handle, offset, data, write_flags, open_flags } = request;
-        let file = self.files.get(handle)?;
         let length = u32::try_from(data.len()).map_err(|_| Error::Invalid)?;
         // Mapped pages are written back through any handle, whatever it was opened for.
         if write_flags.contains(WriteFlags::FUSE_WRITE_CACHE) {
             self.filesystem.write(handle, offset, data, WriteMode::default()).await?;
-            self.warn_of_shared_mapping(&file, handle).await;
+            self.warn_of_shared_mapping(file, handle).await;
             return Ok(length);
         }
         let clear_set_id = write_flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID);
@@ -38,26 +49,33 @@ impl Mount {
             // At once: nobody may run the new bytes with the old privileges.
             self.clear_set_id(file.ino, caller).await?;
         }
+        let sync = open_flags & (libc::O_DSYNC | libc::O_DIRECT) != 0;
         if open_flags & libc::O_APPEND == 0 {
-            let sync = open_flags & (libc::O_DSYNC | libc::O_DIRECT) != 0;
             let mode = WriteMode { sync, ..WriteMode::default() };
             self.filesystem.write(handle, offset, data, mode).await?;
         } else if let Some(first) = file.split_append.take()? {
             let whole = [first, data].concat().into();
-            let appended = self.filesystem.write(handle, 0, whole, APPEND).await;
+            let appended = self.append(handle, whole, sync).await;
             appended.inspect_err(|error| file.split_append.lose(error.clone()))?;
         } else if file.is_cached && appends::is_first_piece(caller, offset, length.into()).await {
             file.split_append.hold(data);
         } else {
-            self.filesystem.write(handle, 0, data, APPEND).await?;
+            self.append(handle, data, sync).await?;
         }
         Ok(length)
+    }
+
+    async fn append(&self, handle: Handle, data: Bytes, sync: bool) -> Result<()> {
+        if self.buffers_appends && !sync {
+            return self.filesystem.append_buffered(handle, data).await;
+        }
+        self.filesystem.write(handle, 0, data, APPEND).await.map(drop)
     }
 
     /// Writes a first piece whose rest never came, because the caller's buffer was bad.
     pub async fn finish_append(&self, file: &OpenFile, handle: Handle) -> Result<()> {
         let Some(piece) = file.split_append.take()? else { return Ok(()) };
-        self.filesystem.write(handle, 0, piece, APPEND).await.map(drop)
+        self.append(handle, piece, true).await
     }
 
     pub async fn fsync(&self, handle: Handle) -> Result<()> {
@@ -65,14 +83,6 @@ impl Mount {
         let appended = self.finish_append(&file, handle).await;
         let flushed = self.filesystem.flush(handle).await;
         self.drop_pages_if_lost(file.ino, appended.and(flushed)).await
-    }
-
-    /// The kernel's pages hold what was written, whether or not it reached the cluster.
-    pub async fn drop_pages_if_lost(&self, ino: Ino, flushed: Result<()>) -> Result<()> {
-        if flushed.is_err() {
-            self.synchronize_pages(ino).await;
-        }
-        flushed
     }
 
     pub async fn fallocate(

@@ -14,6 +14,7 @@ use super::Mount;
 use super::appends::SplitAppend;
 use super::caller::Caller;
 use super::closing::Closing;
+use super::inodes::Moment;
 use super::names::Name;
 use super::reply::{Entry, Opened};
 
@@ -45,6 +46,7 @@ pub struct OpenFile {
     /// Whether its reads and writes go through the page cache.
     pub is_cached: bool,
     is_writable: bool,
+    opened_at: Moment,
     ctime_at_open: Timestamp,
     /// The change time that its latest read was checked against.
     pub ctime_at_read: Mutex<Timestamp>,
@@ -116,6 +118,7 @@ impl OpenMode {
 
 impl Mount {
     pub async fn open(&self, ino: Ino, mode: OpenMode, caller: Caller) -> Result<(Attr, Opened)> {
+        let opened_at = self.inodes.now();
         let (mut attr, handle) = self.filesystem.open(ino).await?;
         if mode.has(libc::O_TRUNC) {
             let truncate =
@@ -130,7 +133,7 @@ impl Mount {
             // The kernel expects a new size, but not that set-id bits may be gone.
             self.kernel.invalidate_attributes(ino);
         }
-        Ok((attr, self.opened(&attr, handle, mode)))
+        Ok((attr, self.opened(&attr, handle, mode, opened_at)))
     }
 
     /// The kernel asks for this after its lookup found nothing, but another mount may have made
@@ -181,16 +184,17 @@ impl Mount {
     ) -> (Entry, Opened) {
         let creation = Creation { handle, thread: caller.thread, attr };
         self.files.0.lock().creations.insert(attr.ino, creation);
-        (self.new_entry(attr, name), self.opened(&attr, handle, mode))
+        (self.new_entry(attr, name), self.opened(&attr, handle, mode, self.inodes.now()))
     }
 
-    fn opened(&self, attr: &Attr, handle: Handle, mode: OpenMode) -> Opened {
+    fn opened(&self, attr: &Attr, handle: Handle, mode: OpenMode, opened_at: Moment) -> Opened {
         // Through the page cache, the kernel would cut an append in two at a page boundary.
         let is_cached = !(mode.has(libc::O_APPEND) && mode.writes());
         let file = OpenFile {
             ino: attr.ino,
             is_cached,
             is_writable: mode.writes(),
+            opened_at,
             ctime_at_open: attr.ctime,
             ctime_at_read: Mutex::new(attr.ctime),
             closing: Closing::default(),
@@ -235,9 +239,8 @@ impl Mount {
             return self.filesystem.release(handle).await;
         };
         file.closing.note_release();
-        // Only now is it certain that the kernel has dropped the pages from before the open. A
-        // writer may have left pages behind that never reached the cluster.
-        self.inodes.set_pages_date(file.ino, (!file.is_writable).then_some(file.ctime_at_open));
+        // Only now is it certain that the kernel has dropped the pages from before the open.
+        self.inodes.date_pages(file.ino, file.ctime_at_open, file.opened_at);
         let appended = self.finish_append(&file, handle).await;
         let unlocked = self.filesystem.unlock_handle(handle).await;
         self.files.remove(handle);

@@ -14,6 +14,7 @@ use fuser::{Errno, ReplyEmpty};
 use tokio::sync::oneshot;
 
 use super::Mount;
+use super::caller::Caller;
 use super::reply::Reply;
 
 const RELEASE_POLL: Duration = Duration::from_millis(1);
@@ -28,6 +29,7 @@ pub struct LockRequest {
     /// `F_RDLCK`, `F_WRLCK` or `F_UNLCK`.
     pub kind: i32,
     pub pid: u32,
+    pub caller: Caller,
 }
 
 impl LockRequest {
@@ -91,8 +93,12 @@ impl Mount {
     ) -> Result<()> {
         let (LockRequest { ino, handle, .. }, lock) = (request, request.lock()?);
         self.require_sole_wal_user(ino, lock).await?;
-        if self.may_let_readers_in(request, lock)? {
-            self.synchronize_pages(ino).await;
+        if lock.kind == LockKind::Shared
+            && self.files.has_writer(ino)
+            && self.overlaps_exclusive_lock(request)?
+        {
+            // What was written through a mapping goes to the readers that this may let in.
+            self.drop_pages(ino).await;
         }
         if let Some(interrupted) = interrupted {
             self.filesystem.wait_lock(handle, lock, interrupted).await?;
@@ -104,31 +110,27 @@ impl Mount {
         if let Err(error) = self.require_sole_wal_user(ino, lock).await {
             return self.unlock(request).await.and(Err(error));
         }
-        self.synchronize_pages(ino).await;
+        self.refresh_pages(ino).await;
         Ok(())
     }
 
+    /// What was written through a mapping goes to the next holder.
     pub async fn unlock(&self, request: LockRequest) -> Result<()> {
-        if self.files.has_writer(request.ino) {
-            self.synchronize_pages(request.ino).await;
+        let LockRequest { ino, handle, owner, start, end, caller, .. } = request;
+        if self.files.has_writer(ino) {
+            match self.overlaps_exclusive_lock(request)? {
+                true => _ = self.drop_pages(ino).await,
+                false => self.write_back_mapping_of(caller, ino).await,
+            }
         }
-        self.filesystem.unlock(request.handle, request.owner, request.start, request.end).await
+        self.filesystem.unlock(handle, owner, start, end).await
     }
 
-    /// What was written through a mapping goes to the next holder of a lock, and the holder reads
-    /// nothing that was cached before its grant.
-    pub async fn synchronize_pages(&self, ino: Ino) {
-        if let Err(error) = self.kernel.invalidate_pages(ino).await {
-            tracing::warn!(%ino, "the kernel kept pages that may be stale: {error}");
-        }
-    }
-
-    /// Whether this may turn an exclusive lock on written pages into a shared one.
-    fn may_let_readers_in(&self, request: LockRequest, lock: Lock) -> Result<bool> {
-        let for_another = Lock { owner: !lock.owner, ..lock };
-        Ok(lock.kind == LockKind::Shared
-            && self.files.has_writer(request.ino)
-            && !self.filesystem.handles_in_the_way(request.handle, for_another)?.is_empty())
+    /// Whether this mount holds one in the request's range.
+    fn overlaps_exclusive_lock(&self, request: LockRequest) -> Result<bool> {
+        let LockRequest { handle, owner, start, end, pid, .. } = request;
+        let of_another = Lock { owner: !owner, kind: LockKind::Shared, start, end, pid };
+        Ok(!self.filesystem.handles_in_the_way(handle, of_another)?.is_empty())
     }
 
     /// Keeps a program from tripping over the lock of a file that was closed before it asked.

@@ -23,6 +23,7 @@ mod metrics;
 mod name_cache;
 mod names;
 mod options;
+mod pages;
 mod paths;
 mod procfs;
 mod rename_guard;
@@ -43,6 +44,7 @@ struct Mount {
     filesystem: fsmeta::Filesystem,
     timeouts: options::Timeouts,
     lends_names: bool,
+    buffers_appends: bool,
     metrics: Metrics,
     failure_log: Arc<failures::FailureLog>,
     kernel: kernel::Notifications,

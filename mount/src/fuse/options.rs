@@ -42,8 +42,17 @@ const WITHOUT_EFFECT: &str = "defaults default_permissions dirsync \
     lazytime nolazytime iversion noiversion nomand silent loud \
     _netdev auto noauto nofail user users nouser owner group";
 
-const WITH_VALUE: [&str; 8] =
-    ["cache", "entry_timeout", "attr_timeout", "fsname", "subtype", "threads", "env_file", "wait"];
+const WITH_VALUE: [&str; 9] = [
+    "append",
+    "cache",
+    "entry_timeout",
+    "attr_timeout",
+    "fsname",
+    "subtype",
+    "threads",
+    "env_file",
+    "wait",
+];
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct MountOptions {
@@ -57,6 +66,7 @@ pub struct MountOptions {
     access: SessionACL,
     source: Option<String>,
     cache: Cache,
+    buffers_appends: bool,
     timeouts: Timeouts,
     threads: Option<usize>,
     env_file: Option<PathBuf>,
@@ -143,6 +153,10 @@ impl MountOptions {
         self.cache == Cache::Names && self.timeouts == Timeouts::default()
     }
 
+    pub(super) fn buffers_appends(&self) -> bool {
+        self.buffers_appends
+    }
+
     /// The file that holds the variables for object stores.
     pub fn env_file(&self) -> Option<&Path> {
         self.env_file.as_deref()
@@ -195,6 +209,9 @@ impl MountOptions {
         let timeout =
             |value| seconds(value).ok_or_else(|| bad("give 0 to 86400 seconds, as in =1.5"));
         match item.split_once('=').unwrap_or((item, "")) {
+            ("append", "sync") => self.buffers_appends = false,
+            ("append", "buffered") => self.buffers_appends = true,
+            ("append", _) => return Err(bad("use append=sync or append=buffered")),
             ("cache", "lease") => self.cache = Cache::Lease,
             ("cache", "names") => self.cache = Cache::Names,
             ("cache", "none") => self.cache = Cache::None,
@@ -309,6 +326,7 @@ mod tests {
             ("uid=1000", r#"option "uid"; `bizurfs mount --help` lists them"#),
             ("a\nb", r#"option "a\nb"; `bizurfs mount --help` lists them"#),
             ("cache=off", r#""cache=off": use cache=lease, cache=names or cache=none"#),
+            ("append", r#""append": use append=sync or append=buffered"#),
             ("threads=0", r#""threads=0": give 1 to 64, as in threads=4"#),
             ("threads=65", r#""threads=65": give 1 to 64, as in threads=4"#),
             ("env_file=", "give a path, as in env_file=/etc/bizurfs/keys"),

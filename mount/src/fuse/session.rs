@@ -114,6 +114,7 @@ pub fn mount(
         filesystem,
         timeouts: options.timeouts(),
         lends_names: options.lends_names(),
+        buffers_appends: options.buffers_appends(),
         metrics,
         failure_log,
         kernel: kernel.clone(),

@@ -1,5 +1,6 @@
 //! The objects under one prefix of one bucket.
 
+use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -93,6 +94,20 @@ async fn fetch(s3: AmazonS3, path: Path) -> Result<Option<Bytes>, Failure> {
     }
 }
 
+async fn fetch_range(
+    s3: AmazonS3,
+    path: Path,
+    range: Range<u64>,
+) -> Result<Option<Bytes>, Failure> {
+    match s3.get_range(&path, range).await {
+        Ok(bytes) => Ok(Some(bytes)),
+        Err(object_store::Error::NotFound { .. }) => Ok(None),
+        Err(error) => {
+            Some(Failure::from(error)).filter(|it| !it.concerns_range()).map_or(Ok(None), Err)
+        }
+    }
+}
+
 impl BlobStore for Bucket {
     fn put(&self, name: String, contents: Bytes) -> BoxFuture<'_, fsmeta::Result<()>> {
         self.request(Access::Write, &name, move |s3, path| {
@@ -103,6 +118,17 @@ impl BlobStore for Bucket {
 
     fn get(&self, name: String) -> BoxFuture<'_, fsmeta::Result<Option<Bytes>>> {
         self.request(Access::Read, &name, fetch)
+    }
+
+    fn get_range(
+        &self,
+        name: String,
+        range: Range<u32>,
+    ) -> BoxFuture<'_, fsmeta::Result<Option<Bytes>>> {
+        let Range { start, end } = range;
+        self.request(Access::Read, &name, move |s3, path| {
+            fetch_range(s3, path, start.into()..end.into())
+        })
     }
 
     fn delete(&self, name: String) -> BoxFuture<'_, fsmeta::Result<()>> {
@@ -125,5 +151,50 @@ impl BlobStore for Bucket {
 
     fn trouble(&self) -> Option<String> {
         self.lanes.iter().find_map(Lane::trouble)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::io::{BufRead, BufReader, Write};
+    use std::net::TcpListener;
+
+    use object_store::RetryConfig;
+    use object_store::aws::AmazonS3Builder;
+
+    use super::*;
+
+    /// Asks for bytes 1 and 2 of a server that answers with this head and body.
+    async fn range_from(head: &'static str, body: &'static str) -> Result<Option<Bytes>, Failure> {
+        let server = TcpListener::bind("127.0.0.1:0").unwrap();
+        let s3 = AmazonS3Builder::new()
+            .with_endpoint(format!("http://{}", server.local_addr().unwrap()))
+            .with_allow_http(true)
+            .with_bucket_name("bucket")
+            .with_access_key_id("key")
+            .with_secret_access_key("secret")
+            .with_retry(RetryConfig { max_retries: 0, ..RetryConfig::default() });
+        std::thread::spawn(move || {
+            let (mut client, _) = server.accept().unwrap();
+            BufReader::new(&client).lines().map_while(Result::ok).find(String::is_empty);
+            write!(client, "HTTP/1.1 {head}\r\ncontent-length: {}\r\n\r\n{body}", body.len())
+        });
+        fetch_range(s3.build().unwrap(), "object".into(), 1..3).await
+    }
+
+    #[tokio::test]
+    async fn a_server_that_does_not_give_the_range_is_not_taken_to_be_failing() {
+        let proper = "206 Partial Content\r\ncontent-range: bytes 1-2/4";
+        assert_eq!(range_from(proper, "bc").await, Ok(Some("bc".into())));
+        for (head, body) in [
+            ("200 OK", "abcd"),
+            ("206 Partial Content", "bc"),
+            ("206 Partial Content\r\ncontent-range: bytes 0-3/4", "abcd"),
+            ("416 Range Not Satisfiable", ""),
+            ("404 Not Found", ""),
+        ] {
+            assert_eq!(range_from(head, body).await, Ok(None), "{head}");
+        }
+        assert!(range_from("503 Slow Down", "").await.unwrap_err().may_pass);
     }
 }

@@ -21,6 +21,12 @@ impl Failure {
         Self { cause: "no answer in time".into(), may_pass: true }
     }
 
+    /// Whether the object is too short, or the server or a proxy does not do ranges properly.
+    pub fn concerns_range(&self) -> bool {
+        let cause = self.cause.to_lowercase();
+        cause.contains("range") || cause.starts_with("requested ")
+    }
+
     fn of_status(status: http::StatusCode, body: &str) -> Self {
         let code = body.split_once("<Code>").and_then(|(_, rest)| rest.split_once("</Code>"));
         let is_word = |code: &&str| code.len() < 64 && code.chars().all(char::is_alphanumeric);

@@ -1,5 +1,6 @@
 //! Stores that are only read, for a filesystem whose records may be incomplete.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -27,6 +28,10 @@ impl BlobStore for ReadOnly<Arc<dyn BlobStore>> {
 
     fn get(&self, name: String) -> BoxFuture<'_, Result<Option<Bytes>>> {
         self.0.get(name)
+    }
+
+    fn get_range(&self, name: String, range: Range<u32>) -> BoxFuture<'_, Result<Option<Bytes>>> {
+        self.0.get_range(name, range)
     }
 
     /// Succeeds, or the reclaimer would try again for ever.

@@ -17,4 +17,5 @@ mod object_store;
 mod recipes;
 mod release;
 mod salvage;
+mod traffic;
 mod tree;

@@ -58,6 +58,25 @@ fn under_a_lease_a_stat_is_one_lookup_per_name_and_pages_outlast_a_close() {
 }
 
 #[test]
+fn queries_of_a_database_read_no_page_again_until_it_changes() {
+    require_mounts!();
+    let metered = Metered::start("defaults");
+    let _other = metered.cluster.mount("b");
+    let sql = |mount, text: &str| {
+        metered.cluster.shell(&format!("sqlite3 {mount}/db '{text}'")).success()
+    };
+    sql("b", "CREATE TABLE t AS SELECT value, randomblob(1000) FROM generate_series(1, 1000)");
+    let queries = "SELECT sum(value) FROM t;".repeat(20);
+    assert_eq!(sql("a", &queries), "500500\n".repeat(20));
+
+    let before = metered.requests("read");
+    assert_eq!(sql("a", &queries), "500500\n".repeat(20));
+    assert_eq!(metered.requests("read"), before);
+    sql("b", "UPDATE t SET value = 0 WHERE value = 500");
+    assert_eq!(sql("a", &queries), "500000\n".repeat(20));
+}
+
+#[test]
 fn the_kernel_can_be_lent_names_and_their_absence() {
     require_mounts!();
     let metered = Metered::start("cache=names");

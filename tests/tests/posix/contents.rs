@@ -239,3 +239,30 @@ fn a_file_appears_whole_when_it_gets_its_name() {
     fs::rename(name, pair.a.join("renamed")).unwrap();
     assert_eq!(fs::read(pair.b.join("renamed")).unwrap(), b"finished again");
 }
+
+#[test]
+fn buffered_appends_stay_whole_and_in_their_writers_order_and_show_at_once_on_their_mount() {
+    const LINES: usize = 3000;
+    require_mounts!();
+    let pair = Pair::with(&["-o", "append=buffered"]);
+    let line = |side: usize, number: usize| format!("{side} {number:97}\n");
+    File::create(pair.a.join("log")).unwrap();
+    pair.race(|side, root| {
+        let mut log = File::options().append(true).open(root.join("log")).unwrap();
+        for number in 0..LINES {
+            log.write_all(line(side, number).as_bytes()).unwrap();
+            if number % 500 == 0 {
+                assert!(
+                    fs::read_to_string(root.join("log")).unwrap().contains(&line(side, number))
+                );
+            }
+        }
+    });
+    let (log, mut next) = (fs::read_to_string(pair.b.join("log")).unwrap(), [0; 2]);
+    for found in log.split_inclusive('\n') {
+        let side = usize::from(found.starts_with('1'));
+        assert_eq!(found, line(side, next[side]));
+        next[side] += 1;
+    }
+    assert_eq!(next, [LINES; 2]);
+}

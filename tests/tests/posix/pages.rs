@@ -84,3 +84,35 @@ for value, weaker in enumerate([fcntl.LOCK_UN, fcntl.LOCK_SH], 1):
     print(reader.read(1)[0])";
     assert_eq!(Pair::start().python(script), "1\n2\n");
 }
+
+#[test]
+fn giving_up_a_shared_lock_publishes_what_its_holder_wrote_through_a_mapping() {
+    require_mounts!();
+    let script = "
+import fcntl, mmap
+open('a/file', 'wb').write(bytes(4096))
+writer, reader = open('a/file', 'r+b'), open('b/file', 'rb', 0)
+mapping = mmap.mmap(writer.fileno(), 0)
+fcntl.flock(writer, fcntl.LOCK_SH)
+mapping[0] = 7
+fcntl.flock(writer, fcntl.LOCK_UN)
+print(reader.read(1)[0])";
+    assert_eq!(Pair::start().python(script), "7\n");
+}
+
+/// The kernel drops pages by itself only when the size or the modification time has moved.
+#[test]
+fn a_lock_shows_each_write_even_if_its_time_was_put_back() {
+    require_mounts!();
+    let pair = Pair::start();
+    let [a, b] = both(&pair);
+    for round in 1..=6 {
+        b.write_all_at(&[round], FAR).unwrap();
+        b.set_modified(UNIX_EPOCH).unwrap();
+        for _ in 0..2 {
+            a.lock_shared().unwrap();
+            assert_eq!(far_byte(&a), round);
+            a.unlock().unwrap();
+        }
+    }
+}

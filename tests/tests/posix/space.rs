@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use bizurfs_tests::{
     Cluster, full_size, keep_descriptors_private, random_bytes, require_mounts, wait_for,
-    wait_until,
+    wait_until, with_checksums,
 };
 use nix::mount::{MsFlags, mount};
 use nix::sys::statvfs::statvfs;
@@ -16,6 +16,7 @@ use nix::sys::statvfs::statvfs;
 use crate::pair::{Pair, open};
 
 const FILE_BYTES: usize = 4 << 20;
+const STORED_BYTES: usize = with_checksums(FILE_BYTES);
 
 fn wait_for_stored_bytes(pair: &Pair, expected: usize) {
     wait_until("the space has come back", || {
@@ -37,7 +38,7 @@ fn a_file_that_another_mount_unlinked_works_until_it_is_closed() {
         fs::remove_file(pair.b.join(name)).unwrap();
     }
     wait_until("the file that nobody has open is reclaimed", || {
-        pair.stored_bytes() <= FILE_BYTES as u64
+        pair.stored_bytes() <= STORED_BYTES as u64
     });
     if full_size() {
         std::thread::sleep(Duration::from_secs(60));
@@ -62,11 +63,11 @@ fn space_comes_back_after_truncating_overwriting_and_replacing() {
     for name in ["truncated", "overwritten", "replaced"] {
         fs::write(pair.a.join(name), random_bytes(1, FILE_BYTES)).unwrap();
     }
-    assert_eq!(pair.stored_bytes(), 3 * FILE_BYTES as u64);
+    assert_eq!(pair.stored_bytes(), 3 * STORED_BYTES as u64);
     open(&pair.b.join("truncated")).set_len(0).unwrap();
     open(&pair.b.join("overwritten")).write_all(&random_bytes(2, FILE_BYTES)).unwrap();
     fs::rename(pair.b.join("truncated"), pair.b.join("replaced")).unwrap();
-    wait_for_stored_bytes(&pair, FILE_BYTES);
+    wait_for_stored_bytes(&pair, STORED_BYTES);
 }
 
 #[test]

@@ -3,7 +3,8 @@
 mod troubles;
 
 use std::collections::BTreeMap;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::ops::Range;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 
 use futures_util::future::BoxFuture;
 use futures_util::stream::{self, BoxStream};
@@ -18,6 +19,7 @@ const URL: &str = "s3://bucket";
 #[derive(Default)]
 pub struct MemoryStore {
     pub objects: Mutex<BTreeMap<String, Bytes>>,
+    pub served_bytes: AtomicUsize,
     /// Puts fail, after taking effect.
     failing: AtomicBool,
     /// While this is held, puts take effect but do not return.
@@ -45,7 +47,13 @@ impl BlobStore for MemoryStore {
     }
 
     fn get(&self, name: String) -> BoxFuture<'_, Result<Option<Bytes>>> {
-        async move { Ok(self.objects.lock().get(&name).cloned()) }.boxed()
+        async move { Ok(self.serve(self.objects.lock().get(&name).cloned())) }.boxed()
+    }
+
+    fn get_range(&self, name: String, range: Range<u32>) -> BoxFuture<'_, Result<Option<Bytes>>> {
+        let range = range.start as usize..range.end as usize;
+        let part = |whole: &Bytes| whole.get(range).map(Bytes::copy_from_slice);
+        async move { Ok(self.serve(self.objects.lock().get(&name).and_then(part))) }.boxed()
     }
 
     fn delete(&self, name: String) -> BoxFuture<'_, Result<()>> {
@@ -68,6 +76,10 @@ impl BlobStore for MemoryStore {
 }
 
 impl MemoryStore {
+    fn serve(&self, bytes: Option<Bytes>) -> Option<Bytes> {
+        bytes.inspect(|bytes| _ = self.served_bytes.fetch_add(bytes.len(), Ordering::Relaxed))
+    }
+
     fn require_present(&self) -> Result<()> {
         match self.gone.load(Ordering::Relaxed) {
             true => Err(Error::ObjectStore("no such bucket".into())),

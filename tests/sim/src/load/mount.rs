@@ -43,6 +43,8 @@ impl Mount {
         match &result {
             Ok(outcome) => self.end(id, outcome.clone()),
             Err(Error::Cluster(bizur::Error::Unknown)) => {}
+            // A flush reports that first, whatever became of the writes.
+            Err(Error::LockLost) if is_buffered_append(&op) => {}
             Err(_) => self.history.cancel(id),
         }
         result
@@ -113,6 +115,10 @@ impl Mount {
             Op::Write { offset, data, .. } => {
                 fs.write(handle(), *offset, Bytes::from(data.clone()), WriteMode::default())
                     .await?;
+                fs.flush(handle()).await?;
+            }
+            Op::Append { data, .. } if is_buffered_append(op) => {
+                fs.append_buffered(handle(), Bytes::from(data.clone())).await?;
                 fs.flush(handle()).await?;
             }
             Op::Append { data, .. } => {
@@ -238,4 +244,9 @@ fn lock(owner: u64, Claim { exclusive, span }: Claim) -> Lock {
 fn claim_of(lock: Lock) -> Claim {
     let last = if lock.end == u64::MAX { Span::ENDLESS } else { lock.end };
     Claim { exclusive: lock.kind == LockKind::Exclusive, span: Span { first: lock.start, last } }
+}
+
+/// Any rule will do that picks about half of them.
+fn is_buffered_append(op: &Op) -> bool {
+    matches!(op, Op::Append { data, .. } if data.len() % 2 == 0)
 }

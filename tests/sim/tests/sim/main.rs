@@ -13,5 +13,6 @@ mod regressions;
 mod rounds;
 mod seeds;
 mod stage;
+mod traffic;
 mod transactions;
 mod upgrades;

@@ -7,7 +7,7 @@ use std::time::Duration;
 use bizur::internals::Message;
 use bizurfs_sim::check::fs::{Kind, Op, Outcome, ROOT, RenameMode};
 use bizurfs_sim::world::{Fate, Shape, Weather};
-use fsmeta::{Ino, Tuning};
+use fsmeta::{Filesystem, Ino, NewInode, SetAttr, SetTime, Timestamp, Tuning, WriteMode};
 
 use crate::stage::*;
 
@@ -131,4 +131,114 @@ fn a_warm_read_under_a_lease_takes_no_request() {
         assert_eq!(bench.cost(op.clone()), (0, 0), "{op}");
     }
     assert_eq!(bench.cost(lookup(p, "never asked for")), (0, 0));
+}
+
+const OWNER: NewInode = NewInode { mode: 0o700, uid: 0, gid: 0 };
+
+/// A mount that is far from nodes with many shards, so that time counts its round trips.
+struct FarMount {
+    stage: Stage,
+    mount: Mounted,
+}
+
+impl FarMount {
+    const ROUND_TRIP: Duration = millis(30);
+
+    fn after(prepare: impl FnOnce(&mut Stage)) -> Self {
+        let mut stage = Stage::new(0, Shape { shards: 64, ..Shape::default() }, Weather::default());
+        prepare(&mut stage);
+        let mount = stage.mount(1 << 20, Tuning::default());
+        stage.set_distance(mount.caller.peer(), Self::ROUND_TRIP);
+        stage.run_for(millis(1_000));
+        Self { stage, mount }
+    }
+
+    fn round_trips<T: Send + 'static, F>(&mut self, calls: impl FnOnce(Filesystem) -> F) -> (u32, T)
+    where
+        F: Future<Output = fsmeta::Result<T>> + Send + 'static,
+    {
+        let began = self.stage.now();
+        let output = self.stage.with(&self.mount, calls).unwrap();
+        ((self.stage.now() - began).div_duration_f32(Self::ROUND_TRIP) as u32, output)
+    }
+}
+
+/// What the kernel asks for one name of a path: may we look, and what is there?
+async fn step(fs: &Filesystem, directory: Ino, name: &str) -> fsmeta::Result<Ino> {
+    fs.getattr(directory).await?;
+    Ok(fs.lookup(directory, name.as_bytes()).await?.attr.ino)
+}
+
+async fn create(
+    fs: &Filesystem,
+    directory: Ino,
+    name: &str,
+) -> fsmeta::Result<(Ino, fsmeta::Handle)> {
+    assert!(matches!(step(fs, directory, name).await, Err(fsmeta::Error::NotFound)));
+    fs.create(directory, name.as_bytes(), OWNER).await.map(|(attr, handle)| (attr.ino, handle))
+}
+
+#[test]
+fn a_cold_path_takes_one_round_trip_for_each_directory() {
+    let mut far = FarMount::after(|stage| {
+        let maker = stage.mount(0, Tuning::default());
+        let deepest =
+            (0..5).fold(ROOT, |parent, _| stage.make(&maker, parent, "n", Kind::Directory));
+        stage.make(&maker, deepest, "n", Kind::File);
+    });
+    let (round_trips, ()) = far.round_trips(|fs| async move {
+        let mut ino = Ino::ROOT;
+        for _ in 0..6 {
+            ino = step(&fs, ino, "n").await?;
+        }
+        Ok(())
+    });
+    // The root's inode was read when it was mounted, but none of its entries.
+    assert_eq!(round_trips, 6);
+}
+
+#[test]
+fn the_first_create_in_a_directory_takes_two_round_trips_and_a_file_of_an_archive_three() {
+    let mut far = FarMount::after(|_| {});
+    let (_, directory) =
+        far.round_trips(|fs| async move { fs.mkdir(Ino::ROOT, b"d", OWNER).await });
+    let first = far.round_trips(|fs| async move { create(&fs, directory.ino, "first").await });
+    assert_eq!(first.0, 2);
+
+    let owner = SetAttr { uid: Some(0), gid: Some(0), clear_set_id: true, ..SetAttr::default() };
+    let (round_trips, (ino, handle)) = far.round_trips(|fs| async move {
+        let (ino, handle) = create(&fs, directory.ino, "second").await?;
+        fs.write(handle, 0, "text".into(), WriteMode::default()).await?;
+        let mtime = Some(SetTime::At(Timestamp { seconds: 1, nanos: 0 }));
+        fs.setattr(ino, SetAttr { mtime, ..SetAttr::default() }).await?;
+        fs.setattr(ino, owner).await?;
+        assert_eq!(
+            fs.setattr(ino, SetAttr { mode: Some(0o644), ..SetAttr::default() }).await?.mode,
+            0o644
+        );
+        fs.flush_on_close(handle).await.map(|()| (ino, handle))
+    });
+    assert_eq!(round_trips, 3);
+
+    far.stage.run_for(millis(5));
+    let (_, is_noted) = far.round_trips(|fs| async move {
+        let (before, after) = (fs.getattr(ino).await?.attr, fs.setattr(ino, owner).await?);
+        fs.release(handle).await.map(|()| after.ctime > before.ctime)
+    });
+    assert!(is_noted, "a later change that changes nothing must still move the change time");
+}
+
+#[test]
+fn without_a_lease_a_lookup_or_a_commit_saves_the_next_change_its_read() {
+    let mut bench = Bench::new(0);
+    let ino = bench.make(ROOT, "file", Kind::File);
+    let other =
+        bench.stage.mount(0, Tuning { heartbeat: Duration::from_secs(3_600), ..Tuning::default() });
+    let chmod = |mode| Op::Chmod { ino, mode };
+    assert_eq!([bench.cost(chmod(0o600)), bench.cost(chmod(0o640))], [(1, 1); 2]);
+    bench.stage.run_op(&other, chmod(0o400));
+    assert_eq!(bench.cost(chmod(0o600)), (1, 3), "a wrong guess is refused");
+    bench.stage.run_op(&other, chmod(0o400));
+    bench.cost(lookup(ROOT, "file"));
+    assert_eq!(bench.cost(chmod(0o600)), (1, 1));
 }

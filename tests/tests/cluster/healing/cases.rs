@@ -8,6 +8,7 @@ use std::path::{Path, PathBuf};
 
 use bizurfs_tests::{
     Cluster, Sandbox, files_under, http_get, metric, refused, require_mounts, wait_until,
+    with_checksums,
 };
 
 use super::{node_status, wait_until_whole};
@@ -124,7 +125,7 @@ fn the_scrub_repairs_blobs_that_rot_under_a_running_node_and_says_so() {
     write_random(&cluster.mount("a").join("file"), 4);
     let blobs = cluster.data(0).join("blobs");
     wait_until("the third copy", || {
-        contents_under(&blobs).values().map(Vec::len).sum::<usize>() == 4 << 20
+        contents_under(&blobs).values().map(Vec::len).sum::<usize>() == with_checksums(4 << 20)
     });
     let whole = contents_under(&blobs);
 

@@ -6,10 +6,12 @@ mod troubles;
 use std::fs::{self, File};
 use std::io::{BufRead, BufReader, Write};
 use std::net::{TcpListener, TcpStream};
+use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
 
 use bizurfs_tests::{
     Cluster, Process, files_under, installed, random_bytes, require_mounts, run, wait_until,
+    with_checksums,
 };
 
 const KEY_ID: &str = "test-key";
@@ -80,8 +82,13 @@ fn contents_go_to_a_shared_bucket_and_leave_it_again() {
         assert!(fs::read(b.join(name)).unwrap() == data, "{name}");
     }
     let sizes = setup.objects().into_iter().map(|path| path.metadata().unwrap().len());
-    assert_eq!(sizes.sum::<u64>(), (data.len() + "ours".len()) as u64);
-    assert_eq!(cluster.fsck()["stored_bytes"], 3 * data.len() + "small".len());
+    assert_eq!(sizes.sum::<u64>(), (with_checksums(data.len()) + "ours".len()) as u64);
+    assert_eq!(cluster.fsck()["stored_bytes"], 3 * with_checksums(data.len()) + "small".len());
+
+    let c = cluster.mount("c");
+    let mut page = [0; 4096];
+    File::open(c.join("during")).unwrap().read_exact_at(&mut page, 3 * MIB as u64 / 2).unwrap();
+    assert!(page == data[3 * MIB / 2..][..4096]);
 
     let object = setup.objects().into_iter().find(|path| *path != foreign).unwrap();
     fs::write(object, "rotten").unwrap();
@@ -120,7 +127,10 @@ fn an_outage_beyond_the_timeout_fails_fsync_and_leaves_the_file_as_it_was() {
     for mount in [a, b] {
         assert!(fs::read(mount.join("file")).unwrap() == data);
     }
-    assert_eq!(setup.cluster.fsck()["stored_bytes"], data.len() + "needs no store".len());
+    assert_eq!(
+        setup.cluster.fsck()["stored_bytes"],
+        with_checksums(data.len()) + "needs no store".len()
+    );
 }
 
 /// Answers one request as an instance's metadata service would.

@@ -23,6 +23,7 @@ enum Time {
     /// Read from some host's clock, which may be behind that of the last.
     IsNot(i64),
     Exceeds(i64),
+    AtLeast(i64),
 }
 
 impl Time {
@@ -32,11 +33,12 @@ impl Time {
             Time::Is(known) => told == known,
             Time::IsNot(old) => told != old,
             Time::Exceeds(old) => told > old,
+            Time::AtLeast(old) => told >= old,
         }
     }
 
     fn leave(&mut self, becomes: fn(i64) -> Time) {
-        if let Time::Is(old) = *self {
+        if let Time::Is(old) | Time::AtLeast(old) = *self {
             *self = becomes(old);
         }
     }
@@ -62,6 +64,14 @@ impl KnownTimes {
         match kind {
             Kind::Directory => self.changed = Time::Any,
             _ => self.changed.leave(Time::Exceeds),
+        }
+    }
+
+    /// A change that changes nothing else may leave the change time alone too.
+    pub(super) fn repeat(&mut self, kind: Kind) {
+        match kind {
+            Kind::File => self.changed.leave(Time::AtLeast),
+            _ => self.change(kind),
         }
     }
 

@@ -204,7 +204,10 @@ impl Tree {
             Op::Rename { parent, name, new_parent, new_name, mode } => {
                 self.rename((*parent, name), (*new_parent, new_name), *mode)?;
             }
-            Op::Chmod { ino, mode } => self.numbered(*ino)?.changed().mode = *mode,
+            Op::Chmod { ino, mode } => match self.numbered(*ino)? {
+                inode if inode.mode == *mode => inode.times.repeat(inode.kind),
+                inode => inode.changed().mode = *mode,
+            },
             Op::SetTimes { ino, accessed, modified } => {
                 let inode = self.numbered(*ino)?;
                 inode.times.set(inode.kind, *accessed, *modified);
