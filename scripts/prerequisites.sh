@@ -59,3 +59,40 @@ need_crates() {
 target_directory() {
     realpath --canonicalize-missing "${CARGO_TARGET_DIR:-target}"
 }
+
+release=509c4db
+
+# build_release debug|release PATH ARGUMENTS FOR cargo build...
+# Cargo tells builds apart by their path in the workspace. The release's crates lie one level deeper
+# than ours, so the two share their dependencies in one target directory, and nothing else.
+build_release() {
+    local target workspace
+    target=$(target_directory)
+    workspace=$target/$release/workspace
+    git cat-file -e "$release^{commit}" 2>/dev/null ||
+        fail "This clone lacks the release, $release. Run: git fetch --unshallow"
+    rm -rf "$workspace"
+    mkdir -p "$workspace/released"
+    git archive "$release" bizur fsmeta mount tests | tar -x -C "$workspace/released"
+    git archive "$release" Cargo.lock | tar -x -C "$workspace"
+    git show "$release:Cargo.toml" |
+        sed -E '/^members = |path = /s#"(bizur|fsmeta|mount|tests)#"released/\1#g' >"$workspace/Cargo.toml"
+    cargo build --locked --manifest-path "$workspace/Cargo.toml" --target-dir "$target" \
+        --profile "${1/debug/dev}" "${@:3}"
+    # The next build puts ours back in its place.
+    mv "$target/$1/bizurfs" "$2"
+}
+
+# need_release debug|release ARGUMENTS FOR cargo build...
+# Exports BIZURFS_RELEASE_BINARY, which is built from git unless it is set already. With the
+# arguments of our own build, the dependencies get the same features and are built once.
+need_release() {
+    if [[ -z ${BIZURFS_RELEASE_BINARY:-} ]]; then
+        BIZURFS_RELEASE_BINARY=$(target_directory)/$release/bizurfs-$1
+        [[ -x $BIZURFS_RELEASE_BINARY ]] || build_release "$1" "$BIZURFS_RELEASE_BINARY" "${@:2}"
+    fi
+    [[ -f $BIZURFS_RELEASE_BINARY && -x $BIZURFS_RELEASE_BINARY ]] ||
+        fail "BIZURFS_RELEASE_BINARY names no program: $BIZURFS_RELEASE_BINARY"
+    BIZURFS_RELEASE_BINARY=$(realpath "$BIZURFS_RELEASE_BINARY")
+    export BIZURFS_RELEASE_BINARY
+}

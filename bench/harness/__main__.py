@@ -12,7 +12,7 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 
-from . import filesystem, keyvalue, network, scale, tables
+from . import everyday, filesystem, keyvalue, network, scale, tables
 from .clusters import bizurfs_binary
 from .processes import BenchError, run, with_slow_sync
 from .results import Results
@@ -25,6 +25,7 @@ SECTIONS = {
     "curves": "the same by key count, queue depth and packet loss",
     "kv-failover": "set while the leader is killed or frozen",
     "files": "metadata calls and a real tree against JuiceFS",
+    "everyday": "git, find, grep, appends and large files against JuiceFS on Redis",
     "fio": "latency of fio's file engines",
     "files-failover": "metadata calls while the leader is killed or frozen",
     "stream": "one large file, against three copies on the local disk",
@@ -33,6 +34,7 @@ SECTIONS = {
     "growth": "rates, memory, failover and restart as the files multiply",
     "footprint": "idle CPU, and memory while streaming",
     "network": "failover at 0 to 300 ms, and the use of links of 20 to 1,000 Mbit/s",
+    "lan": "tar x with 2 ms between all hosts, against the first release",
 }
 
 
@@ -51,6 +53,7 @@ STAGES: list[tuple[set[str], Stage]] = [
         {"files", "fio", "files-failover", "stream"},
         functools.partial(filesystem.compare, slow_sync=False),
     ),
+    ({"everyday"}, everyday.compare),
     ({"slow-sync"}, sync_cost),
     ({"slow-sync"}, functools.partial(keyvalue.compare, slow_sync=True)),
     ({"slow-sync"}, functools.partial(filesystem.compare, slow_sync=True)),
@@ -58,6 +61,7 @@ STAGES: list[tuple[set[str], Stage]] = [
     ({"growth"}, scale.growth),
     ({"footprint"}, scale.footprint),
     ({"network"}, network.measure),
+    ({"lan"}, network.compare_with_release),
 ]
 
 
@@ -67,7 +71,8 @@ def parse_options() -> argparse.Namespace:
         prog="scripts/bench",
         description=__doc__,
         epilog=f"sections:\n{listing}\nBIZURFS_BINARY names a binary that is built already."
-        " For growth, examples/fill must lie beside it.",
+        " For growth, examples/fill must lie beside it."
+        " BIZURFS_RELEASE_BINARY names one of the first release, for lan.",
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     parser.add_argument("sections", nargs="*", metavar="SECTION", help="default: all")
@@ -87,7 +92,7 @@ def parse_options() -> argparse.Namespace:
         )
     build = Path(__file__).parent.parent / "target"
     for name, default, what in (
-        ("tree", Path("/usr/include/linux"), "the tree for tar x and rm -r"),
+        ("tree", Path("/usr/include/linux"), "the tree for tar, rm, git, find and grep"),
         ("work", build / "work", "where the servers keep their data: the disk under test"),
         ("out", build / "results", "where results.json and the charts go"),
     ):

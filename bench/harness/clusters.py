@@ -117,9 +117,12 @@ class Bizur(Cluster):
     def secret_file(self) -> Path:
         return self.directory / "secret"
 
+    def binary(self) -> str:
+        return bizurfs_binary()
+
     def command(self, *arguments: object) -> Command:
         secret = f"BIZURFS_SECRET_FILE={self.secret_file()}"
-        return ["env", secret, bizurfs_binary(), *arguments]
+        return ["env", secret, self.binary(), *arguments]
 
     def client(self, *arguments: object) -> Command:
         peers = ",".join(self.address(index) for index in range(len(self.nodes)))

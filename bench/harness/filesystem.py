@@ -42,6 +42,11 @@ def across_mounts(filesystem: Filesystem, count: int) -> Rows:
     yield "two mounts creating in one directory", files("create", both, count=count)
 
 
+def pack(tree: Path, archive: Path) -> int:
+    """Returns how many entries it has."""
+    return len(run(["tar", "-cvf", archive, "-C", tree, "."]).splitlines())
+
+
 def real_tree(filesystem: Filesystem, archive: Path, entries: int) -> Rows:
     (target,) = filesystem.a.new_directories(1)
     yield (
@@ -107,7 +112,7 @@ def compare(directory: Path, options: Namespace, results: Results, slow_sync: bo
 
         if "files" in options.sections:
             archive = directory / "tree.tar"
-            entries = len(run(["tar", "-cvf", archive, "-C", options.tree, "."]).splitlines())
+            entries = pack(options.tree, archive)
             for filesystem in interleaved([*durable, floor], options.rounds):
                 for rows in (
                     by_ranks(filesystem, 1, options.files),

@@ -58,8 +58,10 @@ def mounted_twice(name: str, command: Command, directory: Path) -> Iterator[File
         yield Filesystem(name, a, b)
 
 
-def bizurfs(cluster: Bizur) -> contextlib.AbstractContextManager[Filesystem]:
-    return mounted_twice(cluster.name, cluster.client("mount"), cluster.directory)
+def bizurfs(cluster: Bizur, options: str = "") -> contextlib.AbstractContextManager[Filesystem]:
+    name = f"{cluster.name} -o {options}" if options else cluster.name
+    command = cluster.client("mount", *(["-o", options] if options else []))
+    return mounted_twice(name, command, cluster.directory)
 
 
 def juicefs(metadata: Cluster) -> contextlib.AbstractContextManager[Filesystem]:

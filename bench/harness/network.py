@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import os
 import subprocess
 import time
 from argparse import Namespace
@@ -10,9 +11,10 @@ from pathlib import Path
 
 from . import mounts, tools
 from .clusters import Bizur
+from .filesystem import pack, real_tree
 from .processes import BenchError, Command, run, started, words
-from .results import OURS, Results, Sample
-from .targets import LINK_MEGABITS, ROUND_TRIPS_MS
+from .results import OURS, Results, Sample, interleaved
+from .targets import FIRST_RELEASE, LINK_MEGABITS, ROUND_TRIPS_MS
 
 DELAY_LINE = Path(__file__).parents[2] / "scripts" / "delay-line"
 # Reserved for documentation, and routed nowhere from these namespaces.
@@ -127,3 +129,29 @@ def measure(directory: Path, options: Namespace, results: Results) -> None:
                     ):
                         sample = transfer(network, view, direction, megabits)
                         results.add(f"{direction} over {megabits} Mbit/s", OURS, sample)
+
+
+class FirstRelease(SpreadBizur):
+    name = FIRST_RELEASE
+    first_port = 7511
+
+    def binary(self) -> str:
+        return os.environ["BIZURFS_RELEASE_BINARY"]
+
+
+def compare_with_release(directory: Path, options: Namespace, results: Results) -> None:
+    network, archive = Network(directory), directory / "tree.tar"
+    entries = pack(options.tree, archive)
+    with (
+        network.built(),
+        SpreadBizur(network) as new,
+        FirstRelease(network) as old,
+        mounts.bizurfs(new) as ours,
+        mounts.bizurfs(old) as released,
+        network.delayed(2),
+    ):
+        new.leader()
+        old.leader()
+        for filesystem in interleaved([ours, released], options.rounds):
+            for name, sample in real_tree(filesystem, archive, entries):
+                results.add(f"2 ms apart: {name}", filesystem.name, sample)

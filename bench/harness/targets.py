@@ -7,6 +7,8 @@ from .results import OURS, RATE, Results
 
 ON_ETCD = "JuiceFS/etcd"
 ON_REDIS = "JuiceFS/Redis"
+TUNED = f"{OURS} -o cache=names,append=buffered"
+FIRST_RELEASE = "first release"
 ROUND_TRIPS_MS = (0, 2, 30, 120, 300)
 LINK_MEGABITS = (20, 100, 1000)
 
@@ -107,7 +109,7 @@ def fills(experiment: str) -> list[Target]:
 
 TARGETS = [
     faster("set, depth 64", "etcd", 5),
-    faster("set, depth 64", "ZooKeeper", 2),
+    faster("set, depth 64", "ZooKeeper", 2.5),
     tighter("set, depth 64", 1),
     faster("set, depth 1", "ZooKeeper", 1),
     faster("get, depth 64", "etcd", 5),
@@ -128,6 +130,24 @@ TARGETS = [
     faster("stat from a second mount, cold", ON_ETCD, 5),
     faster("tar x", ON_ETCD, 5),
     faster("rm -r", ON_ETCD, 5),
+    *(faster(job, ON_REDIS, 2) for job in ("tar x", "git clone", "rm -r")),
+    faster("git status, ten times", ON_REDIS, 1),
+    faster("find -ls, warm", ON_REDIS, 1),
+    faster("stat five levels down, warm", ON_REDIS, 0.8),
+    faster("grep -r on the other mount, cold", ON_REDIS, 1),
+    faster("grep -r on the other mount, warm", ON_REDIS, 2),
+    faster("two mounts creating in one directory", ON_REDIS, 1),
+    faster("random 4 KiB reads on the other mount", ON_REDIS, 0.4),
+    faster("write 256 MiB and sync", ON_REDIS, 0.6, "mib_per_second"),
+    faster("read 256 MiB on the other mount", ON_REDIS, 0.7, "mib_per_second"),
+    faster("appends of one line", ON_REDIS, 0.06),
+    Target(
+        f"appends of one line, buffered: rate against {ON_REDIS}",
+        Figure("appends of one line", (TUNED,), RATE),
+        Figure("appends of one line", (ON_REDIS,), RATE),
+        at_least=1,
+    ),
+    faster("2 ms apart: tar x", FIRST_RELEASE, 1.5),
     faster("sequential write", "local disk, 3 copies", 0.5, "mib_per_second"),
     *(holds(f"{call} in one directory") for call in ("create", "lookup")),
     holds("entries listed"),
