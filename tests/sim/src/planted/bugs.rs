@@ -225,7 +225,7 @@ pub const BUGS: &[Bug] = &[
             find: "now < lease.expires_at)?;\n        lease.used_at = now;",
             replace: "PLANTED || FOUND",
         }],
-        caught_by: &["leases::a_lapsed_session_does_not_let_a_deposed_leader_answer"],
+        caught_by: &["leases::a_read_after_its_session_has_lapsed_waits_for_a_confirmation"],
         seldom_caught_by: &[],
     },
     Bug {

@@ -2,7 +2,7 @@
 
 use bizur::Key;
 use bizur::internals::{LEASE_TERM, Message, PeerMessage};
-use bizurfs_sim::world::{Caller, Fate, Peer, Shape};
+use bizurfs_sim::world::{Caller, Fate, Shape};
 
 use crate::stage::*;
 
@@ -87,14 +87,20 @@ fn a_dead_holder_delays_writers_by_one_term_once() {
     });
 }
 
+/// A holder whose leader cannot tell whether it still leads. It would otherwise soon step down.
+fn holder_of_an_unconfirmed_leader(stage: &mut Stage) -> Caller {
+    let (holder, writer) = holder_and_writer(stage);
+    stage.put(&writer, Y, 5);
+    stage.doom(Fate::Drop, |_, _, message| {
+        matches!(message, Message::Peer { message: PeerMessage::Confirm { .. }, .. })
+    });
+    holder
+}
+
 #[test]
 fn a_read_in_a_session_needs_no_confirmation() {
     play(Shape::default(), |stage| {
-        let (holder, writer) = holder_and_writer(stage);
-        stage.put(&writer, Y, 5);
-        stage.doom(Fate::Drop, |_, _, message| {
-            matches!(message, Message::Peer { message: PeerMessage::Confirm { .. }, .. })
-        });
+        let holder = holder_of_an_unconfirmed_leader(stage);
         let read = stage.begin(&holder, get(Y));
         stage.run_for(millis(10));
         assert_eq!(read.take().map(|outcome| value(outcome.unwrap())), Some(Some(5)));
@@ -104,29 +110,25 @@ fn a_read_in_a_session_needs_no_confirmation() {
 #[test]
 fn a_grant_that_nobody_has_confirmed_does_not_prolong_a_session() {
     play(Shape::default(), |stage| {
-        let ([leader, _, _], (holder, writer)) = (stage.roles(), holder_and_writer(stage));
-        let cut_at = stage.now();
-        stage.partition(&[Peer::Node(leader), holder.peer()]);
-        let write = stage.begin(&writer, put(X, 2));
-        let reader = holder.client.clone();
-        holder.spawn(async move {
-            for number in 0..100 {
-                reader.get(&Key::hashed(number.to_string())).await.ok();
-                reader.runtime().sleep(millis(20)).await;
-            }
-        });
-        stage.run_until(millis(3_000), |_| write.is_done());
-        assert!(stage.now() - cut_at > LEASE_TERM && stage.finish(&write).is_ok());
-        stage.assert_not_stale(&holder, 2);
+        let holder = holder_of_an_unconfirmed_leader(stage);
+        stage.run_for(LEASE_TERM / 2);
+        let key = Key::hashed("another");
+        let bucket = key.bucket();
+        stage.call(&holder, |client| async move { client.get(&key).await }).unwrap();
+        let left = holder.client.fresh_for(bucket);
+        assert!(!left.is_zero() && left <= LEASE_TERM / 2, "the lease has {left:?} left");
     });
 }
 
 #[test]
-fn a_lapsed_session_does_not_let_a_deposed_leader_answer() {
+fn a_read_after_its_session_has_lapsed_waits_for_a_confirmation() {
     play(Shape::default(), |stage| {
-        let ([leader, _, _], (holder, writer)) = (stage.roles(), holder_and_writer(stage));
-        stage.partition(&[Peer::Node(leader), holder.peer()]);
-        stage.put(&writer, X, 2);
-        stage.assert_not_stale(&holder, 2);
+        let holder = holder_of_an_unconfirmed_leader(stage);
+        stage.run_for(LEASE_TERM + millis(10));
+        let read = stage.begin(&holder, get(Y));
+        stage.run_for(millis(100));
+        assert!(!read.is_done(), "a leader that may be deposed has answered");
+        stage.mend_network();
+        assert_eq!(value(stage.finish(&read).unwrap()), Some(5));
     });
 }
