@@ -18,6 +18,9 @@ use crate::Secret;
 
 const IDLE_TIMEOUT_MS: u32 = 10_000;
 const KEEP_ALIVE: Duration = Duration::from_secs(2);
+/// Decides how soon a packet is resent if nothing follows it. Within it, acknowledgements ride on
+/// other packets: at 1 ms, a lone write would cost a third more packets and wake-ups.
+const ACK_DELAY: Duration = Duration::from_millis(5);
 const STREAM_WINDOW_BYTES: u32 = 2 << 20;
 const INITIAL_WINDOW_BYTES: u64 = 256 << 10;
 /// Two of these fit one system call.
@@ -77,10 +80,9 @@ pub(super) fn endpoint(secret: &Secret, local: SocketAddr) -> EndpointConfig {
 }
 
 fn transport(is_loopback: bool) -> TransportConfig {
-    // The delay decides how soon a lost packet is resent. Within it, acknowledgements ride on
-    // answers, unless a gap shows a loss.
+    // A gap shows a loss, and is reported at once.
     let mut acks = AckFrequencyConfig::default();
-    acks.max_ack_delay(Some(Duration::from_millis(1)))
+    acks.max_ack_delay(Some(ACK_DELAY))
         .ack_eliciting_threshold(VarInt::from_u32(7))
         .reordering_threshold(VarInt::from_u32(1));
     let mut congestion = CubicConfig::default();

@@ -33,7 +33,7 @@ use self::numbering::NewestSeq;
 use self::relay::Relay;
 use self::replica::Replica;
 pub(crate) use self::replica::merge;
-pub use self::replica::{Batch, Lane};
+pub use self::replica::{Batch, Lane, Rehearsal};
 use self::scrub::Scrub;
 use self::shard::Shard;
 use self::troubles::Troubles;
@@ -246,6 +246,13 @@ impl Node {
             | Message::PayloadChased(_)
             | Message::Postscript { .. } => {}
         }
+    }
+
+    /// The reads that a request would make now, for a driver whose disk is slow.
+    pub fn rehearsal(&self, request: &Request) -> Option<Rehearsal> {
+        self.shards.get(usize::from(request.bucket.shard))?.leader()?;
+        leader::validate(&self.cx, request).ok()?;
+        self.cx.replica.rehearsal(request)
     }
 
     /// Call every [`TICK`].

@@ -20,7 +20,7 @@ impl NewestSeq {
     pub fn in_headers(replica: &Replica) -> Self {
         let mut newest = Self::default();
         for bucket in replica.buckets().filter(|bucket| bucket.slot != Slot::Control) {
-            if let Ok(header) = decode_record::<Header>(&replica.header(bucket)) {
+            if let Ok(header) = decode_record::<Header>(replica.header(bucket)) {
                 newest.note(header.newest_seq());
             }
         }

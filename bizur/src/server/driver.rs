@@ -13,6 +13,7 @@ use std::time::{Duration, Instant};
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
 use super::ServerError;
+use super::cold_reads::{Deferred, has_waited_for_disk};
 use super::host::Host;
 use super::metrics::Timings;
 use super::poller::Poller;
@@ -109,6 +110,22 @@ impl Driver {
         }
     }
 
+    /// The life of a thread that makes requests' reads ahead of the node.
+    pub(super) fn rehearse(&self, queue: &Mutex<Receiver<Deferred>>) {
+        let next_request = || queue.lock().recv().ok().filter(|_| !self.is_stopped());
+        while let Some((from, request, rehearsal)) = next_request() {
+            let started = Instant::now();
+            rehearsal.run(&*self.store.engine);
+            let was_slow = has_waited_for_disk(started);
+            self.tell(|host, now| {
+                if was_slow {
+                    host.cold_reads.note_slow_read(now);
+                }
+                host.handle_rehearsed(now, from, request);
+            });
+        }
+    }
+
     /// A turn for a thread that leaves commits to the workers.
     pub(super) fn tell(&self, input: impl FnOnce(&mut Host, Instant)) {
         self.turn(false, input);
@@ -134,6 +151,9 @@ impl Driver {
                 fault => self.fail(error_for(fault, &self.store)),
             }
             return None;
+        }
+        if can_commit && has_waited_for_disk(now) {
+            host.cold_reads.note_slow_read(now);
         }
         let commit = host.commits.pop_front_if(|_| can_commit);
         self.schedule(host, now);
@@ -162,6 +182,7 @@ impl Driver {
         self.poller.end();
         let mut host = self.host.lock();
         host.payload_requests = None;
+        host.cold_reads.stop();
         host.endpoint.close_all(Instant::now());
     }
 

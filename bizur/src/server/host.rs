@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 
 use rustc_hash::{FxHashMap, FxHashSet};
 
+use super::cold_reads::ColdReads;
 use super::metrics::Timings;
 use super::request_timer::RequestTimer;
 use super::spares::Spares;
@@ -13,7 +14,7 @@ use crate::Address;
 use crate::net::{Endpoint, Event};
 use crate::path::LinkError;
 use crate::protocol::{Batch, Effect, Fault, Lane, Node, TICK};
-use crate::wire::{Answer, Message, Route, Wanted};
+use crate::wire::{Answer, Message, Request, Route, Wanted};
 
 /// Batches taken off the socket before the node answers any, so that a flood cannot starve it.
 const RECEIVES_PER_TURN: usize = 4;
@@ -28,6 +29,7 @@ pub(super) struct Host {
     pub(super) payload_requests: Option<SyncSender<(Route, Wanted)>>,
     /// Those that are queued or being read. A slow disk must not make each a second time.
     pub(super) open_payload_requests: FxHashSet<(Route, Wanted)>,
+    pub(super) cold_reads: ColdReads,
     /// When the poller's timer fires.
     pub(super) wakes_at: Instant,
     started: Instant,
@@ -44,6 +46,7 @@ impl Host {
         node: Node,
         endpoint: Endpoint,
         payload_requests: SyncSender<(Route, Wanted)>,
+        cold_reads: ColdReads,
     ) -> Self {
         Self {
             node,
@@ -51,6 +54,7 @@ impl Host {
             commits: VecDeque::new(),
             payload_requests: Some(payload_requests),
             open_payload_requests: FxHashSet::default(),
+            cold_reads,
             wakes_at: started,
             started,
             next_tick: started,
@@ -88,7 +92,11 @@ impl Host {
                 }
                 Event::Message(from, _, message) => {
                     self.requests.note_received(now, &message);
-                    self.node.handle_message(arrived_by, from, message)
+                    let is_deferred = matches!(&message, Message::Request(request)
+                        if self.cold_reads.defers(now, &self.node, &from, request));
+                    if !is_deferred {
+                        self.node.handle_message(arrived_by, from, message);
+                    }
                 }
                 Event::Failed(address, error) => self.report(now, address, error),
             }
@@ -100,6 +108,11 @@ impl Host {
             self.node.handle_tick(now - self.started);
             self.requests.forget_dropped(now);
         }
+    }
+
+    pub(super) fn handle_rehearsed(&mut self, now: Instant, from: Route, request: Request) {
+        self.cold_reads.note_back(&request);
+        self.node.handle_message(now - self.started, from, Message::Request(request));
     }
 
     pub(super) fn handle_committed(&mut self, now: Instant, lane: Lane) {

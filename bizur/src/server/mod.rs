@@ -1,6 +1,7 @@
 //! A running node: the protocol, with a socket, a disk and a clock around it.
 
 mod cluster_file;
+mod cold_reads;
 mod driver;
 mod error;
 mod healing;

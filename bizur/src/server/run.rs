@@ -9,6 +9,7 @@ use std::time::Instant;
 
 use parking_lot::Mutex;
 
+use super::cold_reads::{ColdReads, QUEUED_REQUESTS};
 use super::driver::{Driver, WORKERS};
 use super::host::Host;
 use super::poller::Poller;
@@ -18,6 +19,7 @@ use crate::net::{Endpoint, Socket};
 use crate::storage::Store;
 
 const PAYLOAD_READERS: usize = 4;
+const RECORD_READERS: usize = 8;
 const QUEUED_PAYLOAD_REQUESTS: usize = 1024;
 
 /// Dropping it stops the node, and frees its port and data directory.
@@ -56,7 +58,9 @@ impl Run {
         let poller = Poller::new(socket.as_fd()).map_err(ServerError::system)?;
         let endpoint = Endpoint::server(socket, &options.secret);
         let (payload_requests, requested_payloads) = mpsc::sync_channel(QUEUED_PAYLOAD_REQUESTS);
-        let host = Host::new(Instant::now(), node, endpoint, payload_requests);
+        let (deferring, deferred) = mpsc::sync_channel(QUEUED_REQUESTS);
+        let cold_reads = ColdReads::new(deferring);
+        let host = Host::new(Instant::now(), node, endpoint, payload_requests, cold_reads);
         let driver = Arc::new(Driver::new(host, poller, store));
         // This first turn also sets the timer going.
         upkeep::report_space(&driver).map_err(|cause| driver.store.failure(&cause))?;
@@ -72,6 +76,12 @@ impl Run {
         for requests in std::iter::repeat_n(requested_payloads, PAYLOAD_READERS) {
             run.spawn("bizur-reader", move |driver| {
                 driver.serve_payloads(&requests);
+                Ok(())
+            })?;
+        }
+        for deferred in std::iter::repeat_n(Arc::new(Mutex::new(deferred)), RECORD_READERS) {
+            run.spawn("bizur-rehearse", move |driver| {
+                driver.rehearse(&deferred);
                 Ok(())
             })?;
         }

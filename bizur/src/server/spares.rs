@@ -6,7 +6,7 @@ use crate::net::Endpoint;
 use crate::wire::{Message, Route};
 
 /// Also what a write loses when a replica that it counted on is slow or gone.
-const DELAY: Duration = Duration::from_millis(2);
+const DELAY: Duration = Duration::from_millis(5);
 
 #[derive(Default)]
 pub(super) struct Spares {

@@ -37,7 +37,7 @@ pub(super) fn on_a_thread() -> Scheduler {
 }
 
 pub(super) struct Journaled {
-    engine: Arc<dyn Storage>,
+    pub(super) engine: Arc<dyn Storage>,
     devices: Devices,
     progress: Arc<Progress>,
     layers: Arc<RwLock<Layers>>,

@@ -1,48 +1,37 @@
 //! The changes that one journal holds, in key order.
+//!
+//! Each commit adds to this before it is acknowledged, and most of it is never read: nobody asks for
+//! a bucket's head, or for the records of a shard that another node leads. So keys are kept in
+//! sections, and a section is put in order only when it is first read.
 
-use std::cmp::Ordering;
 use std::collections::BTreeMap;
+use std::ops::Bound::{Excluded, Included};
 use std::ops::Range;
+use std::sync::OnceLock;
 
-/// Each commit adds to this before it is acknowledged, and cache misses are most of the cost. So
-/// values are appended to one buffer, and most comparisons of keys follow no pointer.
+use smallvec::SmallVec;
+
 #[derive(Default)]
 pub(super) struct Layer {
-    /// `None` is a delete.
-    index: BTreeMap<Key, Option<Range<u32>>>,
-    values: Vec<u8>,
+    sections: BTreeMap<u32, Section>,
+    /// Keys and values, in the order in which they came.
+    bytes: Vec<u8>,
 }
 
-#[derive(PartialEq, Eq)]
-struct Key {
-    /// The first bytes, padded with zeros. They hold all of a bucket's name.
-    start: u64,
-    bytes: Box<[u8]>,
+type Place = Range<u32>;
+/// `None` is a delete.
+type Index = BTreeMap<SmallVec<[u8; 32]>, Option<Place>>;
+
+#[derive(Default)]
+struct Section {
+    /// The keys and values that came before there was an index.
+    log: Vec<(Place, Option<Place>)>,
+    index: OnceLock<Index>,
 }
 
-impl Key {
-    const START_BYTES: usize = size_of::<u64>();
-
-    fn new(bytes: &[u8]) -> Self {
-        let mut start = [0; Self::START_BYTES];
-        start.iter_mut().zip(bytes).for_each(|(padded, byte)| *padded = *byte);
-        Self { start: u64::from_be_bytes(start), bytes: bytes.into() }
-    }
-}
-
-impl Ord for Key {
-    fn cmp(&self, other: &Self) -> Ordering {
-        self.start.cmp(&other.start).then_with(|| match (self.bytes.len(), other.bytes.len()) {
-            (ours, theirs) if ours.min(theirs) <= Self::START_BYTES => ours.cmp(&theirs),
-            _ => self.bytes.cmp(&other.bytes),
-        })
-    }
-}
-
-impl PartialOrd for Key {
-    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
-        Some(self.cmp(other))
-    }
+/// The first bytes, which say what a key is and of which shard. They sort as their keys do.
+fn section_of(key: &[u8]) -> u32 {
+    (0..3).fold(0, |section, at| section << 8 | u32::from(key.get(at).copied().unwrap_or(0)))
 }
 
 impl Layer {
@@ -50,36 +39,68 @@ impl Layer {
         &mut self,
         changes: impl Iterator<Item = (&'a [u8], Option<&'a [u8]>)>,
     ) {
+        let mut keep = |bytes: &[u8]| {
+            let start = self.bytes.len() as u32;
+            self.bytes.extend_from_slice(bytes);
+            start..self.bytes.len() as u32
+        };
         for (key, value) in changes {
-            let place = value.map(|value| {
-                let start = self.values.len() as u32;
-                self.values.extend_from_slice(value);
-                start..self.values.len() as u32
-            });
-            self.index.insert(Key::new(key), place);
+            let section = self.sections.entry(section_of(key)).or_default();
+            match section.index.get_mut() {
+                Some(index) => _ = index.insert(SmallVec::from_slice(key), value.map(&mut keep)),
+                None => section.log.push((keep(key), value.map(&mut keep))),
+            }
         }
     }
 
     /// `None` if the key is unchanged, `Some(None)` if it is deleted.
     pub(super) fn get(&self, key: &[u8]) -> Option<Option<&[u8]>> {
-        self.index.get(&Key::new(key)).map(|place| self.value(place))
+        self.index(self.sections.get(&section_of(key))?).get(key).map(|place| self.value(place))
     }
 
+    /// Builds no index.
     pub(super) fn all(&self) -> impl Iterator<Item = (&[u8], Option<&[u8]>)> {
-        self.index.iter().map(|(key, place)| (&*key.bytes, self.value(place)))
+        self.sections.values().flat_map(|section| match section.index.get() {
+            Some(index) => index.iter().map(|(key, place)| (&**key, self.value(place))).collect(),
+            None => {
+                let latest_first = section.log.iter().rev();
+                let mut changes =
+                    Vec::from_iter(latest_first.map(|(key, it)| (self.at(key), self.value(it))));
+                changes.sort_by_key(|(key, _)| *key);
+                changes.dedup_by_key(|(key, _)| *key);
+                changes
+            }
+        })
     }
 
-    pub(super) fn range(
-        &self,
-        from: &[u8],
-        to: &[u8],
-    ) -> impl Iterator<Item = (&[u8], Option<&[u8]>)> {
-        let changes = self.index.range(Key::new(from)..Key::new(to));
-        changes.map(|(key, place)| (&*key.bytes, self.value(place)))
+    pub(super) fn range<'a>(
+        &'a self,
+        from: &'a [u8],
+        to: &'a [u8],
+    ) -> impl Iterator<Item = (&'a [u8], Option<&'a [u8]>)> {
+        let sections = self.sections.range(section_of(from)..=section_of(to));
+        let in_range = move |(_, section)| {
+            self.index(section).range::<[u8], _>((Included(from), Excluded(to)))
+        };
+        sections.flat_map(in_range).map(|(key, place)| (&**key, self.value(place)))
     }
 
-    fn value(&self, place: &Option<Range<u32>>) -> Option<&[u8]> {
-        place.as_ref().map(|place| &self.values[place.start as usize..place.end as usize])
+    fn index<'a>(&self, section: &'a Section) -> &'a Index {
+        section.index.get_or_init(|| {
+            let mut index = Index::new();
+            for (key, value) in &section.log {
+                index.insert(SmallVec::from_slice(self.at(key)), value.clone());
+            }
+            index
+        })
+    }
+
+    fn value(&self, place: &Option<Place>) -> Option<&[u8]> {
+        place.as_ref().map(|place| self.at(place))
+    }
+
+    fn at(&self, place: &Place) -> &[u8] {
+        &self.bytes[place.start as usize..place.end as usize]
     }
 }
 
@@ -88,12 +109,25 @@ mod tests {
     use super::*;
 
     #[test]
-    fn keys_sort_as_their_bytes_do() {
-        let mut random = fastrand::Rng::with_seed(1);
-        let mut key = || Vec::from_iter((0..random.usize(..12)).map(|_| random.u8(..9) / 8));
-        for _ in 0..10_000 {
-            let (a, b) = (key(), key());
-            assert_eq!(Key::new(&a).cmp(&Key::new(&b)), a.cmp(&b), "{a:?} {b:?}");
+    fn it_agrees_with_an_ordered_map_whenever_it_is_first_read() {
+        for seed in 0..300 {
+            let mut random = fastrand::Rng::with_seed(seed);
+            let mut bytes = || Vec::from_iter((0..random.usize(..6)).map(|_| random.u8(..3)));
+            let (mut layer, mut model) = (Layer::default(), BTreeMap::new());
+            for step in 1..200 {
+                let (key, value) = (bytes(), Some(bytes()).filter(|value| value.len() > 1));
+                layer.extend([(&key[..], value.as_deref())].into_iter());
+                model.insert(key, value);
+                let expected = || model.iter().map(|(key, value)| (&key[..], value.as_deref()));
+                assert!(layer.all().eq(expected()), "seed {seed}");
+                if step % (seed + 1) == 0 {
+                    let (one, other) = (bytes(), bytes());
+                    assert_eq!(layer.get(&one), model.get(&one).map(Option::as_deref));
+                    let (from, to) = (one.as_slice().min(&other), one.as_slice().max(&other));
+                    let within = expected().filter(|(key, _)| (from..to).contains(key));
+                    assert!(layer.range(from, to).eq(within), "seed {seed}");
+                }
+            }
         }
     }
 }

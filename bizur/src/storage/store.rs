@@ -20,6 +20,8 @@ use crate::{ServerError, Space};
 pub struct Store {
     /// Behind journals, if on a disk.
     pub records: Arc<dyn Storage>,
+    /// Without the journals, so that a slow read of it holds up no commit.
+    pub(crate) engine: Arc<dyn Storage>,
     pub(crate) payloads: Box<dyn Payloads>,
     /// Last, so that the lock outlives the engine.
     home: Home,
@@ -36,7 +38,8 @@ enum Home {
 impl Store {
     pub(crate) fn in_memory() -> Self {
         let payloads = Box::new(MemoryPayloads::default());
-        Self { records: Arc::new(MemoryStorage::default()), payloads, home: Home::Memory }
+        let records = Arc::new(MemoryStorage::default());
+        Self { engine: records.clone(), records, payloads, home: Home::Memory }
     }
 
     /// Locks a data directory, and sets it up if it is empty. One that is damaged is left as it is.
@@ -45,7 +48,13 @@ impl Store {
         let records = Arc::new(directory.open(engine)?);
         let payloads = PayloadFiles::open(directory.path());
         let payloads = Box::new(payloads.map_err(|cause| directory.failure(&cause))?);
-        Ok(Self { records: records.clone(), payloads, home: Home::Disk(records, directory) })
+        let engine = records.engine.clone();
+        Ok(Self {
+            records: records.clone(),
+            engine,
+            payloads,
+            home: Home::Disk(records, directory),
+        })
     }
 
     /// Opens what a stopped node's directory still holds, and says what may be missing. Changes to
@@ -67,7 +76,7 @@ impl Store {
 
     fn over(records: Arc<dyn Storage>, directories: Vec<Directory>) -> Self {
         let payloads = Box::new(salvage::payloads(&directories));
-        Self { records, payloads, home: Home::Salvage(directories) }
+        Self { engine: records.clone(), records, payloads, home: Home::Salvage(directories) }
     }
 
     /// The earlier, damaged contents that are kept in a data directory.

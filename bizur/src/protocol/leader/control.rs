@@ -43,7 +43,7 @@ impl Leader {
     pub(super) fn draft_control(&mut self, cx: &mut Context, work: &mut Work) -> Option<Proposal> {
         if self.control.is_none() {
             return Some(Proposal {
-                header: cx.replica.header(self.bucket(Slot::Control)),
+                header: cx.replica.header(self.bucket(Slot::Control)).to_vec().into(),
                 ..Proposal::default()
             });
         }

@@ -29,6 +29,7 @@ pub use self::header::Header;
 use self::janitor::Janitor;
 use self::leases::Leases;
 use self::memory::Memory;
+pub use self::queue::validate;
 use self::queue::{Job, Response, Work};
 use super::context::{Context, Peer};
 use crate::ids::{Ballot, BucketId, BucketVersion, NodeId, ShardId, Slot};

@@ -133,7 +133,7 @@ impl Leader {
 }
 
 /// Our client checks all this first. The keys here carry its one byte of key space.
-fn validate(cx: &Context, request: &Request) -> Result<()> {
+pub fn validate(cx: &Context, request: &Request) -> Result<()> {
     let key = |key: &[u8]| limits::check("bytes in a key", key.len(), limits::KEY_BYTES + 1);
     let steps = |count| limits::check("steps in a request", count, limits::TRANSACTION_STEPS);
     let require =

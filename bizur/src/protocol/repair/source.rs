@@ -59,7 +59,7 @@ impl Context {
             CopyProgress::Before(key) => Some(key),
             _ => None,
         };
-        let header = self.replica.header(bucket);
+        let header = self.replica.header(bucket).to_vec().into();
         let mut page = CopyPage {
             catch_up,
             version,

@@ -35,7 +35,7 @@ impl Replica {
 
     pub fn digest_span(&self, bucket: BucketId, from: &[u8]) -> (u64, usize, Option<Cursor>) {
         let mut hasher = Xxh3::new();
-        hasher.update(&self.header(bucket));
+        hasher.update(self.header(bucket));
         let (mut rows, mut bytes, mut next) = (0, 0, None);
         self.scan_rest(bucket, from, &mut |key, record| {
             let encoded = crate::codec::encode(&(&key, record));

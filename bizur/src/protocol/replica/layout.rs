@@ -1,7 +1,8 @@
 //! The keys and records that a node stores. Changing any of them changes the format.
 
-use bytes::{BufMut, Bytes};
+use bytes::Bytes;
 use serde::{Deserialize, Serialize};
+use smallvec::SmallVec;
 
 use crate::codec::RECORD_FORMAT;
 use crate::ids::{Ballot, BucketId, BucketVersion, NodeId, ShardId, Slot};
@@ -27,6 +28,9 @@ pub const RECORD_PREFIX_BYTES: usize = 10;
 /// Tells apart a bucket's live records from a copy under way and from those awaiting deletion.
 pub type Generation = u32;
 
+/// Most keys need no allocation.
+pub type StoredKey = SmallVec<[u8; 64]>;
+
 #[derive(Serialize, Deserialize)]
 pub struct Identity {
     pub node: NodeId,
@@ -41,51 +45,46 @@ pub struct Vote {
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Head {
+pub struct Head<Header = Bytes> {
     pub version: BucketVersion,
     pub generation: Generation,
-    pub header: Bytes,
+    pub header: Header,
 }
 
 pub fn shard_key(tag: u8, shard: ShardId) -> Bytes {
     [&[tag][..], &shard.to_be_bytes()].concat().into()
 }
 
-fn bucket_key(tag: u8, bucket: BucketId, room: usize) -> Vec<u8> {
+fn bucket_key(tag: u8, bucket: BucketId) -> StoredKey {
     let (kind, index) = match bucket.slot {
         Slot::Records(index) => (0, index),
         Slot::Blobs(index) => (1, index.into()),
         Slot::Control => (2, 0),
     };
-    let mut key = Vec::with_capacity(6 + room);
-    key.put_u8(tag);
-    key.put_u16(bucket.shard);
-    key.put_u8(kind);
-    key.put_u16(index);
+    let ([shard_high, shard_low], [high, low]) = (bucket.shard.to_be_bytes(), index.to_be_bytes());
+    SmallVec::from_slice(&[tag, shard_high, shard_low, kind, high, low])
+}
+
+pub fn head_key(bucket: BucketId) -> StoredKey {
+    bucket_key(HEAD, bucket)
+}
+
+pub fn garbage_key(bucket: BucketId, generation: Generation) -> StoredKey {
+    let mut key = bucket_key(GARBAGE, bucket);
+    key.extend_from_slice(&generation.to_be_bytes());
     key
 }
 
-pub fn head_key(bucket: BucketId) -> Bytes {
-    bucket_key(HEAD, bucket, 0).into()
-}
-
-pub fn garbage_key(bucket: BucketId, generation: Generation) -> Bytes {
-    let mut key = bucket_key(GARBAGE, bucket, 4);
-    key.put_u32(generation);
-    key.into()
-}
-
-pub fn record_key(bucket: BucketId, generation: Generation, key: &[u8]) -> Vec<u8> {
+pub fn record_key(bucket: BucketId, generation: Generation, key: &[u8]) -> StoredKey {
+    let mut stored = bucket_key(RECORD, bucket);
+    stored.extend_from_slice(&generation.to_be_bytes());
     // Engines panic on huge keys. No valid key or bound is this long, so none changes its order.
-    let key = &key[..key.len().min(KEY_BYTES + 8)];
-    let mut stored = bucket_key(RECORD, bucket, 4 + key.len());
-    stored.put_u32(generation);
-    stored.put_slice(key);
+    stored.extend_from_slice(&key[..key.len().min(KEY_BYTES + 8)]);
     stored
 }
 
 /// Above the keys of all that generation's records, and below all later ones.
-pub fn records_end(bucket: BucketId, generation: Generation) -> Vec<u8> {
+pub fn records_end(bucket: BucketId, generation: Generation) -> StoredKey {
     record_key(bucket, generation, &prefix_end(&[]))
 }
 
@@ -101,8 +100,9 @@ pub fn parse_bucket_key(key: &[u8]) -> Option<(BucketId, &[u8])> {
     Some((BucketId { shard: u16::from_be_bytes([shard_high, shard_low]), slot }, rest))
 }
 
-pub fn encode_value(record: &Record) -> Bytes {
-    [&[RECORD_FORMAT][..], &record.version.0.to_be_bytes(), &record.value].concat().into()
+/// Its parts.
+pub fn encode_value<T>(record: &Record, take: impl FnOnce(&[&[u8]]) -> T) -> T {
+    take(&[&[RECORD_FORMAT], &record.version.0.to_be_bytes(), &record.value])
 }
 
 pub fn decode_value(stored: Bytes) -> Option<Record> {
@@ -123,14 +123,14 @@ mod tests {
     fn keys_are_pinned() {
         let bucket = BucketId { shard: 0x0102, slot: Slot::Records(0x0304) };
         assert_eq!(shard_key(VOTE, 7), &b"v\0\x07"[..]);
-        assert_eq!(head_key(bucket), &b"h\x01\x02\0\x03\x04"[..]);
-        assert_eq!(record_key(bucket, 9, b"k"), b"r\x01\x02\0\x03\x04\0\0\0\x09k");
+        assert_eq!(&head_key(bucket)[..], b"h\x01\x02\0\x03\x04");
+        assert_eq!(&record_key(bucket, 9, b"k")[..], b"r\x01\x02\0\x03\x04\0\0\0\x09k");
         for (slot, bytes) in
             [(Slot::Blobs(5), b"g\0\x01\x01\0\x05"), (Slot::Control, b"g\0\x01\x02\0\0")]
         {
             let bucket = BucketId { shard: 1, slot };
             let key = garbage_key(bucket, 9);
-            assert_eq!(key, [&bytes[..], &[0, 0, 0, 9]].concat());
+            assert_eq!(key[..], [&bytes[..], &[0, 0, 0, 9]].concat());
             assert_eq!(parse_bucket_key(&key), Some((bucket, &[0, 0, 0, 9][..])));
         }
     }
@@ -138,7 +138,7 @@ mod tests {
     #[test]
     fn records_are_pinned() {
         let ballot = Ballot { instance: 2, election: 3 };
-        let head = Head {
+        let head: Head = Head {
             version: BucketVersion { ballot, counter: 4 },
             generation: 5,
             header: "h".into(),
@@ -157,7 +157,8 @@ mod tests {
         assert_eq!(encode_record(&Levels { floor: 3, enabled: 2 }), [1, 3, 2][..]);
         let sightings = BTreeMap::from([(7u64, Sighting { run: 8, commits: 9 })]);
         assert_eq!(encode_record(&sightings), [1, 1, 7, 8, 9][..]);
-        assert_eq!(encode_value(&record), b"\x01\0\0\0\0\0\0\0\x06v"[..]);
-        assert_eq!(decode_value(encode_value(&record)), Some(record));
+        let value = Bytes::from(encode_value(&record, |parts| parts.concat()));
+        assert_eq!(value, b"\x01\0\0\0\0\0\0\0\x06v"[..]);
+        assert_eq!(decode_value(value), Some(record));
     }
 }

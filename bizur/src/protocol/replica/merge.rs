@@ -54,7 +54,7 @@ impl Survivor {
             true
         })?;
         // Heads lie side by side, so one bad block would otherwise hide dozens of whole buckets.
-        let mut from = vec![layout::RECORD];
+        let mut from = layout::StoredKey::from_slice(&[layout::RECORD]);
         while self.is_damaged
             && let Some((bucket, generation)) = self.first_generation_from(&from)?
         {
@@ -139,7 +139,10 @@ pub fn merge(
         (layout::PLAN.into(), encode_record(&plan)),
     ];
     records.extend((0..shards).map(|id| (layout::shard_key(layout::CONFIG, id), config.clone())));
-    records.extend(newest().map(|(id, (head, _))| (layout::head_key(id), encode_record(head))));
+    records.extend(
+        newest()
+            .map(|(id, (head, _))| (layout::head_key(id).into_vec().into(), encode_record(head))),
+    );
     storage.commit(&Vec::from_iter(records.into_iter().map(|(key, value)| (key, Some(value)))))?;
 
     for (&bucket, copies) in copies.iter().filter(|(_, copies)| copies[0].1.is_damaged) {
@@ -168,7 +171,7 @@ fn fill_gaps(
             let key = layout::record_key(bucket, generation, &key[layout::RECORD_PREFIX_BYTES..]);
             outcome = storage.get(&key).and_then(|held| {
                 match held.and_then(version) < version(value.clone()) {
-                    true => storage.commit(&[(key.into(), Some(value))]),
+                    true => storage.commit(&[(key.into_vec().into(), Some(value))]),
                     false => Ok(()),
                 }
             });
@@ -228,10 +231,11 @@ mod tests {
         records.extend(counter.map(|counter| {
             let version = BucketVersion { ballot: Ballot { instance: 1, election: 1 }, counter };
             let head = Head { version, generation, header: Bytes::new() };
-            (layout::head_key(BUCKET), encode_record(&head))
+            (layout::head_key(BUCKET).into_vec().into(), encode_record(&head))
         }));
-        let value = layout::encode_value(&Record { version: Version(1), value: Bytes::new() });
-        let key = |key| Bytes::from(layout::record_key(BUCKET, generation, &[key]));
+        let record = Record { version: Version(1), value: Bytes::new() };
+        let value = Bytes::from(layout::encode_value(&record, |parts| parts.concat()));
+        let key = |key| Bytes::from(layout::record_key(BUCKET, generation, &[key]).into_vec());
         records.extend(keys.bytes().map(|name| (key(name), value.clone())));
         let storage = Arc::new(MemoryStorage::default());
         let changes = Vec::from_iter(records.into_iter().map(|(key, value)| (key, Some(value))));

@@ -5,6 +5,7 @@ mod garbage;
 mod layout;
 pub mod merge;
 mod recent;
+mod rehearsal;
 mod saved;
 mod store;
 
@@ -13,34 +14,41 @@ use std::collections::{BTreeMap, BTreeSet};
 use bytes::Bytes;
 use rustc_hash::FxHashMap;
 use serde::de::DeserializeOwned;
+use smallvec::SmallVec;
 
 pub use self::digests::Digests;
 use self::layout::Head;
 pub use self::layout::{Generation, Vote};
 use self::recent::{Recent, WriteNumber};
+pub use self::rehearsal::Rehearsal;
 use self::store::Store;
 pub use self::store::{Batch, Lane};
 use super::Fault;
-use crate::codec::{RECORD_FORMAT, decode_record, encode_record};
+use crate::codec::{RECORD_FORMAT, decode_record, encode_into};
 use crate::ids::{BucketId, BucketVersion, ShardId, Slot};
 use crate::key::prefix_end;
 use crate::wire::{Change, Write};
 use crate::{BlobId, Record};
 
+/// Most headers fit. Each would be an allocation that outlives its neighbours, and the holes between
+/// those make every other allocation a cache miss.
+type HeldHead = Head<SmallVec<[u8; 56]>>;
+
 pub struct Replica {
     pub store: Store,
     recent: Recent,
     /// The buckets that were ever written, each with its latest write if that was made here.
-    heads: FxHashMap<BucketId, (Head, Option<WriteNumber>)>,
+    heads: FxHashMap<BucketId, (HeldHead, Option<WriteNumber>)>,
     /// The same buckets in order.
     held: BTreeSet<BucketId>,
     /// Dead generations, and how far each has been deleted.
     garbage: BTreeMap<(BucketId, Generation), Bytes>,
     random: fastrand::Rng,
+    scratch: Vec<u8>,
 }
 
 impl Replica {
-    fn head(&self, bucket: BucketId) -> Option<&Head> {
+    fn head(&self, bucket: BucketId) -> Option<&HeldHead> {
         self.heads.get(&bucket).map(|(head, _)| head)
     }
 
@@ -53,8 +61,8 @@ impl Replica {
         self.head(bucket).map(|head| head.generation)
     }
 
-    pub fn header(&self, bucket: BucketId) -> Bytes {
-        self.head(bucket).map(|head| head.header.clone()).unwrap_or_default()
+    pub fn header(&self, bucket: BucketId) -> &[u8] {
+        self.head(bucket).map_or(&[], |head| &head.header)
     }
 
     /// A bucket that was never written has no header yet.
@@ -63,7 +71,7 @@ impl Replica {
         if bytes.is_empty() {
             return T::default();
         }
-        decode_record(&bytes).unwrap_or_else(|error| {
+        decode_record(bytes).unwrap_or_else(|error| {
             self.store.fail(Fault::Corrupt(format!("header of {bucket:?}: {error}")));
             T::default()
         })
@@ -177,26 +185,37 @@ impl Replica {
     }
 
     pub fn change_in(&mut self, bucket: BucketId, generation: Generation, (key, record): &Change) {
-        let key = layout::record_key(bucket, generation, key).into();
-        self.store.put(Lane::of(bucket.slot), key, record.as_ref().map(layout::encode_value));
+        let (lane, key) = (Lane::of(bucket.slot), layout::record_key(bucket, generation, key));
+        match record {
+            Some(record) => layout::encode_value(record, |it| self.store.put(lane, &key, Some(it))),
+            None => self.store.put(lane, &key, None),
+        }
     }
 
     pub fn finish(&mut self, write: &Write) {
         let generation = self.live_generation(write.bucket);
         let previous = self.heads.get(&write.bucket).and_then(|(_, latest)| *latest);
         let latest = self.recent.push(write, previous);
-        let head = Head { version: write.version, generation, header: write.header.clone() };
+        let head = Head { version: write.version, generation, header: &write.header };
         self.put_head(write.bucket, head, Some(latest));
     }
 
-    fn put_head(&mut self, bucket: BucketId, head: Head, latest: Option<WriteNumber>) {
+    fn put_head(&mut self, bucket: BucketId, head: Head<&Bytes>, latest: Option<WriteNumber>) {
         let lane = Lane::of(bucket.slot);
-        self.store.put(lane, layout::head_key(bucket), Some(encode_record(&head)));
+        self.scratch.clear();
+        encode_into(&head, &mut self.scratch);
+        self.store.put(lane, &layout::head_key(bucket), Some(&[&[RECORD_FORMAT], &self.scratch]));
         self.store.end_atomic_step(lane);
         self.remember_head(bucket, head, latest);
     }
 
-    fn remember_head(&mut self, bucket: BucketId, head: Head, latest: Option<WriteNumber>) {
+    fn remember_head(
+        &mut self,
+        bucket: BucketId,
+        Head { version, generation, header }: Head<impl AsRef<[u8]>>,
+        latest: Option<WriteNumber>,
+    ) {
+        let head = Head { version, generation, header: SmallVec::from_slice(header.as_ref()) };
         if self.heads.insert(bucket, (head, latest)).is_none() {
             self.held.insert(bucket);
         }
@@ -207,7 +226,7 @@ impl Replica {
             return head.generation;
         }
         let generation = self.unused_generation(bucket);
-        let head = Head { version: BucketVersion::default(), generation, header: Bytes::new() };
+        let head = Head { version: BucketVersion::default(), generation, header: [] };
         self.remember_head(bucket, head, None);
         generation
     }
@@ -243,14 +262,14 @@ impl Replica {
     ) {
         self.retire(bucket);
         self.mark_garbage(bucket, generation, false);
-        self.put_head(bucket, Head { version, generation, header }, None);
+        self.put_head(bucket, Head { version, generation, header: &header }, None);
     }
 
     pub fn drop_shard(&mut self, shard: ShardId) {
         for (slot, _) in Vec::from_iter(self.versions(shard)) {
             let bucket = BucketId { shard, slot };
             self.retire(bucket);
-            self.store.put(Lane::of(slot), layout::head_key(bucket), None);
+            self.store.put(Lane::of(slot), &layout::head_key(bucket), None);
             self.store.end_atomic_step(Lane::of(slot));
         }
     }
@@ -264,7 +283,7 @@ impl Replica {
     }
 
     fn mark_garbage(&mut self, bucket: BucketId, generation: Generation, marked: bool) {
-        let marker = marked.then(|| Bytes::from_static(&[RECORD_FORMAT]));
-        self.store.put(Lane::of(bucket.slot), layout::garbage_key(bucket, generation), marker);
+        let marker: Option<&[&[u8]]> = if marked { Some(&[&[RECORD_FORMAT]]) } else { None };
+        self.store.put(Lane::of(bucket.slot), &layout::garbage_key(bucket, generation), marker);
     }
 }

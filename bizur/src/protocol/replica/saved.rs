@@ -6,7 +6,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use serde::de::DeserializeOwned;
 
-use super::layout::{self, Identity, Vote};
+use super::layout::{self, Head, Identity, Vote};
 use super::{Lane, Recent, Replica, Store};
 use crate::codec::{decode_record, encode_record};
 use crate::ids::{BucketId, NodeId, ShardId};
@@ -36,6 +36,7 @@ impl Replica {
             garbage: Default::default(),
             recent: Recent::default(),
             random: fastrand::Rng::with_seed(seed),
+            scratch: Vec::new(),
         };
         let node =
             identity.as_ref().map_or_else(|| replica.random.u64(..), |identity| identity.node);
@@ -60,7 +61,7 @@ impl Replica {
             return Err(missing());
         }
         for_each_bucket(&*storage, layout::HEAD, |bucket, _, value| {
-            replica.remember_head(bucket, decode_record(&value).ok()?, None);
+            replica.remember_head(bucket, decode_record::<Head>(&value).ok()?, None);
             (bucket.shard < map.shards()).then_some(())
         })?;
         for_each_bucket(&*storage, layout::GARBAGE, |bucket, rest, _| {

@@ -6,7 +6,7 @@ use std::ops::Bound;
 use std::sync::Arc;
 use std::time::Duration;
 
-use bytes::Bytes;
+use bytes::{Bytes, BytesMut};
 
 use super::layout;
 use crate::BlobId;
@@ -21,6 +21,8 @@ const BATCH_BYTES: usize = 16 << 20;
 const BACKLOG_BYTES: usize = 64 << 20;
 /// Messages that may wait for one batch. The protocol asks again for those dropped.
 const HELD_MESSAGES: usize = 1 << 15;
+/// Keys and values are cut from blocks of this size, which saves two allocations for each.
+const BLOCK_BYTES: usize = 16 << 10;
 
 /// Two series of commits, so that records never wait behind blob contents.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -64,6 +66,7 @@ struct Unsynced {
 pub struct Store {
     storage: Arc<dyn Storage>,
     lanes: [VecDeque<Unsynced>; 2],
+    block: BytesMut,
     /// For each lane, in the whole life of the data. Each commit stores its own number.
     synced_commits: [u64; 2],
     failed: Cell<bool>,
@@ -75,6 +78,7 @@ impl Store {
         Self {
             storage,
             lanes: Default::default(),
+            block: BytesMut::new(),
             synced_commits,
             failed: Cell::new(false),
             fault: RefCell::default(),
@@ -134,7 +138,21 @@ impl Store {
         &mut batches[last]
     }
 
-    pub fn put(&mut self, lane: Lane, key: Bytes, value: Option<Bytes>) {
+    fn copy(&mut self, parts: &[&[u8]]) -> Bytes {
+        let bytes = parts.iter().map(|part| part.len()).sum();
+        if bytes > BLOCK_BYTES / 4 {
+            return parts.concat().into();
+        }
+        if self.block.capacity() < bytes {
+            self.block.reserve(BLOCK_BYTES);
+        }
+        parts.iter().for_each(|part| self.block.extend_from_slice(part));
+        self.block.split().freeze()
+    }
+
+    /// The value comes in parts.
+    pub fn put(&mut self, lane: Lane, key: &[u8], value: Option<&[&[u8]]>) {
+        let (key, value) = (self.copy(&[key]), value.map(|parts| self.copy(parts)));
         let batch = self.open_batch(lane);
         batch.bytes += 128 + key.len() + value.as_ref().map_or(0, Bytes::len);
         batch.changes.insert(key, value);
@@ -154,7 +172,7 @@ impl Store {
 
     /// Writes something that no acknowledgement, in either lane, may get ahead of.
     pub fn put_promise(&mut self, key: Bytes, value: Bytes) {
-        self.put(Lane::Records, key, Some(value));
+        self.put(Lane::Records, &key, Some(&[&value]));
         self.open_batch(Lane::Records).has_promise = true;
     }
 
