@@ -61,6 +61,9 @@ pub enum Command {
     /// Write the man pages and shell completions, for packagers
     #[command(hide = true)]
     Manual(manual::Args),
+    /// Wait in the kernel on a mount's behalf
+    #[command(hide = true)]
+    Notifier,
 }
 
 #[derive(Subcommand)]

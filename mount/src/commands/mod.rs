@@ -20,8 +20,8 @@ pub mod umount;
 use anyhow::Result;
 
 use crate::arguments::{Arguments, Benchmark, Command};
-use crate::bench;
 use crate::mounting::background;
+use crate::{bench, fuse};
 
 pub fn run(Arguments { command, connection }: Arguments) -> Result<()> {
     match command {
@@ -49,6 +49,7 @@ pub fn run(Arguments { command, connection }: Arguments) -> Result<()> {
             bench::run(&connection.connect(connection.options()).await?, args).await
         }),
         Command::Manual(args) => manual::run(&args),
+        Command::Notifier => Ok(fuse::run_notifier()?),
     }
 }
 

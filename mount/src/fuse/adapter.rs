@@ -11,9 +11,9 @@ use fsmeta::{Error, Handle, Ino, Kind, NewInode, RenameMode, Seek, SetAttr, SetT
 use fuser::{
     BsdFileFlags, CopyFileRangeFlags, Errno, FileHandle, INodeNo, IoctlFlags, KernelConfig,
     LockOwner, OpenFlags, Owner, PollEvents, PollFlags, PollNotifier, RenameFlags, ReplyAttr,
-    ReplyCreate, ReplyData, ReplyDirectory, ReplyEmpty, ReplyEntry, ReplyIoctl, ReplyLock,
-    ReplyLseek, ReplyOpen, ReplyPoll, ReplyStatfs, ReplyStatx, ReplyWrite, ReplyXattr, Request,
-    StatxMask, TimeOrNow, WriteFlags,
+    ReplyCreate, ReplyData, ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyIoctl,
+    ReplyLock, ReplyLseek, ReplyOpen, ReplyPoll, ReplyStatfs, ReplyStatx, ReplyWrite, ReplyXattr,
+    Request, StatxMask, TimeOrNow, WriteFlags,
 };
 
 use super::caller::Caller;
@@ -21,17 +21,18 @@ use super::changes::WriteRequest;
 use super::directories::Place;
 use super::dispatch::Dispatcher;
 use super::files::OpenMode;
-use super::kernel;
+use super::listing_plus::ListingReply;
 use super::locks::{LockReply, LockRequest};
 use super::names::Name;
 use super::paths::Subject;
 use super::reply::{BufferReply, LookupReply};
+use super::{kernel, listing};
 
 // The signatures are `fuser`'s, and would fill most of the file at one argument per line.
 #[rustfmt::skip]
 impl fuser::Filesystem for Dispatcher {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
-        kernel::negotiate(config)
+        kernel::negotiate(config, self.mount.lends_names)
     }
 
     fn lookup(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
@@ -267,7 +268,18 @@ impl fuser::Filesystem for Dispatcher {
     ) {
         let room = reply.remaining_capacity();
         self.serve("readdir", request, ino, reply, async move |mount| {
-            mount.list(Handle(directory.0), offset, room).await
+            mount.list(Handle(directory.0), offset, room / listing::ENTRY_BYTES).await
+        });
+    }
+
+    fn readdirplus(
+        &self, request: &Request, ino: INodeNo, directory: FileHandle, offset: u64,
+        reply: ReplyDirectoryPlus,
+    ) {
+        let (room, kernel) = (reply.remaining_capacity(), self.mount.kernel.clone());
+        let reply = ListingReply { reply, request: request.unique().0, kernel };
+        self.serve("readdir", request, ino, reply, async move |mount| {
+            mount.list_and_lend((ino.0, Handle(directory.0)), offset, room).await
         });
     }
 

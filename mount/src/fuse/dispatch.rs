@@ -12,6 +12,7 @@ use tokio::runtime::Handle;
 
 use super::directories::Place;
 use super::paths::Subject;
+use super::polling::Polling;
 use super::reply::Reply;
 use super::signals::{Pending, Watch};
 use super::{Mount, procfs};
@@ -38,6 +39,7 @@ const CHANGING_NOTHING: [&str; 11] = [
 pub struct Dispatcher {
     pub mount: Arc<Mount>,
     pub runtime: Handle,
+    pub polling: Polling,
 }
 
 impl Dispatcher {
@@ -59,7 +61,10 @@ impl Dispatcher {
         let call = Call { operation, subject, thread, started };
         let mut work = Box::pin(work(self.mount.clone()));
         match work.as_mut().poll(&mut Context::from_waker(Waker::noop())) {
-            Poll::Ready(outcome) => call.finish(&self.mount, reply, outcome),
+            Poll::Ready(outcome) => {
+                call.finish(&self.mount, reply, outcome);
+                self.mount.kernel.device().inspect(|device| self.polling.await_request(device));
+            }
             Poll::Pending => drop(self.runtime.spawn(call.wait(self.mount.clone(), reply, work))),
         }
     }

@@ -1,13 +1,15 @@
 //! What we ask of the kernel: capabilities at the start, and invalidations afterwards.
 
-use std::ffi::OsStr;
 use std::fs::File;
-use std::io::{self, IoSlice, Write};
-use std::os::unix::ffi::OsStrExt;
-use std::sync::{Arc, OnceLock};
+use std::io;
+use std::sync::{Arc, Once, OnceLock};
 
 use fsmeta::Ino;
-use fuser::{INodeNo, InitFlags, KernelConfig, Notifier};
+use fuser::{InitFlags, KernelConfig};
+use parking_lot::Mutex;
+
+use super::notices::{self, Notices};
+use super::notifier::Notifier;
 
 /// Without these a promise would be broken silently. Linux has had them all since 5.11.
 const REQUIRED: InitFlags = InitFlags::FUSE_POSIX_LOCKS
@@ -23,75 +25,78 @@ const WELCOME: InitFlags = InitFlags::FUSE_PARALLEL_DIROPS
     .union(InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP);
 
 /// The most that one write request carries, and so the largest atomic append.
-const WRITE_BYTES: u32 = 1 << 20;
+pub const WRITE_BYTES: u32 = 1 << 20;
 
 /// Read-ahead, write-back and release requests in flight at once.
 const BACKGROUND_REQUESTS: u16 = 128;
 
-pub fn negotiate(config: &mut KernelConfig) -> io::Result<()> {
+pub fn negotiate(config: &mut KernelConfig, lends_names: bool) -> io::Result<()> {
     let too_old = |missing| {
         io::Error::other(format!("this kernel's FUSE lacks {missing}; use Linux 5.11 or later"))
     };
-    let wanted = REQUIRED | (WELCOME & config.capabilities());
+    let mut wanted = REQUIRED | (WELCOME & config.capabilities());
+    wanted.set(InitFlags::FUSE_DO_READDIRPLUS, lends_names);
     config.add_capabilities(wanted).map_err(|missing| too_old(format!("{missing:?}")))?;
     config.set_max_write(WRITE_BYTES).map_err(|_| too_old("large writes".into()))?;
     config.set_max_background(BACKGROUND_REQUESTS).map_err(|_| too_old("read-ahead".into()))?;
     Ok(())
 }
 
-/// No entry has this name.
-const NO_NAME: &[u8] = b"/";
-
 /// Tells the kernel to drop what it caches. It caches nothing before the session is connected.
 #[derive(Clone, Default)]
-pub struct Notifications(Arc<OnceLock<(Notifier, File)>>);
+pub struct Notifications(Arc<Line>);
+
+#[derive(Default)]
+struct Line {
+    device: OnceLock<File>,
+    /// Started when it is first needed.
+    notifier: Mutex<Option<Arc<Notifier>>>,
+}
 
 impl Notifications {
-    pub fn connect(&self, notifier: Notifier, device: File) {
-        self.0.get_or_init(|| (notifier, device));
+    pub fn connect(&self, device: File) {
+        self.0.device.get_or_init(|| device);
+    }
+
+    pub fn device(&self) -> Option<&File> {
+        self.0.device.get()
     }
 
     /// Never blocks, and also voids a reply about this inode that the kernel has yet to install.
     /// False if the kernel has no such inode: a reply that creates it will then count.
     pub fn invalidate_attributes(&self, ino: Ino) -> bool {
-        // `fuser` hides that answer, so we write `fuse_out_header` and the notification ourselves.
-        const INVAL_INODE: u32 = 2;
-        const BYTES: usize = 40;
-        let (unique, no_pages, length) = (0, u64::MAX, 0);
-        let header = [BYTES as u32, INVAL_INODE].map(u32::to_ne_bytes);
-        let rest = [unique, ino.0, no_pages, length].map(u64::to_ne_bytes);
-        let message = [header.as_flattened(), rest.as_flattened()].map(IoSlice::new);
-        self.0.get().is_some_and(|(_, device)| (&*device).write_vectored(&message).is_ok())
+        self.device().is_some_and(|device| notices::invalidate_attributes(device, ino.0).is_ok())
     }
 
     /// Writes back the inode's dirty pages, then drops its pages and attributes.
     pub async fn invalidate_pages(&self, ino: Ino) -> io::Result<()> {
-        // The kernel waits for our answers to reads and writes of those pages, so this needs a
-        // thread that serves no requests.
-        let this = self.clone();
-        let invalidate = move || this.notify(|kernel| kernel.inval_inode(INodeNo(ino.0), 0, 0));
-        tokio::task::spawn_blocking(invalidate).await?
+        let (this, mut notices) = (self.clone(), Notices::default());
+        notices.invalidate_pages(ino.0);
+        tokio::task::spawn_blocking(move || this.deliver(&notices)).await?
     }
 
-    /// Blocks until the directory's lock is free. It also detaches whatever is mounted on the name,
-    /// and `getcwd` fails beneath it.
-    pub fn invalidate_name(&self, parent: u64, name: &[u8]) -> io::Result<()> {
-        self.notify(|kernel| kernel.inval_entry(INodeNo(parent), OsStr::from_bytes(name)))
+    /// The kernel may first wait for other replies, so this needs a thread that serves no requests.
+    pub fn deliver(&self, notices: &Notices) -> io::Result<()> {
+        let Some(device) = self.device().filter(|_| !notices.0.is_empty()) else { return Ok(()) };
+        let delivered = self.notifier(device).and_then(|notifier| notifier.deliver(notices));
+        delivered.unwrap_or_else(|| notices.deliver(device))
     }
 
-    /// Blocks likewise, but is harmless since Linux 6.2. Only for "not found", which is installed
-    /// under that lock: a revalidation is not, and could bring the timeout back.
-    pub fn expire_name(&self, parent: u64, name: &[u8]) -> io::Result<()> {
-        self.notify(|kernel| kernel.expire_entry(INodeNo(parent), OsStr::from_bytes(name)))
-            .or_else(|_| self.invalidate_name(parent, name))
+    fn notifier(&self, device: &File) -> Option<Arc<Notifier>> {
+        let mut notifier = self.0.notifier.lock();
+        if notifier.as_ref().is_none_or(|notifier| notifier.has_ended()) {
+            *notifier = Notifier::start(device).inspect_err(warn_of_no_notifier).ok().map(Arc::new);
+        }
+        notifier.clone()
     }
+}
 
-    /// Blocks until the kernel has taken in our replies to changes and first lookups there.
-    pub fn await_directory_lock(&self, node: u64) -> io::Result<()> {
-        self.invalidate_name(node, NO_NAME)
-    }
-
-    fn notify(&self, send: impl FnOnce(&Notifier) -> io::Result<()>) -> io::Result<()> {
-        self.0.get().map_or(Ok(()), |(kernel, _)| send(kernel))
-    }
+fn warn_of_no_notifier(error: &io::Error) {
+    static WARNED: Once = Once::new();
+    WARNED.call_once(|| {
+        tracing::warn!(
+            "cannot start a helper process: {error}; if this mount is killed, a program that \
+             uses it may hang until `umount -f`"
+        );
+    });
 }

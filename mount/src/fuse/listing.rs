@@ -15,7 +15,7 @@ use super::reply::Opened;
 const PAGE_ENTRIES: usize = 1024;
 
 /// The least that an entry takes up in a reply.
-const ENTRY_BYTES: usize = 32;
+pub const ENTRY_BYTES: usize = 32;
 
 /// How many names one listing remembers as missing.
 const MISSING_NAMES: usize = 1 << 21;
@@ -167,17 +167,17 @@ impl Mount {
         Ok(Opened { handle, flags: FopenFlags::empty() })
     }
 
-    /// Enough entries for `room` bytes, each with the offset of its successor.
+    /// At most `count` entries, each with the offset of its successor.
     pub async fn list(
         &self,
         handle: Handle,
         offset: u64,
-        room: usize,
+        count: usize,
     ) -> Result<Vec<(DirEntry, u64)>> {
         let (_, cursor) =
             self.listings.cursors.lock().get(&handle).cloned().ok_or(Error::BadHandle)?;
         let mut cursor = cursor.lock().await;
-        let entries = cursor.seek(self, offset).await?.iter().take(room / ENTRY_BYTES);
+        let entries = cursor.seek(self, offset).await?.iter().take(count);
         Ok(entries.cloned().zip(offset.saturating_add(1)..).collect())
     }
 }

@@ -4,15 +4,16 @@ use std::mem::replace;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use fsmeta::{Error, Handle, Ino, Kind, Result, Stat};
+use fsmeta::{Attr, Error, Handle, Ino, Kind, Result, Stat};
 use fuser::INodeNo;
+use futures_util::FutureExt;
 
 use super::Mount;
 use super::attribute_cache::Read;
 use super::caller::Caller;
 use super::name_cache::Finding;
 use super::names::Name;
-use super::reply::{Attributes, Found};
+use super::reply::{Attributes, Entry, Found};
 
 /// The lease on a directory, as it was before one of its names was read.
 #[derive(Clone, Copy)]
@@ -41,8 +42,8 @@ impl Mount {
         }
         // An invalidation misses an inode that the kernel has yet to create from this reply.
         let is_held = self.inodes.hand_over(ino);
-        let is_directory = attr.kind == Kind::Directory;
-        let has_moved = is_directory && self.directories.is_elsewhere(ino.0, name.place);
+        let has_moved =
+            attr.kind == Kind::Directory && self.directories.is_elsewhere(ino.0, name.place);
         let mut entry = self.entry(attr, &name);
         if entry.attributes.attr.ino != ino {
             return Ok(Found::Entry(entry));
@@ -51,17 +52,40 @@ impl Mount {
             self.names.note_move(parent, &name.bytes, ino, Instant::now());
             self.shut_gate(parent);
         }
-        let timeout = self.lend_name(&name, Some(ino), lease);
+        let timeout = self.lend_found(&name, &attr, lease);
         entry.timeout = entry.timeout.max(timeout);
-        let may_lend_attributes = match is_directory {
-            true => !self.lends_names || self.is_gate_open(ino.0),
-            // A missed invalidation is made good at the gate of one directory only.
-            false => attr.nlink == 1 || timeout.is_zero(),
-        };
-        if is_held && may_lend_attributes {
+        if is_held && self.may_lend_attributes(&attr, timeout) {
             entry.attributes = self.leased(stat, Some(parent), asked);
         }
         Ok(Found::Entry(entry))
+    }
+
+    /// A lookup for a listing, if that costs no request and the name may be lent. The listing's page
+    /// may be old, so it only says which names to try.
+    pub fn lend_if_cached(&self, name: &Name, listed: Ino) -> Option<Entry> {
+        let asked = Instant::now();
+        let lease = self.lease_on_names(name, asked)?;
+        let stat = self.filesystem.lookup(name.parent, &name.bytes).now_or_never()?.ok()?;
+        let attr = Some(stat.attr).filter(|attr| attr.ino == listed)?;
+        let timeout = self.lend_found(name, &attr, Some(lease));
+        if timeout.is_zero() {
+            return None;
+        }
+        let is_held = self.inodes.hand_over(listed);
+        let mut entry = Entry { timeout, ..self.entry(attr, name) };
+        if is_held && self.may_lend_attributes(&attr, timeout) {
+            entry.attributes = self.leased(stat, Some(name.place.parent), asked);
+        }
+        Some(entry)
+    }
+
+    /// Whether they may go along with a name that is lent for `timeout`.
+    fn may_lend_attributes(&self, attr: &Attr, timeout: Duration) -> bool {
+        match attr.kind {
+            Kind::Directory => !self.lends_names || self.is_gate_open(attr.ino.0),
+            // A missed invalidation is made good at the gate of one directory only.
+            _ => attr.nlink == 1 || timeout.is_zero(),
+        }
     }
 
     /// Looks a name up, and tells the listings under way if it is missing.
@@ -113,6 +137,15 @@ impl Mount {
         let (client, bucket) = (self.filesystem.client(), name.parent.bucket());
         let tenure = client.tenure(bucket)?;
         Some(Lease { tenure, read: Read { asked, fresh_for: client.fresh_for(bucket) } })
+    }
+
+    /// With both names of a moved inode lent, a rename could get past its guard before Linux 6.2.
+    fn lend_found(&self, name: &Name, attr: &Attr, lease: Option<Lease>) -> Duration {
+        let has_one_name = attr.nlink == 1 || attr.kind == Kind::Directory;
+        let has_moved = || {
+            has_one_name && self.names.is_lent_elsewhere(attr.ino, name.place.parent, &name.bytes)
+        };
+        self.lend_name(name, Some(attr.ino), lease.filter(|_| !has_moved()))
     }
 
     fn lend_name(&self, name: &Name, target: Option<Ino>, lease: Option<Lease>) -> Duration {

@@ -17,14 +17,18 @@ mod files;
 mod inodes;
 mod kernel;
 mod listing;
+mod listing_plus;
 mod locks;
 mod lookups;
 mod metrics;
 mod name_cache;
 mod names;
+mod notices;
+mod notifier;
 mod options;
 mod pages;
 mod paths;
+mod polling;
 mod procfs;
 mod rename_guard;
 mod reply;
@@ -34,6 +38,7 @@ mod signals;
 mod workload;
 
 pub use metrics::Metrics;
+pub use notifier::run_notifier;
 pub use options::{MountOptions, Remount};
 pub use session::{mount, require_device};
 

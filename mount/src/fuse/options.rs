@@ -33,6 +33,8 @@ const SWITCHES: &[(&str, Switch)] = &[
     ("allow_other", |options| options.access = SessionACL::All),
     ("allow_root", |options| options.access = SessionACL::RootAndOwner),
     ("auto_unmount", |options| options.auto_unmount = true),
+    ("poll", |options| options.no_poll = false),
+    ("nopoll", |options| options.no_poll = true),
 ];
 
 /// Options that ask for what we always do, that concern access times, which we never update, or
@@ -63,6 +65,7 @@ pub struct MountOptions {
     no_exec: bool,
     sync: bool,
     auto_unmount: bool,
+    no_poll: bool,
     access: SessionACL,
     source: Option<String>,
     cache: Cache,
@@ -78,9 +81,9 @@ pub struct MountOptions {
 enum Cache {
     None,
     /// Everything in the mount, and attributes in the kernel.
-    #[default]
     Lease,
     /// Names in the kernel too.
+    #[default]
     Names,
 }
 
@@ -151,6 +154,10 @@ impl MountOptions {
     /// Timeouts that the user has chosen take the place of loans.
     pub(super) fn lends_names(&self) -> bool {
         self.cache == Cache::Names && self.timeouts == Timeouts::default()
+    }
+
+    pub(super) fn polls(&self) -> bool {
+        !self.no_poll
     }
 
     pub(super) fn buffers_appends(&self) -> bool {
@@ -289,7 +296,7 @@ mod tests {
     #[test]
     fn the_default_is_never_stale() {
         let options = parse("").unwrap();
-        assert!(options.uses_leases());
+        assert!(options.uses_leases() && options.lends_names());
         assert_eq!(options.timeouts().entry + options.timeouts().attributes, Duration::ZERO);
     }
 
@@ -304,6 +311,8 @@ mod tests {
 
     #[test]
     fn caching_can_be_chosen() {
+        let options = parse("cache=lease,nopoll").unwrap();
+        assert!(options.uses_leases() && !options.lends_names() && !options.polls());
         let options = parse("cache=none,entry_timeout=1.5,attr_timeout=2").unwrap();
         assert!(!options.uses_leases());
         assert_eq!(options.timeouts().entry, Duration::from_millis(1500));

@@ -18,7 +18,7 @@ use super::Mount;
 const GENERATION: Generation = Generation(0);
 
 /// Programs size their buffers by this, and each buffer is one request.
-const PREFERRED_IO_BYTES: u32 = 128 << 10;
+pub const PREFERRED_IO_BYTES: u32 = 128 << 10;
 
 const BLOCK_BYTES: u32 = 4096;
 

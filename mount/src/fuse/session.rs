@@ -17,9 +17,10 @@ use super::dispatch::Dispatcher;
 use super::failures::FailureLog;
 use super::kernel::Notifications;
 use super::name_cache::NameCache;
+use super::polling::Polling;
 use super::{Metrics, Mount, MountOptions};
 
-const DEVICE: &str = "/dev/fuse";
+pub(super) const DEVICE: &str = "/dev/fuse";
 
 /// How long programs get to close their files once the mount has been detached.
 const UNMOUNT_PATIENCE: Duration = Duration::from_secs(1);
@@ -129,11 +130,11 @@ pub fn mount(
     });
 
     let config = options.kernel_config(source);
-    let dispatcher =
-        Dispatcher { mount: mount.clone(), runtime: tokio::runtime::Handle::current() };
+    let (runtime, polling) = (tokio::runtime::Handle::current(), Polling::new(options.polls()));
+    let dispatcher = Dispatcher { mount: mount.clone(), runtime, polling };
     let mut session = fuser::Session::new(dispatcher, mount_point, &config).map_err(explain)?;
     let device = session.as_fd().try_clone_to_owned().map_err(explain)?;
-    kernel.connect(session.notifier(), device.into());
+    kernel.connect(device.into());
 
     let unmounter = Some(session.unmount_callable());
     let (end, ended) = oneshot::channel();

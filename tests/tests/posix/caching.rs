@@ -50,7 +50,7 @@ impl Metered {
 #[test]
 fn under_a_lease_a_stat_is_one_lookup_per_name_and_pages_outlast_a_close() {
     require_mounts!();
-    let metered = Metered::start("defaults");
+    let metered = Metered::start("cache=lease");
     wait_until("attributes are cached", || metered.cost("getattr", || metered.stat()) < CALLS / 10);
     assert_eq!(metered.cost("lookup", || metered.stat()), 2 * CALLS);
     let read = || drop(fs::read(metered.mount.join("directory/file")).unwrap());
@@ -77,15 +77,40 @@ fn queries_of_a_database_read_no_page_again_until_it_changes() {
 }
 
 #[test]
-fn the_kernel_can_be_lent_names_and_their_absence() {
+fn the_kernel_is_lent_names_and_their_absence() {
     require_mounts!();
-    let metered = Metered::start("cache=names");
+    let metered = Metered::start("defaults");
     let look = || {
         metered.stat();
         assert!(!metered.mount.join("directory/missing").exists());
     };
     let requests = || metered.cost("lookup", look) + metered.cost("getattr", look);
     wait_until("names are cached", || requests() < CALLS / 10);
+}
+
+#[test]
+fn a_listing_saves_the_lookups_and_shows_what_they_would() {
+    require_mounts!();
+    let metered = Metered::start("defaults");
+    let _other = metered.cluster.mount_args("b", &["-o", "cache=lease"]);
+    let shell = |script: &str| metered.cluster.shell(script).success();
+    shell(
+        "cd b/directory; seq 200 | xargs touch; mkdir inner; ln -s file symlink; ln 1 link
+        mkfifo fifo; mknod device c 300 70000; chown 12:34 file; chmod 4751 file
+        touch -m -d '1960-01-02 03:04:05.678' file; touch $(printf %0255d 0)",
+    );
+    let list = |mount| {
+        let fields = "%n %i %f %h %u %g %s %b %o %t:%T %x %y %z";
+        shell(&format!("cd {mount}/directory; stat -c '{fields}' *; find . -printf '%p %y %i\\n'"))
+    };
+    let expected = list("b");
+    wait_until("a listing lends its names", || {
+        // Until earlier loans have run out, there would be no lookups anyway.
+        std::thread::sleep(std::time::Duration::from_millis(500));
+        let before = metered.requests("lookup");
+        assert_eq!(list("a"), expected);
+        metered.requests("lookup") - before < 50
+    });
 }
 
 #[test]

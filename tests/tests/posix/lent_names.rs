@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::thread::{scope, sleep};
 use std::time::{Duration, Instant};
 
-use bizurfs_tests::require_mounts;
+use bizurfs_tests::{is_mounted, require_mounts, wait_until};
 use nix::libc::ENOENT;
 
 use crate::pair::{Pair, errno};
@@ -34,7 +34,7 @@ fn borrow(directory: &Path, names: &[&str]) {
 #[test]
 fn each_kind_of_change_shows_at_once() {
     require_mounts!();
-    in_many_directories(&Pair::lending_names(), 8, |number, [a, b]| {
+    in_many_directories(&Pair::start(), 8, |number, [a, b]| {
         for name in ["removed", "replaced", "moved"] {
             fs::write(a.join(name), name).unwrap();
         }
@@ -63,13 +63,13 @@ fn a_change_beside_a_name_leaves_its_mounts_and_working_directories_alone() {
             /bin/pwd -P > /dev/null
             ls ../point
         done";
-    assert_eq!(Pair::lending_names().shell(script), "inside\n".repeat(3));
+    assert_eq!(Pair::start().shell(script), "inside\n".repeat(3));
 }
 
 #[test]
 fn the_lookup_of_a_directory_does_not_open_its_gate() {
     require_mounts!();
-    in_many_directories(&Pair::lending_names(), 12, |number, [a, b]| {
+    in_many_directories(&Pair::start(), 12, |number, [a, b]| {
         fs::create_dir(a.join("inner")).unwrap();
         File::create(a.join("inner/file")).unwrap();
         sleep(QUIET * 2);
@@ -88,7 +88,7 @@ fn the_lookup_of_a_directory_does_not_open_its_gate() {
 #[test]
 fn a_rename_takes_its_loan_to_another_directory() {
     require_mounts!();
-    in_many_directories(&Pair::lending_names(), 8, |_, [a, b]| {
+    in_many_directories(&Pair::start(), 8, |_, [a, b]| {
         fs::create_dir(a.join("there")).unwrap();
         File::create(a.join("file")).unwrap();
         borrow(&b, &["file"]);
@@ -102,7 +102,7 @@ fn a_rename_takes_its_loan_to_another_directory() {
 #[test]
 fn mounts_that_fight_over_lent_names_neither_hang_nor_see_strange_errors() {
     require_mounts!();
-    let pair = Pair::lending_names();
+    let pair = Pair::start();
     in_many_directories(&pair, 40, |number, directories| {
         let started = Instant::now();
         File::create(directories[0].join("from")).unwrap();
@@ -123,9 +123,26 @@ fn mounts_that_fight_over_lent_names_neither_hang_nor_see_strange_errors() {
 }
 
 #[test]
+fn the_rest_of_an_old_page_lends_no_name_that_has_changed() {
+    require_mounts!();
+    let pair = Pair::start();
+    pair.shell("mkdir a/d; cd a/d; seq 1000 1999 | xargs touch");
+    let [on_a, on_b] = pair.paths("d");
+    let mut listing = fs::read_dir(&on_b).unwrap();
+    listing.next();
+    fs::remove_file(on_a.join("1999")).unwrap();
+    fs::write(on_a.join("new"), "new").unwrap();
+    fs::rename(on_a.join("new"), on_a.join("1998")).unwrap();
+    borrow(&on_b, &["1000"]);
+    assert_eq!(listing.count(), 999);
+    assert!(!on_b.join("1999").exists());
+    assert_eq!(fs::read(on_b.join("1998")).unwrap(), b"new");
+}
+
+#[test]
 fn a_listing_leaves_out_a_name_that_is_made_without_a_lookup() {
     require_mounts!();
-    let pair = Pair::lending_names();
+    let pair = Pair::start();
     pair.shell("mkdir a/d; cd a/d; seq 1100 | xargs touch");
     let directory = pair.a.join("d");
     borrow(&directory, &["new"]);
@@ -133,4 +150,22 @@ fn a_listing_leaves_out_a_name_that_is_made_without_a_lookup() {
     listing.next();
     File::create(directory.join("new")).unwrap();
     assert_eq!(listing.count(), 1099);
+}
+
+#[test]
+fn a_killed_mount_that_has_taken_a_name_back_still_unmounts_by_itself() {
+    require_mounts!();
+    let pair = Pair::with(&["-o", "auto_unmount"]);
+    let process = pair.b.process().pid();
+    let children = || pair.shell(&format!("cat /proc/{process}/task/*/children || true"));
+    let only_fusermount = children();
+    wait_until("a name is taken back", || {
+        File::create(pair.a.join("file")).unwrap();
+        borrow(pair.b.path(), &["file"]);
+        fs::remove_file(pair.a.join("file")).unwrap();
+        assert!(!pair.b.join("file").exists());
+        children() != only_fusermount
+    });
+    pair.b.kill();
+    wait_until("the mount is gone", || !is_mounted(pair.b.path()));
 }

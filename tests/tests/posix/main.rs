@@ -16,4 +16,5 @@ mod programs;
 mod signals;
 mod space;
 mod starved_readers;
+mod stuck_listings;
 mod suites;

@@ -27,10 +27,6 @@ impl Pair {
         Pair::with(&["-o", "allow_other,suid,dev"])
     }
 
-    pub fn lending_names() -> Pair {
-        Pair::with(&["-o", "cache=names"])
-    }
-
     pub fn with(mount_args: &[&str]) -> Pair {
         keep_descriptors_private();
         let cluster = Cluster::start(3);

@@ -81,7 +81,7 @@ impl Subject {
 #[test]
 fn no_reader_on_either_mount_sees_a_stale_name() {
     require_mounts!();
-    let pair = Pair::lending_names();
+    let pair = Pair::start();
     let subjects =
         Vec::from_iter((0..DIRECTORIES).map(|n| Subject::new(pair.paths(&n.to_string()))));
     let end = Instant::now() + Duration::from_secs(if full_size() { 120 } else { 12 });

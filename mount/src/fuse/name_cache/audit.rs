@@ -32,8 +32,9 @@ pub struct Audit {
 /// A repair that a gate has to wait for.
 pub struct Due {
     pub since: Instant,
-    /// All that is left is for the kernel to take in our reply to a change.
-    pub is_answered: bool,
+    /// If all that is left is for the kernel to take in our reply to a change: when the loans of the
+    /// old names run out.
+    pub answered: Option<Instant>,
     /// Lets one repair run at a time.
     pub turn: Arc<tokio::sync::Mutex<()>>,
 }
@@ -54,6 +55,13 @@ impl Repair {
 }
 
 impl Directory {
+    fn with_targets<'a>(
+        &self,
+        names: impl Iterator<Item = &'a Bytes>,
+    ) -> Vec<(Bytes, Option<Ino>)> {
+        names.filter_map(|name| Some((name.clone(), self.loans.get(name)?.target))).collect()
+    }
+
     fn needs_repair(&self) -> bool {
         self.unsettled.is_some() || !self.wrong.is_empty() || !self.missed.is_empty()
     }
@@ -77,10 +85,9 @@ impl NameCache {
     pub(super) fn begin_audit(&self, node: u64, edition: Edition) -> Option<Audit> {
         let mut table = self.0.lock();
         let directory = table.directories.get_mut(&node)?;
-        let with_target = |name: &Bytes| Some((name.clone(), directory.loans.get(name)?.target));
-        let loans: Vec<_> = match edition.follows(directory.audited) {
-            true => directory.doubtful.iter().filter_map(with_target).collect(),
-            false => directory.loans.keys().filter_map(with_target).collect(),
+        let loans = match edition.follows(directory.audited) {
+            true => directory.with_targets(directory.doubtful.iter()),
+            false => directory.with_targets(directory.loans.keys()),
         };
         if loans.is_empty() {
             directory.audited = edition;
@@ -118,15 +125,14 @@ impl NameCache {
         let is_answered = directory.changers.is_empty()
             && directory.wrong.is_empty()
             && directory.missed.is_empty();
-        Some(Due { since: directory.closed_at?, is_answered, turn: directory.repair.clone() })
+        let answered = directory.unsettled.filter(|_| is_answered).map(|it| it.lent_until);
+        Some(Due { since: directory.closed_at?, answered, turn: directory.repair.clone() })
     }
 
     pub(super) fn begin_repair(&self, node: u64) -> Repair {
         let table = self.0.lock();
         table.directories.get(&node).map_or_else(Repair::default, |directory| {
-            let with_target =
-                |name: &Bytes| Some((name.clone(), directory.loans.get(name)?.target));
-            let wrong = directory.wrong.iter().filter_map(with_target).collect();
+            let wrong = directory.with_targets(directory.wrong.iter());
             Repair { wrong, missed: directory.missed.clone(), unsettled: directory.unsettled }
         })
     }

@@ -3,7 +3,7 @@
 use std::io;
 use std::pin::pin;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use fsmeta::{Ino, Result, Stat};
 use futures_util::FutureExt;
@@ -13,12 +13,27 @@ use super::audit::{Due, Edition};
 use super::{LONGEST_LOAN, RETENTION};
 use crate::fuse::Mount;
 use crate::fuse::caller::Caller;
+use crate::fuse::notices::Notices;
 
-/// For an asker that may itself hold the lock that a repair needs. By then the loans have run out.
-const PATIENCE: Duration = LONGEST_LOAN.saturating_add(Duration::from_millis(50));
+/// How much later than we reckon a loan may run out, since it starts when its thread runs.
+const SLACK: Duration = Duration::from_millis(50);
 /// For a thread that has the reply to its change, to take it in.
 const WAKING: Duration = Duration::from_millis(5);
 const POLL: Duration = Duration::from_millis(1);
+
+impl Due {
+    /// When to let an asker pass without the repair, whose lock it may be holding itself.
+    pub(super) fn end_of_wait(&self, only_looks: Option<bool>) -> Instant {
+        match (only_looks, self.answered) {
+            // It holds no lock, but a starved thread may, and be about to install a wrong name.
+            (Some(true), _) => self.since + RETENTION,
+            // If it holds the lock, our change has settled. If not, it is about to wait for it.
+            (Some(false), Some(lent_until)) => (self.since + WAKING).min(lent_until + SLACK),
+            (None, Some(lent_until)) => (self.since + WAKING).max(lent_until + SLACK),
+            (_, None) => self.since + LONGEST_LOAN + SLACK,
+        }
+    }
+}
 
 impl Mount {
     /// Whether a directory's attributes may be lent without passing its gate.
@@ -58,17 +73,9 @@ impl Mount {
         let Some(Due { turn, .. }) = self.names.due_repair(node, asker.thread) else { return };
         let only_looks = only_looks(asker).await;
         let mut repaired = pin!(self.repair_in_turn(node, turn));
-        while let Some(Due { since, is_answered, .. }) = self.names.due_repair(node, asker.thread) {
-            let patience = match only_looks {
-                // It holds no lock, but a starved thread may, and be about to install a wrong name.
-                Some(true) => RETENTION,
-                // If it holds the lock, our change has settled. If not, it is about to wait for it.
-                Some(false) if is_answered => Duration::ZERO,
-                None if is_answered => WAKING,
-                _ => PATIENCE,
-            };
+        while let Some(due) = self.names.due_repair(node, asker.thread) {
             if repaired.as_mut().now_or_never().is_some()
-                || since.elapsed() >= patience
+                || Instant::now() >= due.end_of_wait(only_looks)
                 || timeout(POLL, &mut repaired).await.is_ok()
             {
                 return;
@@ -78,7 +85,7 @@ impl Mount {
 
     async fn repair_in_turn(self: &Arc<Self>, node: u64, turn: Arc<tokio::sync::Mutex<()>>) {
         let (turn, mount) = (turn.lock_owned().await, self.clone());
-        // A thread that waits in the kernel cannot be killed, and a change may outwait an outage.
+        // A change may outwait an outage, and a notice that waits for it takes two threads.
         let change = self.names.change_under_way(node);
         while change.is_some() && self.names.change_under_way(node) == change {
             sleep(POLL).await;
@@ -87,23 +94,24 @@ impl Mount {
         let repair = tokio::task::spawn_blocking(move || (mount.repair(node), turn).0);
         if let Err(error) = repair.await.unwrap_or_else(|error| Err(error.into())) {
             tracing::warn!(node, "the kernel kept names that may be stale: {error}");
-            sleep(PATIENCE).await;
+            sleep(LONGEST_LOAN + SLACK).await;
         }
     }
 
     fn repair(&self, node: u64) -> io::Result<()> {
         let repair = self.names.begin_repair(node);
+        let mut notices = Notices::default();
         if repair.needs_only_the_lock() {
-            self.kernel.await_directory_lock(node)?;
+            notices.await_directory_lock(node);
         }
         for (name, target) in &repair.wrong {
-            let Some(ino) = target else {
-                self.kernel.expire_name(node, name)?;
-                continue;
-            };
-            self.kernel.invalidate_name(node, name)?;
-            self.inodes.forget(*ino);
+            match target {
+                Some(_) => notices.invalidate_name(node, name),
+                None => notices.expire_name(node, name),
+            }
         }
+        self.kernel.deliver(&notices)?;
+        repair.wrong.iter().filter_map(|(_, ino)| *ino).for_each(|ino| self.inodes.forget(ino));
         repair.missed.iter().for_each(|ino| _ = self.kernel.invalidate_attributes(*ino));
         self.names.end_repair(node, repair);
         Ok(())

@@ -2,7 +2,7 @@
 
 use std::time::Instant;
 
-use super::{Bytes, NameCache, Table};
+use super::{Bytes, NameCache, RETENTION, Table};
 use crate::fuse::names::Name;
 
 /// What the kernel does with a change's names when it hears of its success.
@@ -26,6 +26,8 @@ pub(super) struct Changer {
 pub(super) struct Unsettled {
     pub thread: u32,
     revision: u64,
+    /// When the loans of the old names run out.
+    pub lent_until: Instant,
 }
 
 /// A change under way. Nothing is lent in its directories until this is dropped.
@@ -43,18 +45,21 @@ impl NameCache {
         let places = names.iter().map(|name| (name.place.parent, &name.bytes));
         let places = Vec::from_iter(places.chain(aliased.map(|it| (it.parent.0, &it.bytes))));
         let mut table = self.0.lock();
-        let is_lent = places.iter().any(|(node, name)| table.loan(*node, name).is_some());
+        let loans = places.iter().filter_map(|(node, name)| table.loan(*node, name));
+        let lent_until = loans.map(|loan| loan.forget_at - RETENTION).max();
         for (node, name) in &places {
             let directory = table.directories.entry(*node).or_default();
             directory.changers.push(Changer { thread, began: Instant::now(), is_abandoned: false });
-            if is_lent {
+            if let Some(until) = lent_until {
                 directory.doubt(name);
                 directory.revision += 1;
-                directory.unsettled = Some(Unsettled { thread, revision: directory.revision });
+                let lent_until = directory.unsettled.map_or(until, |it| it.lent_until.max(until));
+                let revision = directory.revision;
+                directory.unsettled = Some(Unsettled { thread, revision, lent_until });
                 directory.closed_at = Some(Instant::now());
             }
         }
-        OwnChange { cache: self, thread, places, is_lent }
+        OwnChange { cache: self, thread, places, is_lent: lent_until.is_some() }
     }
 
     /// When the change that holds the directory's lock began, if we know of one.

@@ -74,12 +74,23 @@ fn others_wait_until_the_kernel_has_taken_in_a_change_to_a_lent_name() {
     lend(&cache, &name, FILE);
     let change = cache.begin_change(&[&name], CHANGER);
     assert!(change.gates().eq([HERE]));
-    assert!(!cache.due_repair(HERE, READER).unwrap().is_answered);
+    assert!(cache.due_repair(HERE, READER).unwrap().answered.is_none());
     assert!(cache.change_under_way(HERE).is_some());
     change.succeed(Effect::Renew);
-    assert!(cache.due_repair(HERE, READER).unwrap().is_answered && !cache.is_open(HERE, FIRST));
+    assert!(
+        cache.due_repair(HERE, READER).unwrap().answered.is_some() && !cache.is_open(HERE, FIRST)
+    );
     assert!(cache.begin_repair(HERE).needs_only_the_lock());
     assert!(cache.due_repair(HERE, CHANGER).is_none() && cache.is_open(HERE, FIRST));
+}
+
+#[test]
+fn an_unknown_caller_passes_an_unsettled_change_only_when_its_loans_have_run_out() {
+    let (cache, name, asked) = (NameCache::default(), name(HERE, "name"), Instant::now());
+    let lent_until = asked + lend_at(&cache, &name, FILE, asked);
+    cache.begin_change(&[&name], CHANGER).succeed(Effect::Renew);
+    let due = cache.due_repair(HERE, READER).unwrap();
+    assert!(due.end_of_wait(None) > lent_until && due.end_of_wait(Some(true)) > lent_until);
 }
 
 #[test]
