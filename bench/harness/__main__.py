@@ -110,7 +110,7 @@ def parse_options() -> argparse.Namespace:
 
 
 def setting(options: argparse.Namespace) -> dict[str, object]:
-    packages = ["etcd-server", "zookeeper", "redis-server", "bindfs", "fio"]
+    packages = ["etcd-server", "zookeeper", "redis-server", "fio"]
     return {
         "options": {
             key: value for key, value in vars(options).items() if not isinstance(value, Path)

@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any, Self
 
 from .processes import Command, Daemon, run, wait_until, with_slow_sync, words
+from .results import BARE
 
 HOST = "127.0.0.1"
 # JuiceFS waits for a frozen etcd node for minutes.
@@ -150,6 +151,28 @@ class Bizur(Cluster):
             return bool(led) and min(led) >= 0.8 * max(led)
 
         wait_until(spread, "bizurfs to spread its leaders")
+        return 0
+
+
+class Bare(Cluster):
+    """The floor: only the packets and syncs of three copies."""
+
+    name = BARE
+    first_port = 7611
+
+    def command(self, *arguments: object) -> Command:
+        return ["bizurfs-bench", "bare", "--nodes", self.addresses(), *arguments]
+
+    def client(self, *arguments: object) -> Command:
+        return self.command(*arguments)
+
+    def node_command(self, index: int, data: Path) -> Command:
+        return self.command("node", index, data)
+
+    def is_healthy(self) -> bool:
+        return all("ready" in node.log.read_text() for node in self.nodes)
+
+    def leader(self) -> int:
         return 0
 
 

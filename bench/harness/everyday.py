@@ -7,7 +7,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from . import mounts, tools
-from .clusters import Bizur, Redis
+from .clusters import Bare, Bizur, Redis
 from .filesystem import Rows
 from .mounts import Filesystem
 from .processes import Command, run, seconds_taken
@@ -41,7 +41,7 @@ def on_a_checkout(filesystem: Filesystem, repository: Path, files: int) -> Rows:
         return rate(times * files, lambda: [run(command) for _ in range(times)])
 
     (here,) = filesystem.a.new_directories(1)
-    yield "git clone", of([*GIT, "clone", "--no-local", repository, here])
+    yield "git clone", of([*filesystem.wrapper, *GIT, "clone", "--no-local", repository, here])
     yield "git status, ten times", of([*GIT, "-C", here, "status"], times=10)
     find = ["find", here, "-ls"]
     run(find)
@@ -100,14 +100,17 @@ def compare(directory: Path, options: Namespace, results: Results) -> None:
         Bizur(directory) as bizur,
         Redis(directory) as redis,
         mounts.bizurfs(bizur) as ours,
-        mounts.bizurfs(bizur, "cache=names,append=buffered") as tuned,
+        mounts.bizurfs(bizur, "append=buffered") as buffering,
         mounts.juicefs(redis) as theirs,
+        Bare(directory) as bare,
+        mounts.bare(bare) as floor,
     ):
         bizur.leader()
-        for filesystem in interleaved([ours, tuned, theirs], options.rounds):
+        for filesystem in interleaved([ours, theirs, floor], options.rounds):
             for rows in (on_a_checkout(filesystem, repository, files), deep_stat(filesystem)):
                 for name, sample in rows:
                     results.add(name, filesystem.name, sample)
+        for filesystem in interleaved([ours, buffering, theirs], options.rounds):
             results.add("appends of one line", filesystem.name, appends(filesystem))
         # Apart, since the disk stays busy with these for a while.
         for filesystem in interleaved([ours, theirs], options.rounds):

@@ -1,5 +1,6 @@
 """bizurfs and JuiceFS under the same filesystem loads."""
 
+import functools
 import json
 import shutil
 import time
@@ -8,7 +9,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from . import mounts, tools
-from .clusters import Bizur, Cluster, Etcd, Redis
+from .clusters import Bare, Bizur, Cluster, Etcd, Redis
 from .mounts import Filesystem, files, files_command
 from .processes import run, seconds_taken, started
 from .results import RATE, Results, Sample, interleaved
@@ -22,11 +23,13 @@ WARM_CALLS = 5000
 
 
 def by_ranks(filesystem: Filesystem, ranks: int, count: int) -> Rows:
-    directories = filesystem.a.new_directories(ranks)
+    directories, wrapper = filesystem.a.new_directories(ranks), filesystem.wrapper
     if shutil.which("mdtest"):
-        rates = tools.mdtest(directories[0], ranks, count)
+        rates = tools.mdtest(directories[0], ranks, count, wrapper)
     else:
-        rates = {name: files(name, directories, count=count)[RATE] for name in tools.MDTEST_ROWS}
+        rates = {
+            name: files(name, directories, wrapper, count=count)[RATE] for name in tools.MDTEST_ROWS
+        }
     for operation, rate in rates.items():
         yield f"{operation} x{ranks}", {RATE: rate}
 
@@ -37,9 +40,12 @@ def across_mounts(filesystem: Filesystem, count: int) -> Rows:
     files("create", [own], count=count)
     yield "stat from a second mount, cold", files("stat", [other], count=count)
     yield "stat, warm", files("lookup", [other], first=min(WARM_NAMES, count), count=WARM_CALLS)
-    yield "rename", files("rename", [own], count=count)
+    yield "rename", files("rename", [own], filesystem.wrapper, count=count)
     both = [shared, filesystem.b.view_of(shared)]
-    yield "two mounts creating in one directory", files("create", both, count=count)
+    yield (
+        "two mounts creating in one directory",
+        files("create", both, filesystem.wrapper, count=count),
+    )
 
 
 def pack(tree: Path, archive: Path) -> int:
@@ -49,11 +55,9 @@ def pack(tree: Path, archive: Path) -> int:
 
 def real_tree(filesystem: Filesystem, archive: Path, entries: int) -> Rows:
     (target,) = filesystem.a.new_directories(1)
-    yield (
-        "tar x",
-        {RATE: entries / seconds_taken(lambda: run(["tar", "-xf", archive, "-C", target]))},
-    )
-    yield "rm -r", {RATE: entries / seconds_taken(lambda: run(["rm", "-r", target]))}
+    for name, job in (("tar x", ["tar", "-xf", archive, "-C"]), ("rm -r", ["rm", "-r"])):
+        command = [*filesystem.wrapper, *job, target]
+        yield name, {RATE: entries / seconds_taken(functools.partial(run, command))}
 
 
 def fio_engines(filesystem: Filesystem, count: int) -> Rows:
@@ -96,7 +100,8 @@ def compare(directory: Path, options: Namespace, results: Results, slow_sync: bo
         mounts.bizurfs(bizur) as ours,
         mounts.juicefs(etcd) as on_etcd,
         mounts.juicefs(redis) as on_redis,
-        mounts.bindfs(directory) as floor,
+        Bare(directory) as bare,
+        mounts.bare(bare) as floor,
     ):
         bizur.leader()
         durable = [ours, on_etcd, on_redis]
@@ -123,7 +128,7 @@ def compare(directory: Path, options: Namespace, results: Results, slow_sync: bo
                     for name, sample in rows:
                         results.add(name, filesystem.name, sample)
         if "fio" in options.sections:
-            for filesystem in interleaved([*durable, floor], options.rounds):
+            for filesystem in interleaved(durable, options.rounds):
                 for name, sample in fio_engines(filesystem, options.files // 8):
                     results.add(name, filesystem.name, sample)
         if "files-failover" in options.sections:

@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 from itertools import product
 from pathlib import Path
 
-from .clusters import Bizur, Cluster, Etcd, ZooKeeper
-from .processes import Command, packet_loss, run, started
+from .clusters import Bare, Bizur, Cluster, Etcd, ZooKeeper
+from .processes import Command, packet_loss, run, run_json, started
 from .results import RATE, Results, Sample, interleaved, rotated
 
 CONNECTION_CHOICES = (1, 8, 64)
@@ -32,6 +32,7 @@ LOADS = {
     "set, depth 1": Load(depth=1),
     "get, depth 64": Load(operation="get"),
 }
+WITH_FLOOR = ("set, depth 64", "set, depth 1")
 LOSSY = {"set, depth 64, 5% loss": Load(loss=5)}
 
 
@@ -91,6 +92,7 @@ def compare(directory: Path, options: Namespace, results: Results, slow_sync: bo
         Bizur(directory, slow_sync) as bizur,
         Etcd(directory, slow_sync) as etcd,
         ZooKeeper(directory, slow_sync) as zookeeper,
+        Bare(directory) as bare,
     ):
         contenders = [Contender(cluster, options) for cluster in (bizur, etcd, zookeeper)]
 
@@ -99,6 +101,10 @@ def compare(directory: Path, options: Namespace, results: Results, slow_sync: bo
             for turn in range(options.rounds):
                 for (name, load), contender in product(loads.items(), rotated(contenders, turn)):
                     results.add(name, contender.cluster.name, contender.measure(load, seconds))
+                    if name in WITH_FLOOR and contender.cluster is bizur:
+                        results.add(
+                            name, bare.name, run_json(bare.client("load", load.depth, seconds))
+                        )
 
         if slow_sync:
             writes = {name: load for name, load in LOADS.items() if load.operation == "set"}

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
-from .clusters import Bizur, Cluster
+from .clusters import Bare, Bizur, Cluster
 from .processes import Command, Daemon, run, run_json, wait_until
 from .results import Sample
 
@@ -36,6 +36,8 @@ class Filesystem:
     name: str
     a: Mount
     b: Mount
+    wrapper: Command = ()
+    """What its jobs must be run under."""
 
 
 @contextlib.contextmanager
@@ -78,12 +80,16 @@ def juicefs(metadata: Cluster) -> contextlib.AbstractContextManager[Filesystem]:
     return mounted_twice(f"JuiceFS/{metadata.name}", command, home)
 
 
-def bindfs(directory: Path) -> contextlib.AbstractContextManager[Filesystem]:
-    """FUSE alone, over the local disk, with no sync and nothing stale: a floor for the others."""
-    source = directory / "bindfs"
-    source.mkdir()
-    command = ["bindfs", "-f", "-o", "entry_timeout=0,attr_timeout=0", source]
-    return mounted_twice("bindfs", command, directory)
+@contextlib.contextmanager
+def bare(cluster: Bare) -> Iterator[Filesystem]:
+    """A filesystem in memory, on which a job waits for one bare round at each durable change."""
+    mount = Mount(cluster.directory / "memory", cluster.nodes[0])
+    mount.path.mkdir()
+    run(["mount", "--types", "tmpfs", "none", mount.path])
+    try:
+        yield Filesystem(cluster.name, mount, mount, cluster.client("job", "--"))
+    finally:
+        run(["umount", mount.path])
 
 
 def files_command(operation: str, directories: list[Path], **options: int) -> Command:
@@ -91,6 +97,6 @@ def files_command(operation: str, directories: list[Path], **options: int) -> Co
     return ["bizurfs-bench", "files", operation, *flags, *directories]
 
 
-def files(operation: str, directories: list[Path], **options: int) -> Sample:
+def files(operation: str, directories: list[Path], wrapper: Command = (), **options: int) -> Sample:
     """One thread in each directory makes its share of the calls."""
-    return run_json(files_command(operation, directories, **options))
+    return run_json([*wrapper, *files_command(operation, directories, **options)])

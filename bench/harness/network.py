@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from . import mounts, tools
-from .clusters import Bizur
+from .clusters import Bare, Bizur, Cluster
 from .filesystem import pack, real_tree
 from .processes import BenchError, Command, run, started, words
 from .results import OURS, Results, Sample, interleaved
@@ -76,7 +76,9 @@ class Network:
         return link["stats64"][{"write": "tx", "read": "rx"}[direction]]["bytes"]
 
 
-class SpreadBizur(Bizur):
+class Spread(Cluster):
+    """Puts a kind of cluster on the hosts of a network."""
+
     def __init__(self, network: Network) -> None:
         super().__init__(network.directory)
         self.network = network
@@ -89,6 +91,14 @@ class SpreadBizur(Bizur):
 
     def client(self, *arguments: object) -> Command:
         return self.network.on(CLIENT, super().client(*arguments))
+
+
+class SpreadBizur(Spread, Bizur):
+    pass
+
+
+class SpreadBare(Spread, Bare):
+    pass
 
 
 def failover(cluster: SpreadBizur, round_trip_ms: int) -> Sample:
@@ -148,10 +158,12 @@ def compare_with_release(directory: Path, options: Namespace, results: Results) 
         FirstRelease(network) as old,
         mounts.bizurfs(new) as ours,
         mounts.bizurfs(old) as released,
+        SpreadBare(network) as bare,
+        mounts.bare(bare) as floor,
         network.delayed(2),
     ):
         new.leader()
         old.leader()
-        for filesystem in interleaved([ours, released], options.rounds):
+        for filesystem in interleaved([ours, released, floor], options.rounds):
             for name, sample in real_tree(filesystem, archive, entries):
                 results.add(f"2 ms apart: {name}", filesystem.name, sample)

@@ -10,6 +10,7 @@ Sample = dict[str, Any]
 System = TypeVar("System")
 
 OURS = "bizurfs"
+BARE = "bare"
 RATE = "ops_per_second"
 
 

@@ -57,9 +57,10 @@ def targets_table(results: Results) -> str:
         outcome = "met" if verdict["met"] else "**missed**"
         outcome += f", {verdict['errors']} errors" if verdict["errors"] else ""
         measured = number(verdict["value"]) + unit
-        rows.append([verdict["title"], measured, f"{side} {number(bound)}{unit}", outcome])
+        floor = number(verdict["floor"]) + unit if verdict["floor"] and not verdict["met"] else ""
+        rows.append([verdict["title"], measured, f"{side} {number(bound)}{unit}", outcome, floor])
     summary = f"\n{len(rows)} of {len(TARGETS)} targets were measured.\n"
-    return table(["", "Measured", "Target", ""], rows) + summary
+    return table(["", "Measured", "Target", "", "Bare"], rows) + summary
 
 
 def render(results: Results) -> str:

@@ -3,11 +3,11 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from .results import OURS, RATE, Results
+from .results import BARE, OURS, RATE, Results
 
 ON_ETCD = "JuiceFS/etcd"
 ON_REDIS = "JuiceFS/Redis"
-TUNED = f"{OURS} -o cache=names,append=buffered"
+BUFFERING = f"{OURS} -o append=buffered"
 FIRST_RELEASE = "first release"
 ROUND_TRIPS_MS = (0, 2, 30, 120, 300)
 LINK_MEGABITS = (20, 100, 1000)
@@ -41,12 +41,13 @@ class Target:
         other = self.other.value(results) if self.other else 1
         if ours is None or not other:
             return None
-        value = ours / other
+        value, floor = ours / other, self.ours._replace(systems=(BARE,)).value(results)
         errors = sum(results.values(self.ours.experiment, self.ours.systems[0], "errors"))
         within = value >= self.at_least if self.at_most is None else value <= self.at_most
         return {
             "title": self.title,
             "value": value,
+            "floor": floor / other if floor and self.at_least else None,
             "is_ratio": self.other is not None,
             "at_least": self.at_least,
             "at_most": self.at_most,
@@ -143,7 +144,7 @@ TARGETS = [
     faster("appends of one line", ON_REDIS, 0.06),
     Target(
         f"appends of one line, buffered: rate against {ON_REDIS}",
-        Figure("appends of one line", (TUNED,), RATE),
+        Figure("appends of one line", (BUFFERING,), RATE),
         Figure("appends of one line", (ON_REDIS,), RATE),
         at_least=1,
     ),

@@ -3,7 +3,7 @@
 import re
 from pathlib import Path
 
-from .processes import BenchError, run, run_json
+from .processes import BenchError, Command, run, run_json
 
 MDTEST_ROWS = {
     "create": "File creation",
@@ -14,7 +14,7 @@ MDTEST_ROWS = {
 }
 
 
-def mdtest(directory: Path, ranks: int, count: int) -> dict[str, float]:
+def mdtest(directory: Path, ranks: int, count: int, wrapper: Command) -> dict[str, float]:
     """Calls per second, with each rank in a directory of its own."""
     mpirun = [
         *("mpirun", "--allow-run-as-root", "--oversubscribe", "--bind-to", "none", "-np", ranks),
@@ -23,7 +23,7 @@ def mdtest(directory: Path, ranks: int, count: int) -> dict[str, float]:
     ]
     phases = ["-C", "-T", "-r"]
     return parse_mdtest(
-        run([*mpirun, "mdtest", *phases, "-u", "-n", count // ranks, "-d", directory])
+        run([*wrapper, *mpirun, "mdtest", *phases, "-u", "-n", count // ranks, "-d", directory])
     )
 
 

@@ -1,7 +1,9 @@
 //! Loads that the benchmark puts on other key-value stores and on any mounted filesystem.
 //! Each load prints one report as JSON.
 
+mod bare;
 mod files;
+mod interception;
 #[path = "../../mount/src/bench/load.rs"]
 mod load;
 #[path = "../../mount/examples/fill/names.rs"]
@@ -25,7 +27,9 @@ enum Command {
     /// Namespace calls on a mounted filesystem
     Files(files::Args),
     /// Run a program with 1 ms added to each of its syncs
-    SlowSync(slow_sync::Args),
+    SlowSync(interception::Program),
+    /// The packets and syncs of three copies, and nothing else
+    Bare(bare::Args),
 }
 
 #[tokio::main(flavor = "current_thread")]
@@ -35,6 +39,7 @@ async fn main() -> Result<ExitCode> {
         Command::Zookeeper(args) => peers::run::<peers::ZooKeeper>(&args).await?,
         Command::Files(args) => files::run(&args)?,
         Command::SlowSync(args) => return slow_sync::run(&args),
+        Command::Bare(args) => return bare::run(args),
     };
     println!("{}", serde_json::to_string(&report)?);
     Ok(ExitCode::SUCCESS)

@@ -18,6 +18,10 @@ class Verdicts(unittest.TestCase):
         self.assertTrue(faster("work", "etcd", 4).judge(results)["met"])
         self.assertFalse(faster("work", "etcd", 5).judge(results)["met"])
 
+    def test_the_floor_is_held_against_the_same_peer(self) -> None:
+        results = measured(RATE, bizurfs=[30], etcd=[10], bare=[80])
+        self.assertEqual(faster("work", "etcd", 5).judge(results)["floor"], 8)
+
     def test_latency_is_held_against_the_better_peer(self) -> None:
         results = measured("p99_ms", bizurfs=[6], etcd=[12], ZooKeeper=[3])
         verdict = tighter("work", 1).judge(results)
