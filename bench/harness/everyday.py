@@ -10,7 +10,7 @@ from . import mounts, tools
 from .clusters import Bare, Bizur, Redis
 from .filesystem import Rows
 from .mounts import Filesystem
-from .processes import Command, run, seconds_taken
+from .processes import Command, run, run_json, seconds_taken
 from .results import RATE, Results, Sample, interleaved
 
 # So that the user's settings change nothing, and no git outlives its command.
@@ -112,6 +112,8 @@ def compare(directory: Path, options: Namespace, results: Results) -> None:
                     results.add(name, filesystem.name, sample)
         for filesystem in interleaved([ours, buffering, theirs], options.rounds):
             results.add("appends of one line", filesystem.name, appends(filesystem))
+            if filesystem is ours:
+                results.add("appends of one line", bare.name, run_json(bare.client("load", 1, 1)))
         # Apart, since the disk stays busy with these for a while.
         for filesystem in interleaved([ours, theirs], options.rounds):
             for name, sample in large_files(filesystem):
