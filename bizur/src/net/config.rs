@@ -19,7 +19,7 @@ use crate::Secret;
 const IDLE_TIMEOUT_MS: u32 = 10_000;
 const KEEP_ALIVE: Duration = Duration::from_secs(2);
 /// Decides how soon a packet is resent if nothing follows it. Within it, acknowledgements ride on
-/// other packets: at 1 ms, a lone write would cost a third more packets and wake-ups.
+/// other packets. At 1 ms, lone writes often miss that, and pay for more packets and wake-ups.
 const ACK_DELAY: Duration = Duration::from_millis(5);
 const STREAM_WINDOW_BYTES: u32 = 2 << 20;
 const INITIAL_WINDOW_BYTES: u64 = 256 << 10;

@@ -100,7 +100,7 @@ pub fn parse_bucket_key(key: &[u8]) -> Option<(BucketId, &[u8])> {
     Some((BucketId { shard: u16::from_be_bytes([shard_high, shard_low]), slot }, rest))
 }
 
-/// Its parts.
+/// Gives `take` the parts, so that they are copied only once.
 pub fn encode_value<T>(record: &Record, take: impl FnOnce(&[&[u8]]) -> T) -> T {
     take(&[&[RECORD_FORMAT], &record.version.0.to_be_bytes(), &record.value])
 }
