@@ -102,7 +102,7 @@ fn build() -> Result<PathBuf> {
             "--no-run",
             "--workspace",
             "--test",
-            "sim",
+            "scenarios",
             "--message-format",
             "json-render-diagnostics",
         ])

@@ -31,8 +31,7 @@ const CHECKS: &str = r#"
     rmdir directory/inner/moved; echo new > new"#;
 
 fn archive(format: u32, engine: &str) -> PathBuf {
-    Path::new(env!("CARGO_MANIFEST_DIR"))
-        .join(format!("tests/cluster/formats/{format}-{engine}.tar.gz"))
+    Path::new(env!("CARGO_MANIFEST_DIR")).join(format!("cluster/formats/{format}-{engine}.tar.gz"))
 }
 
 fn in_directory(cluster: &Cluster, directory: &Path, script: &str) {

@@ -79,7 +79,7 @@ fn a_node_says_when_its_udp_buffers_are_small() {
     require_mounts!();
     let limit: u64 =
         fs::read_to_string("/proc/sys/net/core/rmem_max").unwrap().trim().parse().unwrap();
-    let packaged = include_str!("../../../../packaging/sysctl.conf");
+    let packaged = include_str!("../../../packaging/sysctl.conf");
     let line = packaged.lines().find(|line| line.starts_with("net.core.rmem_max")).unwrap();
     let wanted: u64 = line.rsplit([' ', '=']).next().unwrap().parse().unwrap();
     let sandbox = Sandbox::new();

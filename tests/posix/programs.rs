@@ -89,7 +89,7 @@ fn git_works_on_one_repository_from_both_mounts() {
             git -C $repository status --porcelain
             git -C $repository rev-list --count HEAD
         done"#,
-        sources = concat!(env!("CARGO_MANIFEST_DIR"), "/tests"),
+        sources = env!("CARGO_MANIFEST_DIR"),
     );
     assert_eq!(Pair::start().shell(&script), "5\n5\n5\n");
 }

@@ -4,7 +4,7 @@ use bizurfs_tests::{installed, require_mounts};
 
 use crate::pair::Pair;
 
-const PAGE: &str = include_str!("../../../docs/semantics.md");
+const PAGE: &str = include_str!("../../docs/semantics.md");
 
 #[test]
 fn the_examples_run() {

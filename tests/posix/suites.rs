@@ -20,7 +20,7 @@ fn pjdfstest() {
     if !installed(&["pjdfstest"]) {
         return;
     }
-    let config = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/posix/pjdfstest.toml");
+    let config = concat!(env!("CARGO_MANIFEST_DIR"), "/posix/pjdfstest.toml");
     let output = run_suite(&format!("pjdfstest -c '{config}' -p \"$PWD\" -s \"$PWD/../local\""));
     let summary = output.lines().find(|line| line.starts_with("Summary")).unwrap();
     println!("{summary}");
@@ -39,7 +39,7 @@ fn fsx() {
         return;
     }
     let operations = if full_size() { 100_000 } else { 2000 };
-    let config = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/posix/fsx.toml");
+    let config = concat!(env!("CARGO_MANIFEST_DIR"), "/posix/fsx.toml");
     // The last seed also punches holes and the like, in a file of several chunks.
     let output = run_suite(&format!(
         "for seed in 1 2 3; do fsx -N {operations} -S $seed -P ../local $seed & done

@@ -4,8 +4,8 @@ use std::fs;
 
 use bizurfs_tests::{Cluster, Sandbox, installed, is_mounted, refused, require_mounts};
 
-const MANUAL: &str = include_str!("../../../../docs/command-line.md");
-const SERVICE: &str = include_str!("../../../../packaging/bizurfs-node.service");
+const MANUAL: &str = include_str!("../../../docs/command-line.md");
+const SERVICE: &str = include_str!("../../../packaging/bizurfs-node.service");
 
 /// mount(8) looks for helpers in /sbin only. The mount namespace is the sandbox's own.
 fn install_helpers(sandbox: &Sandbox, names: &str) {

@@ -5,8 +5,8 @@ use std::fs;
 use bizurfs_tests::{Cluster, http_get, installed, metric, require_mounts, run, wait_until};
 use serde_json::{Value, json};
 
-const ALERTS: &str = include_str!("../../../../packaging/monitoring/alerts.yml");
-const DASHBOARD: &str = include_str!("../../../../packaging/monitoring/dashboard.json");
+const ALERTS: &str = include_str!("../../../packaging/monitoring/alerts.yml");
+const DASHBOARD: &str = include_str!("../../../packaging/monitoring/dashboard.json");
 
 fn dashboard_queries() -> Vec<String> {
     let dashboard: Value = serde_json::from_str(DASHBOARD).unwrap();

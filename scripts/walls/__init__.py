@@ -1,0 +1,1 @@
+"""Checks that each crate's modules depend on each other one way."""
