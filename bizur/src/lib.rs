@@ -45,6 +45,7 @@ mod secret;
 mod server;
 mod status;
 mod storage;
+mod timers;
 mod transaction;
 mod trouble;
 mod wire;

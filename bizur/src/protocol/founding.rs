@@ -3,13 +3,14 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use super::context::{Context, Outgoing};
-use super::leader::Header;
-use super::{Effect, Fault, Node, NodeConfig};
+use super::fault::Fault;
+use super::header::Header;
+use super::outbox::Outbox;
+use super::replica::Replica;
+use super::view::View;
 use crate::Address;
-use crate::ids::{BucketId, ClientId, NodeId, Slot};
+use crate::ids::{BucketId, NodeId, Slot};
 use crate::map::{ClusterMap, PLAN_SHARD, Plan, PlanChange};
-use crate::path::LinkError;
 use crate::wire::{Message, PeerMessage, Pong, Route, Standing};
 
 const SEARCH_INTERVAL: Duration = Duration::from_millis(50);
@@ -23,6 +24,23 @@ const STRANGER_PATIENCE: Duration = Duration::from_secs(2);
 const FIRST_COMPLAINT: Duration = Duration::from_secs(5);
 const COMPLAINT_INTERVAL: Duration = Duration::from_secs(60);
 
+/// How a node finds its cluster. Once it has, its storage overrules all this.
+#[derive(Clone, Debug)]
+pub struct NodeConfig {
+    /// Places to ask.
+    pub peers: Vec<Address>,
+    /// Whether `peers`, this node among them, found a cluster if none of them has one.
+    pub founder: bool,
+    /// How long a founder first listens for a cluster that has grown past its founders.
+    pub listens_for: Duration,
+    /// Copies of each shard.
+    pub replicas: usize,
+    /// 256, but for the simulator.
+    pub shards: u16,
+    /// Fresh for each start.
+    pub seed: u64,
+}
+
 pub struct Discovery {
     config: NodeConfig,
     started_at: Duration,
@@ -35,22 +53,22 @@ pub struct Discovery {
 }
 
 impl Discovery {
-    pub fn new(config: NodeConfig, cx: &Context) -> Self {
+    pub fn new(config: NodeConfig, view: &View) -> Self {
         Self {
             config,
-            started_at: cx.awake,
+            started_at: view.awake(),
             asked_at: Duration::ZERO,
-            complains_at: cx.awake + FIRST_COMPLAINT,
+            complains_at: view.awake() + FIRST_COMPLAINT,
             stranger_asked_at: Duration::ZERO,
             cluster_seen_at: None,
             answers: BTreeMap::new(),
         }
     }
 
-    fn standing(&self, cx: &Context) -> Standing {
+    pub fn standing(&self, view: &View) -> Standing {
         let NodeConfig { peers, founder, replicas, .. } = &self.config;
-        if cx.map.is_founded() {
-            Standing::InCluster(cx.map.cluster)
+        if view.map().is_founded() {
+            Standing::InCluster(view.map().cluster)
         } else if *founder {
             Standing::Founding { founders: peers.len(), replicas: *replicas }
         } else {
@@ -58,16 +76,16 @@ impl Discovery {
         }
     }
 
-    fn checks_peers(&self, cx: &Context) -> bool {
-        !is_member(cx) || cx.since(self.started_at) <= CHECK_PERIOD
+    fn checks_peers(&self, view: &View) -> bool {
+        !view.is_active() || view.since(self.started_at) <= CHECK_PERIOD
     }
 
     /// Tells the operator what a node without a cluster is waiting for.
-    fn complain_when_due(&mut self, cx: &Context) {
-        if cx.map.is_founded() || cx.awake < self.complains_at {
+    fn complain_when_due(&mut self, view: &View) {
+        if view.map().is_founded() || view.awake() < self.complains_at {
             return;
         }
-        self.complains_at = cx.awake + COMPLAINT_INTERVAL;
+        self.complains_at = view.awake() + COMPLAINT_INTERVAL;
         let is_ready = |peer: &&Address| {
             matches!(self.answers.get(*peer), Some((_, Standing::Founding { .. })))
         };
@@ -81,8 +99,8 @@ impl Discovery {
 
     /// Whether the `--peers` show that our data is not meant for their cluster. One of our own
     /// members alone does not: it has more likely lost its disk and founded another.
-    fn peers_vouch_for(&self, cx: &Context, cluster: u64) -> bool {
-        if matches!(&self.config.peers[..], [only] if cx.map.plan.active_at(only).is_some()) {
+    fn peers_vouch_for(&self, view: &View, cluster: u64) -> bool {
+        if matches!(&self.config.peers[..], [only] if view.map().plan.active_at(only).is_some()) {
             return false;
         }
         let inside = |peer: &&Address| {
@@ -94,7 +112,7 @@ impl Discovery {
     }
 
     /// Whether an empty node has heard enough of its `--peers` to enter the cluster that they name.
-    fn may_enter(&mut self, cx: &Context) -> Result<bool, Fault> {
+    fn may_enter(&mut self, view: &View) -> Result<bool, Fault> {
         let mut inside = self.config.peers.iter().filter_map(|peer| match self.answers.get(peer) {
             Some((_, Standing::InCluster(cluster))) => Some((peer, cluster)),
             _ => None,
@@ -104,21 +122,21 @@ impl Discovery {
         {
             return Err(Fault::MixedPeers(first.clone(), other.clone()));
         }
-        let waited = cx.since(*self.cluster_seen_at.get_or_insert(cx.awake));
+        let waited = view.since(*self.cluster_seen_at.get_or_insert(view.awake()));
         let all_answered = self.config.peers.iter().all(|peer| self.answers.contains_key(peer));
         Ok(all_answered || waited >= STRAGGLER_PATIENCE)
     }
 
     /// The map to found, once every founder has said that it has no data. One survivor among them
     /// is thus enough to keep wiped nodes from founding an empty cluster.
-    fn founding_map(&self, cx: &Context) -> Result<Option<ClusterMap>, String> {
+    fn founding_map(&self, view: &View) -> Result<Option<ClusterMap>, String> {
         let NodeConfig { peers, replicas, shards, .. } = &self.config;
         let mut founders = BTreeMap::new();
         for peer in peers {
             let Some((id, standing @ Standing::Founding { .. })) = self.answers.get(peer) else {
                 return Ok(None);
             };
-            if *standing != self.standing(cx) {
+            if *standing != self.standing(view) {
                 return Err(format!(
                     "{peer} was given other --peers or --replicas; give all founders the same"
                 ));
@@ -129,156 +147,129 @@ impl Discovery {
                 ));
             }
         }
-        if !founders.contains_key(&cx.id) {
+        if !founders.contains_key(&view.id()) {
             return Err("none of --peers is this node; add its address there, or use --join".into());
         }
-        let is_first = founders.keys().next() == Some(&cx.id);
-        let has_listened = cx.since(self.started_at) >= self.config.listens_for
-            && cx.since(self.stranger_asked_at) >= STRANGER_PATIENCE;
+        let is_first = founders.keys().next() == Some(&view.id());
+        let has_listened = view.since(self.started_at) >= self.config.listens_for
+            && view.since(self.stranger_asked_at) >= STRANGER_PATIENCE;
         let found = || ClusterMap::found(Plan::found(founders, *replicas, *shards));
         Ok((is_first && has_listened).then(found))
-    }
-}
-
-impl Node {
-    pub(super) fn handle_ping(&mut self, route: Route, client: Option<ClientId>) {
-        let cx = &mut self.cx;
-        if let Some(client) = client {
-            cx.hear_client(client, &route);
-        }
-        let leaders = self.shards.iter().filter_map(|shard| shard.leader());
-        let pong = Message::Pong(Pong {
-            node: cx.id,
-            standing: self.discovery.standing(cx),
-            map_digest: cx.map_digest,
-            leads: leaders.map(|leader| (leader.shard, leader.ballot)).collect(),
-            space: cx.space,
-        });
-        if cx.map.is_founded() {
-            let (newest_seq, stored_bytes) = (self.newest_seq.get(), self.stored_bytes);
-            cx.post(route.clone(), Message::Postscript { newest_seq, stored_bytes });
-            cx.post(route, pong);
-        } else {
-            // A cluster must not be founded on an id that a power cut could still erase.
-            cx.emit_after_promises(Outgoing::Remote(route, pong));
-        }
     }
 
     /// A node of a cluster that is not ours takes this address for a member's. That matters if we
     /// have no cluster, or founded one alone when that one was out of hearing.
-    pub(super) fn handle_stranger(&mut self, route: Route) {
-        let (cx, discovery) = (&mut self.cx, &mut self.discovery);
-        if cx.map.plan.nodes.len() <= 1 && cx.since(discovery.stranger_asked_at) >= SEARCH_INTERVAL
+    pub fn handle_stranger(&mut self, view: &View, outbox: &mut Outbox, route: Route) {
+        if view.map().plan.nodes.len() <= 1 && view.since(self.stranger_asked_at) >= SEARCH_INTERVAL
         {
-            discovery.stranger_asked_at = cx.awake;
-            cx.post(route, Message::GetMap);
+            self.stranger_asked_at = view.awake();
+            outbox.post(route, Message::GetMap);
         }
     }
 
-    pub(super) fn handle_foreign_map(&mut self, map: &ClusterMap) {
-        let cx = &self.cx;
-        // A mere read writes a bucket back, which leaves it a header.
-        let has_had_a_commit = |bucket: BucketId| {
-            bucket.slot != Slot::Control && cx.replica.decode_header::<Header>(bucket).latest > 0
-        };
-        if let [alone] = &cx.map.plan.nodes[..]
-            && alone.id == cx.id
-            && map.plan.active_at(&alone.address).is_some()
-        {
-            cx.replica.store.fail(Fault::Supplanted {
-                ours: cx.map.cluster,
-                theirs: map.cluster,
-                peers: map.current_nodes().map(|node| node.address.clone()).collect(),
-                is_used: cx.replica.buckets().any(has_had_a_commit),
-            });
-        }
-    }
-
-    pub(super) fn discover(&mut self) {
-        let (cx, discovery) = (&mut self.cx, &mut self.discovery);
-        let interval = if cx.map.is_founded() { CHECK_INTERVAL } else { SEARCH_INTERVAL };
-        if cx.since(discovery.asked_at) < interval {
+    pub fn tick(&mut self, view: &View, outbox: &mut Outbox) {
+        let interval = if view.map().is_founded() { CHECK_INTERVAL } else { SEARCH_INTERVAL };
+        if view.since(self.asked_at) < interval {
             return;
         }
-        discovery.asked_at = cx.awake;
-        discovery.complain_when_due(cx);
+        self.asked_at = view.awake();
+        self.complain_when_due(view);
+        let plan = &view.map().plan;
+        let mut ping = |address: &Address| {
+            outbox.post(Route::Dialed(address.clone()), Message::Ping { client: None })
+        };
         // Heartbeats carry the map only between nodes that share a shard, and those need not link
         // the whole cluster.
-        let others = cx.map.plan.nodes.iter().filter(|node| !node.leaving && node.id != cx.id);
-        if let Some(other) = cx.random.choice(others.collect::<Vec<_>>()) {
-            cx.post(Route::Dialed(other.address.clone()), Message::Ping { client: None });
+        let others = plan.nodes.iter().filter(|node| !node.leaving && node.id != view.id());
+        if let Some(other) = view.random().choice(Vec::from_iter(others)) {
+            ping(&other.address);
         }
         // The answer may show that its name leads to another node.
-        let silent = Vec::from_iter(cx.liveness.neighbours().filter(|&node| cx.is_gone(node)));
-        if let Some(node) = cx.random.choice(silent).and_then(|node| cx.map.plan.node(node)) {
-            cx.post(Route::Dialed(node.address.clone()), Message::Ping { client: None });
+        let silent = view.liveness().neighbours().filter(|&node| view.is_gone(node));
+        if let Some(node) =
+            view.random().choice(Vec::from_iter(silent)).and_then(|id| plan.node(id))
+        {
+            ping(&node.address);
         }
-        if !discovery.checks_peers(cx) {
+        if !self.checks_peers(view) {
             return;
         }
-        let is_member = is_member(cx);
         // An outsider may be sitting at a member's address, and finds out by getting its own ping.
-        let planned = cx.map.plan.nodes.iter().filter(|node| !is_member && !node.leaving);
-        let addresses: BTreeSet<_> =
-            planned.map(|node| &node.address).chain(&discovery.config.peers).cloned().collect();
-        for address in addresses {
-            cx.post(Route::Dialed(address), Message::Ping { client: None });
-        }
+        let is_outsider = !view.is_active();
+        let planned = plan.nodes.iter().filter(|node| is_outsider && !node.leaving);
+        let addresses = planned.map(|node| &node.address).chain(&self.config.peers);
+        BTreeSet::from_iter(addresses).into_iter().for_each(ping);
     }
 
-    pub(super) fn handle_pong(&mut self, route: Route, pong: Pong) {
-        let Route::Dialed(address) = route.clone() else { return };
-        if let Some(reason) = pong.misdirection(&self.cx.map, &address) {
-            self.handle_link_failure(&address, &LinkError::Misnamed(reason));
-            self.cx.effects.push_back(Effect::Redial(address.clone()));
-        }
-        let (cx, discovery) = (&mut self.cx, &mut self.discovery);
-        discovery.answers.insert(address.clone(), (pong.node, pong.standing));
+    /// Returns the map of a cluster that this node is to found.
+    pub fn handle_pong(
+        &mut self,
+        view: &View,
+        outbox: &mut Outbox,
+        address: Address,
+        pong: Pong,
+    ) -> Result<Option<ClusterMap>, Fault> {
+        let (ours, is_founded) = (view.map().cluster, view.map().is_founded());
+        self.answers.insert(address.clone(), (pong.node, pong.standing));
         match pong.standing {
-            Standing::InCluster(_) if !cx.map.is_founded() => match discovery.may_enter(cx) {
-                Ok(true) => cx.post(route, Message::GetMap),
-                Ok(false) => {}
-                Err(fault) => cx.replica.store.fail(fault),
-            },
+            Standing::InCluster(_) if !is_founded && self.may_enter(view)? => {
+                outbox.post(Route::Dialed(address), Message::GetMap)
+            }
+            Standing::InCluster(_) if !is_founded => {}
             Standing::InCluster(theirs)
-                if theirs != cx.map.cluster
-                    && discovery.checks_peers(cx)
-                    && discovery.peers_vouch_for(cx, theirs) =>
+                if theirs != ours
+                    && self.checks_peers(view)
+                    && self.peers_vouch_for(view, theirs) =>
             {
-                cx.replica.store.fail(Fault::ForeignCluster { ours: cx.map.cluster, theirs });
+                return Err(Fault::ForeignCluster { ours, theirs });
             }
-            Standing::InCluster(theirs) if theirs != cx.map.cluster => {}
-            Standing::InCluster(_) if pong.node == cx.id => claim_address(cx, address),
-            Standing::InCluster(_) if pong.map_digest != cx.map_digest => {
-                cx.post(route, Message::GetMap)
+            Standing::InCluster(theirs) if theirs != ours => {}
+            Standing::InCluster(_) if pong.node == view.id() => {
+                claim_address(view, outbox, address)
             }
-            Standing::Founding { .. } if !cx.map.is_founded() && discovery.config.founder => {
-                match discovery.founding_map(cx) {
-                    Ok(Some(map)) => self.merge_map(map),
-                    Ok(None) => {}
-                    Err(reason) => cx.replica.store.fail(Fault::Founding(reason)),
-                }
+            Standing::InCluster(_) if pong.map_digest != view.map_digest() => {
+                outbox.post(Route::Dialed(address), Message::GetMap)
+            }
+            Standing::Founding { .. } if !is_founded && self.config.founder => {
+                return self.founding_map(view).map_err(Fault::Founding);
             }
             _ => {}
         }
+        Ok(None)
     }
 }
 
-fn is_member(cx: &Context) -> bool {
-    cx.map.plan.active().any(|node| node == cx.id)
+/// Fails if this node founded its cluster alone, at the address of a member of that other one.
+pub fn check_foreign_map(view: &View, replica: &Replica, map: &ClusterMap) -> Result<(), Fault> {
+    // A mere read writes a bucket back, which leaves it a header.
+    let has_had_a_commit = |bucket: BucketId| {
+        bucket.slot != Slot::Control && replica.decode_header::<Header>(bucket).latest > 0
+    };
+    if let [alone] = &view.map().plan.nodes[..]
+        && alone.id == view.id()
+        && map.plan.active_at(&alone.address).is_some()
+    {
+        return Err(Fault::Supplanted {
+            ours: view.map().cluster,
+            theirs: map.cluster,
+            peers: map.current_nodes().map(|node| node.address.clone()).collect(),
+            is_used: replica.buckets().any(has_had_a_commit),
+        });
+    }
+    Ok(())
 }
 
-fn claim_address(cx: &mut Context, address: Address) {
-    let plan = &cx.map.plan;
-    let change = match (plan.node(cx.id), plan.active_at(&address)) {
-        (None, Some(old)) => PlanChange::Replace { old, new: cx.id },
+fn claim_address(view: &View, outbox: &mut Outbox, address: Address) {
+    let (id, plan) = (view.id(), &view.map().plan);
+    let change = match (plan.node(id), plan.active_at(&address)) {
+        (None, Some(old)) => PlanChange::Replace { old, new: id },
         // It ran once without its disk, and so replaced itself.
         (Some(own), Some(_)) if own.leaving && own.address == address => {
-            PlanChange::Reinstate { id: cx.id, epoch: plan.epoch }
+            PlanChange::Reinstate { id, epoch: plan.epoch }
         }
         // A lone node may be served from anywhere, as when an embedded mount's data is grown.
-        (Some(_), None) if plan.active().eq([cx.id]) => PlanChange::Add { id: cx.id, address },
+        (Some(_), None) if plan.active().eq([id]) => PlanChange::Add { id, address },
         _ => return,
     };
-    cx.send_to_members(PLAN_SHARD, PeerMessage::ChangePlan(change));
+    outbox.send_to_members(view, PLAN_SHARD, PeerMessage::ChangePlan(change));
 }

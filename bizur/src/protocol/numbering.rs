@@ -4,7 +4,7 @@
 //! while it runs, and get "outcome unknown" for each write that meets a failover. So nodes
 //! tell each other the newest number, and clients too, who skip ahead to it.
 
-use super::leader::Header;
+use super::header::Header;
 use super::replica::Replica;
 use crate::codec::decode_record;
 use crate::ids::Slot;

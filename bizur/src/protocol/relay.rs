@@ -4,7 +4,8 @@ use std::time::Duration;
 
 use rustc_hash::FxHashMap;
 
-use super::context::Context;
+use super::outbox::Outbox;
+use super::view::View;
 use crate::ids::ClientId;
 use crate::wire::{Leg, Message, Relayed, Route};
 
@@ -20,22 +21,23 @@ impl Relay {
     /// Returns a message that is for this node, with the route by which to answer it.
     pub fn handle(
         &mut self,
-        cx: &mut Context,
+        view: &View,
+        outbox: &mut Outbox,
         from: Route,
         relayed: Relayed,
     ) -> Option<(Route, Message)> {
         let Relayed { client, node, leg, .. } = relayed;
         match (leg, from) {
             (Leg::ToRelay, from) if self.0.len() < MOST_CLIENTS => {
-                let to = Route::Dialed(cx.map.plan.node(node)?.address.clone());
-                self.0.insert(client, (from, cx.awake));
-                cx.post(to, Message::Relayed(Relayed { leg: Leg::ToNode, ..relayed }));
+                let to = Route::Dialed(view.map().plan.node(node)?.address.clone());
+                self.0.insert(client, (from, view.awake()));
+                outbox.post(to, Message::Relayed(Relayed { leg: Leg::ToNode, ..relayed }));
             }
-            (Leg::ToNode, Route::Accepted(connection)) if node == cx.id => {
+            (Leg::ToNode, Route::Accepted(connection)) if node == view.id() => {
                 return Some((Route::Relayed { connection, client, node }, relayed.unwrap()?));
             }
             (Leg::ToClient, _) => {
-                cx.post(self.0.get(&client)?.0.clone(), Message::Relayed(relayed))
+                outbox.post(self.0.get(&client)?.0.clone(), Message::Relayed(relayed))
             }
             _ => {}
         }

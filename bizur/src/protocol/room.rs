@@ -10,8 +10,8 @@
 
 use bytes::Bytes;
 
-use super::context::Context;
-use super::replica::Replica;
+use super::replica::{Lane, Replica};
+use super::view::View;
 use crate::BlobId;
 use crate::ids::{BucketId, ShardId};
 use crate::wire::{Change, Write, change_size};
@@ -19,45 +19,34 @@ use crate::wire::{Change, Write, change_size};
 /// A write that removes something may leave a note of that which is larger.
 const SLACK_PER_DELETE: usize = 256;
 
-impl Context {
-    pub fn is_full(&self) -> bool {
-        self.space.free_bytes < self.reserve_bytes
-    }
+/// Whether full disks leave the shard no majority to store anything more.
+pub fn refuses_growth(view: &View, shard: ShardId) -> bool {
+    let config = view.config(shard);
+    config.members.iter().any(|&node| view.lacks_space(node))
+        && !config.has_majority(|node| !view.lacks_space(node) && !view.is_gone(node))
+}
 
-    pub fn is_out_of_room(&self) -> bool {
-        self.space.free_bytes < self.reserve_bytes / 2
-    }
+/// A shard that refuses growth needs its full members, for the records that free space.
+pub fn must_not_grow(view: &View, bucket: BucketId) -> bool {
+    view.disk().is_out_of_room()
+        && (bucket.slot.holds_blobs() || !refuses_growth(view, bucket.shard))
+}
 
-    /// Whether there is room to fetch a copy's blobs before those that it replaces are deleted.
-    pub fn can_swap_blobs(&self) -> bool {
-        self.space.free_bytes >= self.reserve_bytes / 4
-    }
+pub fn can_store_payloads(view: &View, replica: &Replica) -> bool {
+    !replica.is_backlogged(Lane::Blobs) && !view.disk().is_out_of_room()
+}
 
-    /// Whether full disks leave the shard no majority to store anything more.
-    pub fn refuses_growth(&self, shard: ShardId) -> bool {
-        let config = self.map.config(shard);
-        config.members.iter().any(|&node| self.lacks_space(node))
-            && !config.has_majority(|node| !self.lacks_space(node) && !self.is_gone(node))
-    }
-
-    /// A shard that refuses growth needs its full members, for the records that free space.
-    pub fn must_not_grow(&self, bucket: BucketId) -> bool {
-        self.is_out_of_room() && (bucket.slot.holds_blobs() || !self.refuses_growth(bucket.shard))
-    }
-
-    pub fn has_room_for(&self, write: &Write) -> bool {
-        let grows = || {
-            let (mut added, mut freed) = (0, 0);
-            for change @ (key, record) in &write.changes {
-                let old = (key.clone(), self.replica.get(write.bucket, key));
-                added += weight(write.bucket, change);
-                freed +=
-                    weight(write.bucket, &old) + record.as_ref().map_or(SLACK_PER_DELETE, |_| 0);
-            }
-            added > freed
-        };
-        !self.must_not_grow(write.bucket) || !grows()
-    }
+pub fn has_room_for(view: &View, replica: &Replica, write: &Write) -> bool {
+    let grows = || {
+        let (mut added, mut freed) = (0, 0);
+        for change @ (key, record) in &write.changes {
+            let old = (key.clone(), replica.get(write.bucket, key));
+            added += weight(write.bucket, change);
+            freed += weight(write.bucket, &old) + record.as_ref().map_or(SLACK_PER_DELETE, |_| 0);
+        }
+        added > freed
+    };
+    !must_not_grow(view, write.bucket) || !grows()
 }
 
 /// Weighs a copy against the bucket that it would replace, reading no more of that than needed.

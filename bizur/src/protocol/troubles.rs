@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::context::Context;
+use super::view::View;
 use crate::trouble::TroubleLog;
 use crate::{Trouble, TroubleKind};
 
@@ -11,8 +11,7 @@ const LOOK_INTERVAL: Duration = Duration::from_millis(250);
 const OVERLOAD_LASTS: Duration = Duration::from_secs(2);
 
 pub struct Troubles {
-    /// Only the driver can know.
-    pub is_volatile: bool,
+    is_volatile: bool,
     overloaded_until: Duration,
     looks_at: Duration,
     log: TroubleLog,
@@ -26,39 +25,38 @@ impl Default for Troubles {
 }
 
 impl Troubles {
-    pub fn tick(&mut self, cx: &mut Context) {
-        if cx.awake >= self.looks_at {
-            self.look(cx);
-        }
+    pub fn is_look_due(&self, view: &View) -> bool {
+        view.awake() >= self.looks_at
     }
 
-    pub fn look(&mut self, cx: &mut Context) {
-        self.looks_at = cx.awake + LOOK_INTERVAL;
-        if cx.admission.take_refusal() {
-            self.overloaded_until = cx.awake + OVERLOAD_LASTS;
+    /// Takes what has happened since the last look, and logs what has begun or ended.
+    pub fn look(&mut self, view: &View, pause: Duration, has_refused_work: bool) {
+        self.looks_at = view.awake() + LOOK_INTERVAL;
+        if has_refused_work {
+            self.overloaded_until = view.awake() + OVERLOAD_LASTS;
         }
-        self.log.note_pause(cx.now, cx.take_pause());
-        self.log.update(cx.awake, self.list(cx));
+        self.log.note_pause(view.now(), pause);
+        self.log.update(view.awake(), self.list(view));
     }
 
-    pub fn list(&self, cx: &Context) -> Vec<Trouble> {
-        let stranded = shards_without_majority(cx);
-        let free = || format!("{} MiB are free", cx.space.free_bytes >> 20);
+    /// Only the driver can know.
+    pub fn note_volatile(&mut self) {
+        self.is_volatile = true;
+    }
+
+    pub fn list(&self, view: &View) -> Vec<Trouble> {
+        let stranded = view.shards_without_majority();
+        let free = || format!("{} MiB are free", view.disk().space().free_bytes >> 20);
         let shards = || format!("{stranded} are out of service");
         let own = [
             (stranded > 0).then(|| Trouble::new(TroubleKind::NoMajority).with(shards())),
-            cx.is_full().then(|| Trouble::new(TroubleKind::DiskFull).with(free())),
-            cx.is_disk_stalled().then(|| Trouble::new(TroubleKind::DiskStalled)),
-            cx.slowness(),
-            (cx.awake < self.overloaded_until).then(|| Trouble::new(TroubleKind::Overloaded)),
+            view.disk().is_full().then(|| Trouble::new(TroubleKind::DiskFull).with(free())),
+            view.has_stalled_disk(view.id()).then(|| Trouble::new(TroubleKind::DiskStalled)),
+            view.slowness(),
+            (view.awake() < self.overloaded_until).then(|| Trouble::new(TroubleKind::Overloaded)),
             self.is_volatile.then(|| Trouble::new(TroubleKind::Volatile)),
         ];
-        cx.path_troubles().chain(own.into_iter().flatten()).collect()
+        let paths = view.liveness().troubles(view.awake(), &view.map().plan);
+        paths.chain(own.into_iter().flatten()).collect()
     }
-}
-
-/// Of those that this node holds.
-pub fn shards_without_majority(cx: &Context) -> usize {
-    let held = cx.map.configs.iter().filter(|config| config.members.contains(&cx.id));
-    held.filter(|config| !config.has_majority(|node| !cx.is_gone(node))).count()
 }

@@ -6,7 +6,9 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use super::context::{Context, Peer};
+use super::outbox::{Outbox, Peer};
+use super::replica::Replica;
+use super::view::View;
 use crate::ids::NodeId;
 use crate::wire::{Levels, PROTOCOL_VERSION, PeerMessage, Versions};
 
@@ -27,47 +29,66 @@ impl Upgrade {
         self.levels
     }
 
-    pub fn tick(&mut self, cx: &mut Context) {
+    pub fn tick(&mut self, view: &View, replica: &mut Replica, outbox: &mut Outbox) {
         if self.levels.enabled >= PROTOCOL_VERSION
-            || !cx.map.is_founded()
-            || cx.since(self.asked_at) < ASK_INTERVAL
+            || !view.map().is_founded()
+            || view.since(self.asked_at) < ASK_INTERVAL
         {
             return;
         }
-        self.asked_at = cx.awake;
-        let members = Vec::from_iter(cx.map.current_nodes().map(|node| node.id));
+        self.asked_at = view.awake();
+        let members = Vec::from_iter(view.map().current_nodes().map(|node| node.id));
         // A node with another plan may know of members that we do not.
-        self.answers.retain(|_, answer| answer.plan_epoch == cx.map.plan.epoch);
+        self.answers.retain(|_, answer| answer.plan_epoch == view.map().plan.epoch);
         let least = |of: fn(&Versions) -> u16| {
             members.iter().map(|node| self.answers.get(node).map_or(0, of)).min().unwrap_or(0)
         };
         let allowed = Levels { floor: least(|it| it.speaks), enabled: least(|it| it.levels.floor) };
-        self.raise(cx, allowed);
+        self.raise(replica, allowed);
         for member in members {
             let is_done = |answer: &Versions| answer.levels.floor >= PROTOCOL_VERSION;
             if !self.answers.get(&member).is_some_and(is_done) {
-                cx.send_after_promises(&member.into(), PeerMessage::AskVersions(self.versions(cx)));
+                let question = PeerMessage::AskVersions(self.versions(view));
+                outbox.send_after(view, replica.promise_point(), &member.into(), question);
             }
         }
     }
 
-    pub fn handle_question(&mut self, cx: &mut Context, from: &Peer, theirs: Versions) {
-        self.handle_answer(cx, from.id, theirs);
-        cx.send_after_promises(from, PeerMessage::Versions(self.versions(cx)));
+    pub fn handle_question(
+        &mut self,
+        view: &View,
+        replica: &mut Replica,
+        outbox: &mut Outbox,
+        from: &Peer,
+        theirs: Versions,
+    ) {
+        self.handle_answer(view, replica, from.id, theirs);
+        let answer = PeerMessage::Versions(self.versions(view));
+        outbox.send_after(view, replica.promise_point(), from, answer);
     }
 
-    pub fn handle_answer(&mut self, cx: &mut Context, from: NodeId, theirs: Versions) {
-        self.raise(cx, theirs.levels);
-        if cx.map.plan.node(from).is_some() {
+    pub fn handle_answer(
+        &mut self,
+        view: &View,
+        replica: &mut Replica,
+        from: NodeId,
+        theirs: Versions,
+    ) {
+        self.raise(replica, theirs.levels);
+        if view.map().plan.node(from).is_some() {
             self.answers.insert(from, theirs);
         }
     }
 
-    fn versions(&self, cx: &Context) -> Versions {
-        Versions { speaks: PROTOCOL_VERSION, levels: self.levels, plan_epoch: cx.map.plan.epoch }
+    fn versions(&self, view: &View) -> Versions {
+        Versions {
+            speaks: PROTOCOL_VERSION,
+            levels: self.levels,
+            plan_epoch: view.map().plan.epoch,
+        }
     }
 
-    fn raise(&mut self, cx: &mut Context, to: Levels) {
+    fn raise(&mut self, replica: &mut Replica, to: Levels) {
         let raised = |ours: u16, theirs: u16| ours.max(theirs.min(PROTOCOL_VERSION));
         let levels = Levels {
             floor: raised(self.levels.floor, to.floor),
@@ -75,7 +96,7 @@ impl Upgrade {
         };
         if levels != self.levels {
             self.levels = levels;
-            cx.replica.save_levels(&levels);
+            replica.save_levels(&levels);
         }
     }
 }

@@ -7,10 +7,11 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use super::Fault;
-use super::context::Context;
+use super::fault::Fault;
+use super::replica::Replica;
+use super::view::View;
 use crate::ids::NodeId;
-use crate::wire::{Condition, Sighting, Vitals};
+use crate::wire::{Sighting, Vitals};
 
 const SAVE_INTERVAL: Duration = Duration::from_secs(1);
 
@@ -24,11 +25,17 @@ pub struct Witness {
 }
 
 impl Witness {
-    pub fn new(cx: &Context, run: u32, sightings: BTreeMap<NodeId, Sighting>) -> Self {
-        let others = cx.map.plan.nodes.iter().map(|node| node.id).filter(|&node| node != cx.id);
+    pub fn new(
+        view: &View,
+        replica: &Replica,
+        run: u32,
+        sightings: BTreeMap<NodeId, Sighting>,
+    ) -> Self {
+        let others =
+            view.map().plan.nodes.iter().map(|node| node.id).filter(|&node| node != view.id());
         Self {
             run,
-            began_with: cx.replica.store.synced_commits(),
+            began_with: replica.synced_commits(),
             unheard: others.collect(),
             sightings,
             unsaved_since: None,
@@ -41,32 +48,31 @@ impl Witness {
     }
 
     /// Only neighbours send heartbeats, and only they rely on our promises.
-    pub fn await_only(&mut self, neighbours: &[NodeId]) {
-        self.unheard.retain(|node| neighbours.contains(node));
+    pub fn await_only_neighbours(&mut self, view: &View) {
+        self.unheard.retain(|&node| view.liveness().is_neighbour(node));
     }
 
-    pub fn vitals(
-        &self,
-        cx: &Context,
-        to: NodeId,
-        newest_seq: u64,
-        condition: &Condition,
-    ) -> Vitals {
+    pub fn vitals(&self, view: &View, replica: &Replica, to: NodeId, newest_seq: u64) -> Vitals {
         Vitals {
-            me: Sighting { run: self.run, commits: cx.replica.store.synced_commits() },
+            me: Sighting { run: self.run, commits: replica.synced_commits() },
             began_with: self.began_with,
             you: self.sightings.get(&to).copied().unwrap_or_default(),
             newest_seq,
-            condition: condition.clone(),
+            condition: view.condition().clone(),
         }
     }
 
     /// A node of version 1 has no vitals, and remembers nothing.
-    pub fn hear(&mut self, cx: &Context, from: NodeId, vitals: Option<&Vitals>) {
+    pub fn hear(
+        &mut self,
+        view: &View,
+        from: NodeId,
+        vitals: Option<&Vitals>,
+    ) -> Result<(), Fault> {
         self.unheard.remove(&from);
-        let Some((vitals, node)) = vitals.zip(cx.map.plan.node(from)) else { return };
+        let Some((vitals, node)) = vitals.zip(view.map().plan.node(from)) else { return Ok(()) };
         if !follows(vitals.you, self.run, self.began_with) {
-            return cx.replica.store.fail(Fault::GoneBack {
+            return Err(Fault::GoneBack {
                 has: self.began_with,
                 had: vitals.you.commits,
                 witness: node.address.clone(),
@@ -76,13 +82,14 @@ impl Witness {
         let seen = self.sightings.entry(from).or_default();
         if follows(*seen, vitals.me.run, vitals.began_with) && vitals.me.commits > seen.commits {
             *seen = vitals.me;
-            self.unsaved_since.get_or_insert(cx.awake);
+            self.unsaved_since.get_or_insert(view.awake());
         }
+        Ok(())
     }
 
-    pub fn tick(&mut self, cx: &mut Context) {
-        if self.unsaved_since.take_if(|since| cx.since(*since) >= SAVE_INTERVAL).is_some() {
-            cx.replica.save_sightings(&self.sightings);
+    pub fn tick(&mut self, view: &View, replica: &mut Replica) {
+        if self.unsaved_since.take_if(|since| view.since(*since) >= SAVE_INTERVAL).is_some() {
+            replica.save_sightings(&self.sightings);
         }
     }
 }

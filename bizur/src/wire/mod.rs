@@ -1,5 +1,6 @@
 //! Every message of the protocol. All of them may be lost, repeated or reordered.
 
+mod levels;
 mod patch;
 mod payload;
 mod peer;
@@ -14,6 +15,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
+pub use self::levels::*;
 pub use self::patch::*;
 pub use self::payload::*;
 pub use self::peer::*;
@@ -21,7 +23,6 @@ pub use self::question::*;
 pub use self::read::*;
 pub use self::relay::*;
 pub use self::request::*;
-pub use self::versions::*;
 use crate::ids::{Ballot, BucketId, ClientId, NodeId, ShardId, TransactionId};
 use crate::map::ClusterMap;
 use crate::{Address, BlobId, Space};

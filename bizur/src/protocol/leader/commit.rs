@@ -4,11 +4,13 @@ use bytes::Bytes;
 
 use super::Leader;
 use super::draft::{Draft, Verdict};
-use super::header::{Decision, Intent, Precedent};
+use super::office::Office;
 use crate::Version;
-use crate::ids::{BucketId, ClientId};
 use crate::key::prefix_end;
-use crate::protocol::context::Context;
+use crate::protocol::header::{Decision, Intent, Precedent};
+use crate::protocol::outbox::Outbox;
+use crate::protocol::room::refuses_growth;
+use crate::protocol::view::View;
 use crate::wire::{Applied, Commit, Edit, Outcome, Phase, Request, Test};
 
 /// Headers are rewritten with every write, so unsettled transactions are bounded.
@@ -20,12 +22,14 @@ type Values = Vec<(Bytes, Option<Bytes>)>;
 impl Leader {
     pub(super) fn commit_once(
         &mut self,
-        cx: &mut Context,
+        view: &View,
+        outbox: &mut Outbox,
+        office: &mut Office,
         draft: &mut Draft,
         request: &Request,
         commit: &Commit,
     ) -> Verdict<Outcome> {
-        let memory = self.memory.of(request, cx.awake);
+        let memory = self.memory.of(request, view.awake());
         if request.seq < memory.floor {
             return Verdict::Ignore;
         }
@@ -33,24 +37,22 @@ impl Leader {
             return Verdict::Answer(outcome.clone());
         }
         let verdict = match draft.header.precedent(request) {
-            Precedent::None => self.commit(cx, draft, request, commit),
+            Precedent::None => self.commit(view, outbox, office, draft, request, commit),
             Precedent::Applied(applied) => Verdict::Answer(Outcome::Applied(applied)),
             Precedent::Forgotten => Verdict::Answer(Outcome::Forgotten),
             Precedent::Obsolete => Verdict::Ignore,
         };
         if let Verdict::Answer(outcome) = &verdict {
-            self.memory.of(request, cx.awake).outcomes.insert(request.seq, outcome.clone());
+            self.memory.of(request, view.awake()).outcomes.insert(request.seq, outcome.clone());
         }
         verdict
     }
 
-    pub fn handle_finished(&mut self, client: ClientId, floor: u64) {
-        self.memory.note_finished(client, floor);
-    }
-
     fn commit(
         &mut self,
-        cx: &mut Context,
+        view: &View,
+        outbox: &mut Outbox,
+        office: &mut Office,
         draft: &mut Draft,
         request: &Request,
         commit: &Commit,
@@ -66,17 +68,17 @@ impl Leader {
         if self.fairness.must_wait(bucket.slot, request.client, commit) {
             return if alone { Verdict::Park } else { Verdict::Answer(Outcome::Conflict) };
         }
-        if let Some(refusal) = self.refusal(cx, draft, commit) {
+        if let Some(refusal) = self.refusal(view, draft, commit) {
             if let Outcome::Refused { condition } = refusal {
-                self.note_attempt(cx, draft, request, commit, Some(condition));
+                self.note_attempt(view, draft, request, commit, Some(condition));
             }
             return Verdict::Answer(refusal);
         }
-        if !commit.even_when_full && cx.is_out_of_room() {
+        if !commit.even_when_full && view.disk().is_out_of_room() {
             // The others have room, and the client tries again when one of them has taken over.
             return Verdict::Ignore;
         }
-        let (values, sums) = match evaluate(cx, bucket, &commit.edits) {
+        let (values, sums) = match evaluate(draft, &commit.edits) {
             Ok(evaluated) => evaluated,
             Err(refusal) => return Verdict::Answer(refusal),
         };
@@ -86,11 +88,13 @@ impl Leader {
                 sums,
             }));
         }
-        if !values.is_empty() && !self.clear_leases(cx, bucket.slot, request.client) {
+        if !values.is_empty()
+            && !self.leases.clear(view, outbox, office, bucket.slot, request.client)
+        {
             return Verdict::Park;
         }
 
-        self.note_attempt(cx, draft, request, commit, None);
+        self.note_attempt(view, draft, request, commit, None);
         draft.dirty = true;
         draft.header.latest += 1;
         let version = Version(draft.header.latest);
@@ -112,19 +116,19 @@ impl Leader {
                 tested_keys,
                 tested_prefixes,
             };
-            self.janitor.watch_intent(cx, bucket, &intent);
+            self.janitor.watch_intent(view.awake(), draft, &intent);
             draft.header.intents.push(intent);
         } else {
             for ((key, value), (_, edit)) in values.into_iter().zip(&commit.edits) {
                 if let (Edit::Patch(patch), Some(value)) = (edit, &value) {
                     draft.abbreviate_next_change(&key, patch, value);
                 }
-                draft.change(cx, key, value, version, commit.payload.as_ref());
+                draft.change(key, value, version, commit.payload.as_ref());
             }
         }
         if let Phase::Decide { id, participants } = &commit.phase {
             let decision = Decision { id: *id, participants: participants.clone() };
-            self.janitor.watch_decision(cx, bucket, &decision);
+            self.janitor.watch_decision(view.awake(), draft, &decision);
             draft.header.decisions.push(decision);
         }
         let applied = Applied { version, sums };
@@ -135,17 +139,17 @@ impl Leader {
 
     fn note_attempt(
         &mut self,
-        cx: &Context,
+        view: &View,
         draft: &mut Draft,
         request: &Request,
         commit: &Commit,
         failed: Option<usize>,
     ) {
         let by = (draft.bucket.slot, request.client);
-        draft.ends_a_wait |= self.fairness.note_attempt(cx.awake, by, commit, failed);
+        draft.ends_a_wait |= self.fairness.note_attempt(view.awake(), by, commit, failed);
     }
 
-    fn refusal(&self, cx: &Context, draft: &Draft, commit: &Commit) -> Option<Outcome> {
+    fn refusal(&self, view: &View, draft: &Draft, commit: &Commit) -> Option<Outcome> {
         let header = &draft.header;
         match &commit.phase {
             Phase::Decide { id, .. } if id.stamp <= header.aborted_through => {
@@ -162,11 +166,11 @@ impl Leader {
             _ => {}
         }
         if let Some(condition) =
-            commit.conditions.iter().position(|(key, test)| !holds(cx, draft.bucket, key, test))
+            commit.conditions.iter().position(|(key, test)| !holds(draft, key, test))
         {
             return Some(Outcome::Refused { condition });
         }
-        (!commit.even_when_full && cx.refuses_growth(self.shard)).then_some(Outcome::NoSpace)
+        (!commit.even_when_full && refuses_growth(view, self.shard)).then_some(Outcome::NoSpace)
     }
 }
 
@@ -178,8 +182,8 @@ fn is_in_the_way(intent: &Intent, commit: &Commit) -> bool {
     commit.conditions.iter().any(in_doubt) || commit.edits.iter().any(|(key, _)| intent.guards(key))
 }
 
-fn holds(cx: &Context, bucket: BucketId, key: &[u8], test: &Test) -> bool {
-    let record = || cx.replica.get(bucket, key);
+fn holds(draft: &Draft, key: &[u8], test: &Test) -> bool {
+    let record = || draft.get(key);
     match test {
         Test::Absent => record().is_none(),
         Test::Present => record().is_some(),
@@ -187,7 +191,7 @@ fn holds(cx: &Context, bucket: BucketId, key: &[u8], test: &Test) -> bool {
         Test::Value(value) => record().is_some_and(|record| record.value == value),
         Test::EmptyPrefix => {
             let mut empty = true;
-            cx.replica.scan(bucket, key, &prefix_end(key), &mut |_, _| {
+            draft.replica().scan(draft.bucket, key, &prefix_end(key), &mut |_, _| {
                 empty = false;
                 false
             });
@@ -197,17 +201,13 @@ fn holds(cx: &Context, bucket: BucketId, key: &[u8], test: &Test) -> bool {
 }
 
 /// The values that `edits` leave and the sums on the way.
-fn evaluate(
-    cx: &Context,
-    bucket: BucketId,
-    edits: &[(Bytes, Edit)],
-) -> Result<(Values, Vec<i64>), Outcome> {
+fn evaluate(draft: &Draft, edits: &[(Bytes, Edit)]) -> Result<(Values, Vec<i64>), Outcome> {
     let (mut values, mut sums): (Values, _) = (Vec::with_capacity(edits.len()), Vec::new());
     for (key, edit) in edits {
         let value = match edit {
             Edit::Put(value) => Some(value.clone()),
             Edit::Patch(patch) => {
-                let value = cx.replica.get(bucket, key).and_then(|old| patch.apply(&old.value));
+                let value = draft.get(key).and_then(|old| patch.apply(&old.value));
                 Some(value.ok_or(Outcome::Misfit)?)
             }
             Edit::Delete => None,
@@ -216,7 +216,7 @@ fn evaluate(
                     .iter()
                     .rfind(|(edited, _)| edited == key)
                     .map(|(_, value)| value.clone());
-                let old = earlier.unwrap_or_else(|| Some(cx.replica.get(bucket, key)?.value));
+                let old = earlier.unwrap_or_else(|| Some(draft.get(key)?.value));
                 let old = old.map_or(Ok([0; 8]), |old| old[..].try_into());
                 let old = i64::from_be_bytes(old.map_err(|_| Outcome::NotACounter)?);
                 let sum = old.wrapping_add(*amount);

@@ -5,12 +5,15 @@ use std::collections::BTreeSet;
 use serde::{Deserialize, Serialize};
 
 use super::Leader;
-use super::queue::{Job, Response, Work};
-use super::replication::Proposal;
+use super::draft::Proposal;
+use super::office::{Agenda, Clients, Office};
+use super::queues::{Job, Response, Work};
 use crate::codec::encode_record;
 use crate::ids::{ClientId, Slot};
 use crate::map::{Config, PLAN_SHARD, Plan, PlanChange};
-use crate::protocol::context::{Context, Outgoing};
+use crate::protocol::outbox::{Outbox, Outgoing};
+use crate::protocol::replica::Replica;
+use crate::protocol::view::View;
 use crate::wire::{Operation, Outcome};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -32,18 +35,24 @@ pub struct ControlState {
 }
 
 impl Leader {
-    fn edit_control(&mut self, cx: &mut Context, edit: impl FnOnce(&mut Control)) {
+    fn edit_control(&mut self, agenda: &mut Agenda, edit: impl FnOnce(&mut Control)) {
         if let Some(control) = &mut self.control {
             edit(&mut control.wanted);
             control.changed = true;
-            self.wake(cx, Slot::Control);
+            self.queues.wake(agenda, Slot::Control);
         }
     }
 
-    pub(super) fn draft_control(&mut self, cx: &mut Context, work: &mut Work) -> Option<Proposal> {
+    pub(super) fn draft_control(
+        &mut self,
+        view: &View,
+        replica: &Replica,
+        office: &mut Office,
+        work: &mut Work,
+    ) -> Option<Proposal> {
         if self.control.is_none() {
             return Some(Proposal {
-                header: cx.replica.header(self.bucket(Slot::Control)).to_vec().into(),
+                header: replica.header(self.bucket(Slot::Control)).to_vec().into(),
                 ..Proposal::default()
             });
         }
@@ -52,17 +61,23 @@ impl Leader {
             if let Job::Request(route, request) = job
                 && let Operation::ChangePlan(change) = &*request.operation
             {
-                let memory = self.memory.of(&request, cx.awake);
+                let memory = self.memory.of(&request, view.awake());
                 let outcome = match memory.outcomes.get(&request.seq).cloned() {
                     // A delayed copy must not undo what another operator has done since.
                     _ if request.seq < memory.floor => continue,
                     Some(outcome) => outcome,
                     None => self
-                        .change_plan(cx, change)
+                        .change_plan(view, &mut office.agenda, change)
                         .map_or_else(Outcome::Rejected, |()| Outcome::Done),
                 };
-                self.memory.of(&request, cx.awake).outcomes.insert(request.seq, outcome.clone());
-                responses.push(Response::new(cx, Outgoing::Remote(route, request.reply(outcome))));
+                self.memory
+                    .of(&request, view.awake())
+                    .outcomes
+                    .insert(request.seq, outcome.clone());
+                responses.push(Response::new(
+                    &office.admission,
+                    Outgoing::Remote(route, request.reply(outcome)),
+                ));
             }
         }
         let control = self.control.as_mut()?;
@@ -74,66 +89,78 @@ impl Leader {
     }
 
     /// Call when a write of the control bucket has committed.
-    pub(super) fn act_on_control(&mut self, cx: &mut Context) {
-        let committed: Control = cx.replica.decode_header(self.bucket(Slot::Control));
+    pub(super) fn act_on_control(
+        &mut self,
+        view: &View,
+        replica: &Replica,
+        outbox: &mut Outbox,
+        office: &mut Office,
+    ) {
+        let committed: Control = replica.decode_header(self.bucket(Slot::Control));
         if self.control.is_none() {
             self.control = Some(ControlState {
                 wanted: committed.clone(),
                 changed: false,
                 leasable: BTreeSet::new(),
             });
-            self.inherit_leases(cx, committed.lease_holders.clone());
-            self.wake_all(cx);
+            self.leases.inherit(committed.lease_holders.clone());
+            self.tick_leases(view, office);
+            self.leases.repeat_recalls(outbox, &office.clients);
+            self.queues.wake_all(&mut office.agenda);
         }
         if let Some(control) = &mut self.control {
             control.leasable = &committed.lease_holders & &control.wanted.lease_holders;
         }
-        if let Some(plan) = committed.plan.filter(|plan| plan.epoch > cx.map.plan.epoch) {
-            cx.decided_plan = Some(plan);
+        if let Some(plan) = committed.plan.filter(|plan| plan.epoch > view.map().plan.epoch) {
+            office.agenda.note_decided(plan);
         }
         if let Some(successor) = committed.seal.filter(|seal| seal.instance > self.ballot.instance)
         {
-            self.announce(cx, successor);
+            self.announce(view, outbox, successor);
         }
     }
 
     /// Whether the client may be granted leases. If not, it soon may.
-    pub(super) fn name_lease_holder(&mut self, cx: &mut Context, client: ClientId) -> bool {
+    pub(super) fn name_lease_holder(&mut self, agenda: &mut Agenda, client: ClientId) -> bool {
         let Some(control) = &self.control else { return false };
         let leasable = control.leasable.contains(&client);
         if !leasable && !control.wanted.lease_holders.contains(&client) {
-            self.edit_control(cx, |control| _ = control.lease_holders.insert(client));
+            self.edit_control(agenda, |control| _ = control.lease_holders.insert(client));
         }
         leasable
     }
 
     /// So that a client's first read earns a lease, and a dead client delays no later leader.
-    pub(super) fn name_present_clients(&mut self, cx: &mut Context) {
+    pub(super) fn name_present_clients(&mut self, clients: &Clients, agenda: &mut Agenda) {
         let Some(control) = &mut self.control else { return };
         let named = &mut control.wanted.lease_holders;
-        let present =
-            |client: &ClientId| cx.clients.contains_key(client) || self.leases.concern(*client);
-        if named.iter().all(present) && cx.clients.keys().all(|client| named.contains(client)) {
+        let present = |client: &ClientId| clients.contains(*client) || self.leases.concern(*client);
+        if named.iter().all(present) && clients.ids().all(|client| named.contains(&client)) {
             return;
         }
         named.retain(present);
-        named.extend(cx.clients.keys());
+        named.extend(clients.ids());
         control.leasable.retain(present);
-        self.edit_control(cx, |_| ());
+        self.edit_control(agenda, |_| ());
     }
 
-    pub fn change_plan(&mut self, cx: &mut Context, change: &PlanChange) -> Result<(), String> {
+    pub fn change_plan(
+        &mut self,
+        view: &View,
+        agenda: &mut Agenda,
+        change: &PlanChange,
+    ) -> Result<(), String> {
         let control = self.control.as_ref().filter(|_| self.shard == PLAN_SHARD);
         let current = control
             .ok_or("this shard does not hold the plan")?
             .wanted
             .plan
             .as_ref()
-            .unwrap_or(&cx.map.plan);
+            .unwrap_or(&view.map().plan);
         let next = current.changed(change)?;
         if next.epoch > current.epoch {
             tracing::info!("{change}");
-            self.edit_control(cx, |control| control.plan = Some(next));
+            self.edit_control(agenda, |control| control.plan = Some(next));
         }
         Ok(())
     }
@@ -143,8 +170,8 @@ impl Leader {
         seal.is_some_and(|successor| successor.instance > self.ballot.instance)
     }
 
-    pub(super) fn seal(&mut self, cx: &mut Context, successor: Config) {
-        self.edit_control(cx, |control| control.seal = Some(successor));
+    pub(super) fn seal(&mut self, agenda: &mut Agenda, successor: Config) {
+        self.edit_control(agenda, |control| control.seal = Some(successor));
     }
 }
 

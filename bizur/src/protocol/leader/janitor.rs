@@ -4,11 +4,12 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use super::Leader;
 use super::draft::Draft;
-use super::header::{Decision, Header, Intent};
-use crate::ids::{BucketId, BucketVersion, Slot, TransactionId};
-use crate::protocol::context::Context;
+use super::queues::Queues;
+use crate::ids::{Ballot, BucketId, BucketVersion, ShardId, Slot, TransactionId};
+use crate::protocol::header::{Decision, Intent};
+use crate::protocol::outbox::Outbox;
+use crate::protocol::view::View;
 use crate::wire::{BucketMessage, PeerMessage};
 
 /// What holds nobody up is left to its client for at least this long.
@@ -43,30 +44,34 @@ fn in_slot(slot: Slot) -> std::ops::RangeInclusive<(Slot, TransactionId)> {
 }
 
 impl Janitor {
-    pub fn inherit(&mut self, cx: &Context, bucket: BucketId, header: &Header) {
-        header.intents.iter().for_each(|intent| self.watch_intent(cx, bucket, intent));
-        header.decisions.iter().for_each(|decision| self.watch_decision(cx, bucket, decision));
+    pub fn inherit(&mut self, now: Duration, draft: &Draft) {
+        draft.header.intents.iter().for_each(|intent| self.watch_intent(now, draft, intent));
+        draft
+            .header
+            .decisions
+            .iter()
+            .for_each(|decision| self.watch_decision(now, draft, decision));
     }
 
-    pub fn watch_intent(&mut self, cx: &Context, bucket: BucketId, intent: &Intent) {
+    pub fn watch_intent(&mut self, now: Duration, draft: &Draft, intent: &Intent) {
         let watched = WatchedIntent {
             primary: intent.primary,
-            since: cx.awake,
+            since: now,
             patience: Duration::from_millis(intent.patience_ms.into()),
             awaited: false,
             asked_at: Duration::ZERO,
         };
-        self.intents.insert((bucket.slot, intent.id), watched);
+        self.intents.insert((draft.bucket.slot, intent.id), watched);
     }
 
-    pub fn watch_decision(&mut self, cx: &Context, bucket: BucketId, decision: &Decision) {
+    pub fn watch_decision(&mut self, now: Duration, draft: &Draft, decision: &Decision) {
         let watched = WatchedDecision {
             uncleared: decision.participants.clone(),
-            since: cx.awake,
-            base: cx.replica.version(bucket),
+            since: now,
+            base: draft.replica().version(draft.bucket),
             told_at: Duration::ZERO,
         };
-        self.decisions.insert((bucket.slot, decision.id), watched);
+        self.decisions.insert((draft.bucket.slot, decision.id), watched);
     }
 
     pub fn is_idle(&self) -> bool {
@@ -94,10 +99,10 @@ impl Janitor {
     }
 
     /// Rides on a write that is being made anyway, and causes one only when overdue.
-    pub fn forget_cleared(&mut self, cx: &Context, draft: &mut Draft) {
+    pub fn forget_cleared(&mut self, view: &View, draft: &mut Draft) {
         let slot = draft.bucket.slot;
         let overdue = |watched: &WatchedDecision| {
-            watched.uncleared.is_empty() && cx.since(watched.since) >= GRACE
+            watched.uncleared.is_empty() && view.since(watched.since) >= GRACE
         };
         draft.dirty =
             draft.dirty || self.decisions.range(in_slot(slot)).any(|(_, watched)| overdue(watched));
@@ -109,47 +114,55 @@ impl Janitor {
             }
         }
     }
-}
 
-impl Leader {
     pub fn note_all_cleared(&mut self, slot: Slot, id: TransactionId) {
-        if let Some(decision) = self.janitor.decisions.get_mut(&(slot, id)) {
+        if let Some(decision) = self.decisions.get_mut(&(slot, id)) {
             decision.uncleared.clear();
         }
     }
 
-    pub(super) fn tick_janitor(&mut self, cx: &mut Context) {
-        let shard = self.shard;
-        for (&(slot, id), intent) in &mut self.janitor.intents {
+    pub fn tick(
+        &mut self,
+        view: &View,
+        outbox: &mut Outbox,
+        queues: &mut Queues,
+        shard: ShardId,
+        ballot: Ballot,
+    ) {
+        for (&(slot, id), intent) in &mut self.intents {
             let wait = if intent.awaited { intent.patience } else { intent.patience + GRACE };
-            if cx.since(intent.since) >= wait
-                && cx.since(intent.asked_at) >= RESEND + 2 * cx.round_trip_in(shard)
+            if view.since(intent.since) >= wait
+                && view.since(intent.asked_at) >= RESEND + 2 * view.round_trip_in(shard)
             {
-                intent.asked_at = cx.awake;
+                intent.asked_at = view.awake();
                 let settle = BucketMessage::Settle { id, participant: BucketId { shard, slot } };
-                cx.send_to_members(
+                outbox.send_to_members(
+                    view,
                     intent.primary.shard,
                     PeerMessage::Bucket(intent.primary, settle),
                 );
             }
         }
-        for (&(slot, id), decision) in &mut self.janitor.decisions {
-            if cx.since(decision.since) < GRACE || cx.since(decision.told_at) < GRACE {
+        for (&(slot, id), decision) in &mut self.decisions {
+            if view.since(decision.since) < GRACE || view.since(decision.told_at) < GRACE {
                 continue;
             }
-            let in_flight = self.work.get(&slot).and_then(|work| work.in_flight.as_ref());
-            if in_flight.is_some_and(|write| write.version == decision.base.next(self.ballot)) {
+            if queues.version_in_flight(slot) == Some(decision.base.next(ballot)) {
                 // Until its write commits, it is no decision.
                 continue;
             }
-            decision.told_at = cx.awake;
+            decision.told_at = view.awake();
             let primary = BucketId { shard, slot };
             for &participant in &decision.uncleared {
                 let resolve = BucketMessage::Resolve { id, commit: true, primary };
-                cx.send_to_members(participant.shard, PeerMessage::Bucket(participant, resolve));
+                outbox.send_to_members(
+                    view,
+                    participant.shard,
+                    PeerMessage::Bucket(participant, resolve),
+                );
             }
             if decision.uncleared.is_empty() {
-                self.work.entry(slot).or_default();
+                queues.mark_busy(slot);
             }
         }
     }

@@ -6,19 +6,20 @@ use std::time::Duration;
 
 use rustc_hash::FxHashMap;
 
-use super::Leader;
-use super::queue::{Job, Response};
-use crate::ids::{ClientId, Slot};
-use crate::protocol::context::{Context, Outgoing};
-use crate::wire::{LEASE_TERM, LeaseMessage, Message, Operation, Recall, Route, Session};
+use super::office::{Clients, Office};
+use crate::ids::{Ballot, BucketId, ClientId, ShardId, Slot};
+use crate::protocol::outbox::Outbox;
+use crate::protocol::view::View;
+use crate::wire::{LEASE_TERM, Recall, Session};
 
 /// The client's term, and 5% for clocks that run at different rates.
 const TERM: Duration = LEASE_TERM.saturating_add(Duration::from_millis(25));
 /// After a recall the bucket is not leased for this long, as it seems to be fought over.
 const EMBARGO: Duration = Duration::from_millis(200);
 
-#[derive(Default)]
 pub struct Leases {
+    shard: ShardId,
+    ballot: Ballot,
     tenants: FxHashMap<ClientId, Tenant>,
     holders: FxHashMap<Slot, Vec<ClientId>>,
     embargoed_until: FxHashMap<Slot, Duration>,
@@ -35,15 +36,12 @@ struct Tenant {
     recalls: BTreeMap<Slot, u64>,
 }
 
-impl Leases {
-    /// Whether no earlier leader's lease is awaited, and no bucket was recalled lately.
-    pub fn are_settled(&self) -> bool {
-        self.inherited.is_empty() && self.embargoed_until.is_empty()
-    }
-
-    pub fn concern(&self, client: ClientId) -> bool {
-        self.tenants.contains_key(&client) || self.inherited.contains(&client)
-    }
+/// Where writes may no longer have to wait.
+#[derive(Default)]
+#[must_use]
+pub struct Freed {
+    pub buckets: Vec<Slot>,
+    pub whole_shard: bool,
 }
 
 impl Tenant {
@@ -56,32 +54,33 @@ impl Tenant {
     }
 }
 
-impl Leader {
-    pub(super) fn inherit_leases(&mut self, cx: &mut Context, clients: BTreeSet<ClientId>) {
-        self.leases.inherited = clients;
-        self.tick_leases(cx);
-        self.repeat_recalls(cx);
+impl Leases {
+    pub fn new(shard: ShardId, ballot: Ballot) -> Self {
+        let (tenants, holders, embargoed_until, inherited) = Default::default();
+        Self { shard, ballot, tenants, holders, embargoed_until, inherited, counter: 0 }
     }
 
-    /// Whether its client vouches that no later leader had written when the read began.
-    pub(super) fn is_read_in_session(&self, job: &Job) -> bool {
-        let Job::Request(_, request) = job else { return false };
-        let Operation::ReadInSession { session, .. } = *request.operation else { return false };
-        let tenant = self.leases.tenants.get(&request.client);
+    /// Whether no earlier leader's lease is awaited, and no bucket was recalled lately.
+    pub fn are_settled(&self) -> bool {
+        self.inherited.is_empty() && self.embargoed_until.is_empty()
+    }
+
+    pub fn concern(&self, client: ClientId) -> bool {
+        self.tenants.contains_key(&client) || self.inherited.contains(&client)
+    }
+
+    pub fn inherit(&mut self, clients: BTreeSet<ClientId>) {
+        self.inherited = clients;
+    }
+
+    /// Whether this is the client's present session.
+    pub fn has_session(&self, client: ClientId, session: Session) -> bool {
+        let tenant = self.tenants.get(&client);
         tenant.is_some_and(|it| session == Session { ballot: self.ballot, number: it.session })
     }
 
-    /// The grant begins or prolongs a session only if the response that carries it is confirmed.
-    pub(super) fn grant(
-        &mut self,
-        cx: &mut Context,
-        slot: Slot,
-        client: ClientId,
-    ) -> Option<Session> {
-        if !self.name_lease_holder(cx, client) {
-            return None;
-        }
-        let Leases { tenants, holders, embargoed_until, counter, .. } = &mut self.leases;
+    pub fn grant(&mut self, now: Duration, slot: Slot, client: ClientId) -> Option<Session> {
+        let Self { tenants, holders, embargoed_until, counter, .. } = self;
         let being_recalled =
             |holder| tenants.get(holder).is_some_and(|tenant| tenant.recalls.contains_key(&slot));
         if embargoed_until.contains_key(&slot)
@@ -91,14 +90,10 @@ impl Leader {
         }
         let tenant = tenants.entry(client).or_insert_with(|| {
             *counter += 1;
-            Tenant {
-                session: *counter,
-                expires_at: cx.now,
-                buckets: BTreeSet::new(),
-                recalls: BTreeMap::new(),
-            }
+            let (buckets, recalls) = Default::default();
+            Tenant { session: *counter, expires_at: now, buckets, recalls }
         });
-        if !tenant.extend(cx.now) {
+        if !tenant.extend(now) {
             return None;
         }
         if tenant.buckets.insert(slot) {
@@ -107,31 +102,22 @@ impl Leader {
         Some(Session { ballot: self.ballot, number: tenant.session })
     }
 
-    pub fn renew(
-        &mut self,
-        cx: &mut Context,
-        route: &Route,
-        client: ClientId,
-        session: Session,
-        sent_at: Duration,
-    ) {
-        let Some(tenant) = self.leases.tenants.get_mut(&client) else { return };
-        if session == (Session { ballot: self.ballot, number: tenant.session })
-            && tenant.extend(cx.now)
-        {
-            let message = LeaseMessage::Renewed { sent_at, shard: self.shard, session };
-            let response = Response::new(
-                cx,
-                Outgoing::Remote(route.clone(), Message::Lease { client, message }),
-            );
-            self.respond_when_confirmed(cx, response);
-        }
+    pub fn renew(&mut self, now: Duration, client: ClientId, session: Session) -> bool {
+        self.has_session(client, session)
+            && self.tenants.get_mut(&client).is_some_and(|tenant| tenant.extend(now))
     }
 
     /// Whether `writer` may change the bucket now. If not, the others' leases are being recalled.
-    pub(super) fn clear_leases(&mut self, cx: &mut Context, slot: Slot, writer: ClientId) -> bool {
-        let (bucket, ballot) = (self.bucket(slot), self.ballot);
-        let Leases { tenants, holders, embargoed_until, inherited, counter } = &mut self.leases;
+    pub fn clear(
+        &mut self,
+        view: &View,
+        outbox: &mut Outbox,
+        office: &mut Office,
+        slot: Slot,
+        writer: ClientId,
+    ) -> bool {
+        let (bucket, ballot) = (BucketId { shard: self.shard, slot }, self.ballot);
+        let Self { tenants, holders, embargoed_until, inherited, counter, .. } = self;
         let mut clear = inherited.is_empty() || slot.holds_blobs();
         for &holder in holders.get(&slot).into_iter().flatten().filter(|&&holder| holder != writer)
         {
@@ -141,98 +127,92 @@ impl Leader {
             {
                 *counter += 1;
                 tenant.recalls.insert(slot, *counter);
-                embargoed_until.insert(slot, cx.awake + EMBARGO);
-                cx.stats.recalls += 1;
-                send_recall(cx, holder, Recall::Bucket { bucket, ballot, number: *counter });
+                embargoed_until.insert(slot, view.awake() + EMBARGO);
+                office.counts.recalls += 1;
+                let recall = Recall::Bucket { bucket, ballot, number: *counter };
+                office.clients.send_recall(outbox, holder, recall);
             }
         }
         clear
     }
 
-    pub fn handle_released(&mut self, cx: &mut Context, client: ClientId, recall: Recall) {
+    pub fn repeat_recalls(&self, outbox: &mut Outbox, clients: &Clients) {
+        let (shard, ballot) = (self.shard, self.ballot);
+        for &client in &self.inherited {
+            clients.send_recall(outbox, client, Recall::Shard { shard, ballot });
+        }
+        for (&client, tenant) in &self.tenants {
+            for (&slot, &number) in &tenant.recalls {
+                let bucket = BucketId { shard, slot };
+                clients.send_recall(outbox, client, Recall::Bucket { bucket, ballot, number });
+            }
+        }
+    }
+
+    pub fn handle_released(&mut self, client: ClientId, recall: Recall) -> Freed {
+        let mut freed = Freed::default();
         match recall {
             Recall::Bucket { bucket, ballot, number } if ballot == self.ballot => {
-                let tenant = self.leases.tenants.get_mut(&client);
+                let tenant = self.tenants.get_mut(&client);
                 if let Some(tenant) =
                     tenant.filter(|tenant| tenant.recalls.get(&bucket.slot) == Some(&number))
                 {
                     tenant.recalls.remove(&bucket.slot);
                     tenant.buckets.remove(&bucket.slot);
-                    self.release(cx, bucket.slot, client);
+                    self.release(bucket.slot, client);
+                    freed.buckets.push(bucket.slot);
                 }
             }
             Recall::Shard { ballot, .. } if ballot == self.ballot => {
-                self.disinherit(cx, |other| other == client)
+                freed.whole_shard = self.disinherit(|other| other == client);
             }
             _ => {}
         }
+        freed
     }
 
-    pub fn handle_goodbye(&mut self, cx: &mut Context, client: ClientId) {
-        self.end_sessions(cx, |other, _| other == client);
-        self.disinherit(cx, |other| other == client);
-    }
-
-    pub(super) fn tick_leases(&mut self, cx: &mut Context) {
-        let now = cx.now;
-        self.leases.embargoed_until.retain(|_, until| *until > cx.awake);
-        self.end_sessions(cx, |_, tenant| tenant.expires_at <= now);
-        if self.surveyed_at.is_some_and(|surveyed_at| surveyed_at + TERM <= now) {
-            self.disinherit(cx, |_| true);
-        }
-        self.name_present_clients(cx);
-    }
-
-    pub(super) fn repeat_recalls(&self, cx: &mut Context) {
-        let (shard, ballot) = (self.shard, self.ballot);
-        for &client in &self.leases.inherited {
-            send_recall(cx, client, Recall::Shard { shard, ballot });
-        }
-        for (&client, tenant) in &self.leases.tenants {
-            for (&slot, &number) in &tenant.recalls {
-                send_recall(
-                    cx,
-                    client,
-                    Recall::Bucket { bucket: self.bucket(slot), ballot, number },
-                );
-            }
+    pub fn handle_goodbye(&mut self, client: ClientId) -> Freed {
+        Freed {
+            buckets: self.end_sessions(|other, _| other == client),
+            whole_shard: self.disinherit(|other| other == client),
         }
     }
 
-    fn end_sessions(&mut self, cx: &mut Context, over: impl Fn(ClientId, &Tenant) -> bool) {
-        let ended: Vec<_> =
-            self.leases.tenants.extract_if(|client, tenant| over(*client, tenant)).collect();
+    /// No earlier leader has granted a lease since `surveyed_at`.
+    pub fn tick(&mut self, view: &View, surveyed_at: Option<Duration>) -> Freed {
+        let now = view.now();
+        self.embargoed_until.retain(|_, until| *until > view.awake());
+        let have_earlier_run_out = surveyed_at.is_some_and(|at| at + TERM <= now);
+        Freed {
+            buckets: self.end_sessions(|_, tenant| tenant.expires_at <= now),
+            whole_shard: self.disinherit(|_| have_earlier_run_out),
+        }
+    }
+
+    /// Returns the buckets that they held.
+    fn end_sessions(&mut self, over: impl Fn(ClientId, &Tenant) -> bool) -> Vec<Slot> {
+        let ended = Vec::from_iter(self.tenants.extract_if(|client, tenant| over(*client, tenant)));
+        let mut buckets = Vec::new();
         for (client, tenant) in ended {
-            for slot in tenant.buckets {
-                self.release(cx, slot, client);
-            }
+            tenant.buckets.iter().for_each(|&slot| self.release(slot, client));
+            buckets.extend(tenant.buckets);
         }
+        buckets
     }
 
-    fn release(&mut self, cx: &mut Context, slot: Slot, client: ClientId) {
-        if let Some(holders) = self.leases.holders.get_mut(&slot) {
+    fn release(&mut self, slot: Slot, client: ClientId) {
+        if let Some(holders) = self.holders.get_mut(&slot) {
             holders.retain(|holder| *holder != client);
             if holders.is_empty() {
-                self.leases.holders.remove(&slot);
+                self.holders.remove(&slot);
             }
         }
-        if self.work.contains_key(&slot) {
-            self.wake(cx, slot).unpark();
-        }
     }
 
-    fn disinherit(&mut self, cx: &mut Context, gone: impl Fn(ClientId) -> bool) {
-        let waiting = !self.leases.inherited.is_empty();
-        self.leases.inherited.retain(|client| !gone(*client));
-        if waiting && self.leases.inherited.is_empty() {
-            self.work.values_mut().for_each(|work| work.unpark());
-            self.wake_all(cx);
-        }
-    }
-}
-
-fn send_recall(cx: &mut Context, client: ClientId, recall: Recall) {
-    if let Some((route, _)) = cx.clients.get(&client) {
-        cx.post(route.clone(), Message::Lease { client, message: LeaseMessage::Recall(recall) });
+    /// Returns whether those were the last.
+    fn disinherit(&mut self, gone: impl Fn(ClientId) -> bool) -> bool {
+        let was_waiting = !self.inherited.is_empty();
+        self.inherited.retain(|client| !gone(*client));
+        was_waiting && self.inherited.is_empty()
     }
 }

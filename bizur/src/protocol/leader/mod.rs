@@ -1,106 +1,58 @@
 //! A node as the leader of one shard under one ballot. All its state goes when the ballot does.
+//!
+//! `confirmations`, `fairness`, `followers`, `janitor`, `leases`, `memory` and `queues` each own a
+//! part of that state and know nothing of the leader. The other files are its algorithms. Only
+//! [`Leader::pump`], and what it calls, changes the replica.
 
-mod admission;
 mod commit;
-mod confirm;
+mod confirmations;
 mod control;
 mod draft;
 mod fairness;
-mod header;
+mod followers;
 mod janitor;
 mod leases;
+mod leasing;
 mod memory;
-mod queue;
+mod office;
+mod queues;
 mod reading;
 mod reconfiguration;
 mod recovery;
 mod replication;
+mod serving;
+mod validation;
 
-use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::collections::BTreeSet;
 use std::time::Duration;
 
-use rustc_hash::FxHashMap;
-
-pub use self::admission::Admission;
-pub use self::confirm::start_confirmation_round;
+use self::confirmations::Confirmations;
 use self::control::ControlState;
 use self::fairness::Fairness;
-pub use self::header::Header;
+use self::followers::Followers;
 use self::janitor::Janitor;
 use self::leases::Leases;
 use self::memory::Memory;
-pub use self::queue::validate;
-use self::queue::{Job, Response, Work};
-use super::context::{Context, Peer};
-use crate::ids::{Ballot, BucketId, BucketVersion, NodeId, ShardId, Slot};
-use crate::wire::{BucketMessage, PeerMessage, ShardMessage};
-
-/// What a node's leaders may start in the background on one tick, between them.
-pub struct Budget {
-    recoveries: usize,
-    reminders: usize,
-    handovers: usize,
-    moves: usize,
-    tick: u16,
-}
-
-impl Budget {
-    const MOVES_AT_ONCE: usize = 8;
-    /// Visiting every leader on every tick would add to an idle node's work for nothing.
-    const TICKS_AT_REST: u16 = 8;
-
-    pub fn for_tick(tick: u16, moving: usize) -> Self {
-        Self {
-            recoveries: 128,
-            reminders: 128,
-            handovers: 8,
-            moves: Self::MOVES_AT_ONCE.saturating_sub(moving),
-            tick,
-        }
-    }
-
-    /// Whether it is this shard's turn even if its leader is at rest.
-    pub fn covers_resting(&self, shard: ShardId) -> bool {
-        shard % Self::TICKS_AT_REST == self.tick % Self::TICKS_AT_REST
-    }
-}
-
-fn spend(allowance: &mut usize) -> bool {
-    allowance.checked_sub(1).map(|left| *allowance = left).is_some()
-}
-
-/// A node that holds the shard, held it last or is about to. The leader is one of them.
-struct Follower {
-    id: NodeId,
-    /// Its buckets' versions when it promised us, once it has said.
-    surveyed: Option<FxHashMap<Slot, BucketVersion>>,
-    /// Buckets whose latest write it has not acknowledged.
-    lagging: BTreeMap<Slot, Lag>,
-    confirmed_round: u64,
-}
-
-#[derive(Default)]
-struct Lag {
-    since: Duration,
-    reminded_at: Duration,
-}
+use self::office::Agenda;
+pub use self::office::{Allowance, LeaderCounts, Office};
+use self::queues::{Job, Queues, errand_of};
+pub use self::validation::validate;
+use super::outbox::{Outbox, Outgoing, Peer};
+use super::replica::Replica;
+use super::view::View;
+use crate::ids::{Ballot, BucketId, ClientId, NodeId, ShardId, Slot, TransactionId};
+use crate::wire::{BucketMessage, Message, Operation, Outcome, Request, Route};
 
 pub struct Leader {
-    pub shard: ShardId,
-    pub ballot: Ballot,
-    followers: Vec<Follower>,
-    /// When enough followers had answered the survey. No earlier leader has granted since.
-    surveyed_at: Option<Duration>,
+    shard: ShardId,
+    ballot: Ballot,
+    followers: Followers,
     /// Buckets that somebody holds and that are not yet written back under this ballot.
     unrecovered: BTreeSet<Slot>,
     /// `None` until the control bucket is recovered. Nothing is served before.
     control: Option<ControlState>,
-    /// The buckets that have anything to do.
-    work: FxHashMap<Slot, Work>,
-    /// Responses that wait for a confirmation round, with its number.
-    confirming: VecDeque<(u64, Response)>,
-    confirming_bytes: usize,
-    confirmation_overdue: bool,
+    queues: Queues,
+    confirmations: Confirmations,
     memory: Memory,
     leases: Leases,
     fairness: Fairness,
@@ -113,45 +65,45 @@ pub struct Leader {
 }
 
 impl Leader {
-    pub fn new(cx: &mut Context, shard: ShardId, ballot: Ballot) -> Self {
+    pub fn new(
+        view: &View,
+        outbox: &mut Outbox,
+        office: &mut Office,
+        shard: ShardId,
+        ballot: Ballot,
+    ) -> Self {
         let mut leader = Self {
             shard,
             ballot,
-            followers: Vec::new(),
-            surveyed_at: None,
+            followers: Followers::new(shard),
             unrecovered: BTreeSet::new(),
             control: None,
-            work: FxHashMap::default(),
-            confirming: VecDeque::new(),
-            confirming_bytes: 0,
-            confirmation_overdue: false,
+            queues: Queues::new(shard),
+            confirmations: Confirmations::new(shard),
             memory: Memory::default(),
-            leases: Leases::default(),
+            leases: Leases::new(shard, ballot),
             fairness: Fairness::default(),
             janitor: Janitor::default(),
             precopying: false,
             handed_over_at: Duration::ZERO,
-            repeats_at: cx.awake + cx.round_trip_in(shard),
+            repeats_at: view.awake() + view.round_trip_in(shard),
         };
-        leader.survey(cx);
-        leader.wake(cx, Slot::Control);
+        office.counts.elections += 1;
+        leader.survey(view, outbox);
+        leader.queues.wake(&mut office.agenda, Slot::Control);
         leader
+    }
+
+    pub fn shard(&self) -> ShardId {
+        self.shard
+    }
+
+    pub fn ballot(&self) -> Ballot {
+        self.ballot
     }
 
     fn bucket(&self, slot: Slot) -> BucketId {
         BucketId { shard: self.shard, slot }
-    }
-
-    fn follower(&mut self, id: NodeId) -> Option<&mut Follower> {
-        self.followers.iter_mut().find(|follower| follower.id == id)
-    }
-
-    fn follower_is(&self, id: NodeId, test: impl Fn(&Follower) -> bool) -> bool {
-        self.followers.iter().any(|follower| follower.id == id && test(follower))
-    }
-
-    fn tell(&self, cx: &mut Context, to: NodeId, message: ShardMessage) {
-        cx.send(to, PeerMessage::Shard(self.shard, message));
     }
 
     pub fn needs_fresh_ballot(&self) -> bool {
@@ -159,57 +111,140 @@ impl Leader {
     }
 
     /// Whether nobody waits for anything that a tick does.
-    pub fn is_at_rest(&self, cx: &Context) -> bool {
-        self.work.is_empty()
-            && self.confirming.is_empty()
+    pub fn is_at_rest(&self, view: &View) -> bool {
+        self.queues.is_empty()
+            && self.confirmations.is_empty()
             && self.unrecovered.is_empty()
             && self.janitor.is_idle()
             && self.leases.are_settled()
-            && !self.is_moving(cx)
+            && !self.is_moving(view)
     }
 
-    pub fn tick(&mut self, cx: &mut Context, budget: &mut Budget) {
-        if cx.awake >= self.repeats_at {
-            self.repeats_at = cx.awake + cx.round_trip_in(self.shard);
-            self.survey(cx);
-            self.repeat_confirmation(cx);
-            self.repeat_recalls(cx);
+    pub fn tick(
+        &mut self,
+        view: &View,
+        replica: &Replica,
+        outbox: &mut Outbox,
+        office: &mut Office,
+        allowance: &mut Allowance,
+    ) {
+        if view.awake() >= self.repeats_at {
+            self.repeats_at = view.awake() + view.round_trip_in(self.shard);
+            self.survey(view, outbox);
+            self.confirmations.repeat(&mut office.agenda);
+            self.leases.repeat_recalls(outbox, &office.clients);
         }
-        self.remind_followers(cx, budget);
+        self.remind_followers(view, replica, outbox, allowance);
         if self.control.is_some() {
-            self.sweep(cx, budget);
-            self.tick_leases(cx);
-            for slot in self.fairness.tick(cx.awake) {
-                self.wake(cx, slot).unpark();
+            self.sweep(&mut office.agenda, allowance);
+            self.tick_leases(view, office);
+            for slot in self.fairness.tick(view.awake()) {
+                self.queues.wake(&mut office.agenda, slot).unpark();
             }
-            self.tick_janitor(cx);
-            self.follow_plan(cx, budget);
-        } else if !cx.is_fit(self.shard, cx.id) {
-            self.hand_over(cx, budget);
+            self.janitor.tick(view, outbox, &mut self.queues, self.shard, self.ballot);
+            self.follow_plan(view, outbox, &mut office.agenda, allowance);
+        } else if !view.is_fit(self.shard, view.id()) {
+            self.hand_over(view, outbox, allowance);
         }
         // Whatever waited for the disk, or for a node that has died since, gets another look.
-        self.wake_all(cx);
+        self.queues.wake_all(&mut office.agenda);
     }
 
-    pub fn handle_bucket_message(
+    pub fn handle_request(
         &mut self,
-        cx: &mut Context,
+        view: &View,
+        outbox: &mut Outbox,
+        office: &mut Office,
+        route: Route,
+        request: Request,
+    ) {
+        if let Operation::Remind = *request.operation {
+            if !office.admission.has(errand_of(&request)) {
+                outbox.post(route, request.reply(Outcome::Resend));
+            }
+            return;
+        }
+        match validate(view.map(), &request) {
+            Ok(()) => self.queues.admit(office, request.bucket.slot, Job::Request(route, request)),
+            Err(error) => outbox.post(route, request.reply(Outcome::Rejected(error.to_string()))),
+        }
+    }
+
+    /// Takes what other leaders say about transactions.
+    pub fn handle_settlement(
+        &mut self,
+        office: &mut Office,
         from: Peer,
         slot: Slot,
         message: BucketMessage,
     ) {
         match message {
-            BucketMessage::AckWrite { version } => self.handle_ack(cx, from.id, slot, version),
             BucketMessage::Resolved { id, participant } => {
                 self.janitor.note_cleared(slot, id, participant)
             }
             BucketMessage::Settle { id, participant } => {
-                self.enqueue(cx, slot, Job::Settle { from, id, participant })
+                self.queues.admit(office, slot, Job::Settle { from, id, participant })
             }
             BucketMessage::Resolve { id, commit, primary } => {
-                self.enqueue(cx, slot, Job::Resolve { from, id, commit, primary });
+                self.queues.admit(office, slot, Job::Resolve { from, id, commit, primary });
             }
             _ => {}
+        }
+    }
+
+    pub fn handle_all_cleared(&mut self, slot: Slot, id: TransactionId) {
+        self.janitor.note_all_cleared(slot, id);
+    }
+
+    pub fn handle_finished(&mut self, client: ClientId, floor: u64) {
+        self.memory.note_finished(client, floor);
+    }
+
+    /// Counts this node in a confirmation round, and returns the others to ask.
+    pub fn join_round(
+        &mut self,
+        view: &View,
+        outbox: &mut Outbox,
+        agenda: &mut Agenda,
+        round: u64,
+    ) -> Vec<NodeId> {
+        let witnesses = self.followers.witnesses(view, self.confirmations.take_overdue());
+        self.handle_confirmed(view, outbox, agenda, view.id(), round);
+        witnesses
+    }
+
+    /// The node still held to our ballot in that round.
+    pub fn handle_confirmed(
+        &mut self,
+        view: &View,
+        outbox: &mut Outbox,
+        agenda: &mut Agenda,
+        from: NodeId,
+        round: u64,
+    ) {
+        if !self.followers.note_confirmed(from, round) {
+            return;
+        }
+        let was_held_up = self.confirmations.room() == 0;
+        self.confirmations.release(outbox, |round| self.followers.have_confirmed(view, round));
+        if was_held_up && self.confirmations.room() > 0 {
+            self.queues.wake_all(agenda);
+        }
+    }
+
+    /// Sends every waiting client off to find the next leader.
+    pub fn resign(self, outbox: &mut Outbox) {
+        let (jobs, in_flight) = self.queues.into_waiting();
+        for job in jobs {
+            if let Job::Request(route, request) = job {
+                outbox.post(route, request.reply(Outcome::NotLeader));
+            }
+        }
+        for response in self.confirmations.into_waiting().chain(in_flight) {
+            if let Outgoing::Remote(route, Message::Reply(mut reply)) = response.outgoing {
+                reply.outcome = Outcome::NotLeader;
+                outbox.post(route, Message::Reply(reply));
+            }
         }
     }
 }

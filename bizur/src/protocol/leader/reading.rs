@@ -6,11 +6,12 @@ use bytes::Bytes;
 
 use super::Leader;
 use super::draft::{Draft, Verdict};
-use super::header::Intent;
+use super::office::{LeaderCounts, Office};
 use crate::ids::{BucketId, Slot, TransactionId};
 use crate::key::prefix_end;
-use crate::protocol::context::Context;
+use crate::protocol::header::Intent;
 use crate::protocol::replica::Replica;
+use crate::protocol::view::View;
 use crate::wire::{Cursor, Outcome, PAGE_BYTES, PAGE_ROWS, Read, Request, Route, Rows, Source};
 use crate::{Link, Record};
 
@@ -44,13 +45,15 @@ impl Source for GuardedBucket<'_> {
 }
 
 impl Leader {
-    fn rows(&mut self, cx: &Context, slot: Slot, intents: &[Intent], read: &Read) -> Option<Rows> {
-        let source = GuardedBucket {
-            replica: &cx.replica,
-            bucket: self.bucket(slot),
-            intents,
-            met: Cell::new(None),
-        };
+    fn rows(
+        &mut self,
+        replica: &Replica,
+        slot: Slot,
+        intents: &[Intent],
+        read: &Read,
+    ) -> Option<Rows> {
+        let source =
+            GuardedBucket { replica, bucket: self.bucket(slot), intents, met: Cell::new(None) };
         let rows = read.answer(&source);
         if let Some(id) = source.met.get() {
             self.janitor.note_awaited(slot, id);
@@ -58,39 +61,37 @@ impl Leader {
         rows
     }
 
+    /// `tenant` is the request, if it asks for a lease.
     pub(super) fn read(
         &mut self,
-        cx: &mut Context,
+        view: &View,
+        office: &mut Office,
         draft: &Draft,
-        route: &Route,
-        request: &Request,
         read: &Read,
-        lease: bool,
+        tenant: Option<(&Route, &Request)>,
     ) -> Verdict<Outcome> {
         let (slot, intents) = (draft.bucket.slot, &draft.header.intents);
-        let Some(rows) = self.rows(cx, slot, intents, read) else { return Verdict::Park };
-        cx.stats.reads += 1;
-        let leasable =
-            !slot.holds_blobs() && intents.iter().all(|intent| intent.id.client == request.client);
-        let lease = if lease && leasable {
-            // The holder's own writes cause no recall, so those that it gave up on must now be void.
-            self.memory.of(request, cx.awake);
-            cx.hear_client(request.client, route);
-            self.grant(cx, slot, request.client)
-        } else {
-            None
+        let Some(rows) = self.rows(draft.replica(), slot, intents, read) else {
+            return Verdict::Park;
         };
+        office.counts.reads += 1;
+        let is_leasable_to =
+            |client| !slot.holds_blobs() && intents.iter().all(|intent| intent.id.client == client);
+        let tenant = tenant.filter(|(_, request)| is_leasable_to(request.client));
+        let lease =
+            tenant.and_then(|(route, request)| self.grant(view, office, slot, route, request));
         Verdict::Answer(Outcome::Read { rows, as_of: draft.header.latest, lease })
     }
 
     /// The paper's batched `IterateKeys`: one confirmation covers many buckets.
     pub(super) fn walk(
         &mut self,
-        cx: &mut Context,
+        counts: &mut LeaderCounts,
         draft: &Draft,
         prefix: &Bytes,
         from: &Bytes,
     ) -> Verdict<Outcome> {
+        let replica = draft.replica();
         let mut cursor = Cursor { slot: draft.bucket.slot, key: from.max(prefix).clone() };
         let mut intents = &draft.header.intents[..];
         let (mut rows, mut bytes) = (Vec::new(), 0);
@@ -101,7 +102,7 @@ impl Leader {
                 PAGE_ROWS - rows.len(),
                 Link::default(),
             );
-            let Some(found) = self.rows(cx, cursor.slot, intents, &read) else {
+            let Some(found) = self.rows(replica, cursor.slot, intents, &read) else {
                 return Verdict::Park;
             };
             bytes += found.rows.iter().map(|row| row.size_hint()).sum::<usize>();
@@ -109,22 +110,21 @@ impl Leader {
             if let Some(key) = found.next {
                 break Some(Cursor { slot: cursor.slot, key });
             }
-            let Some(slot) = self.written_slot_after(cx, cursor.slot) else { break None };
+            let Some(slot) = self.written_slot_after(replica, cursor.slot) else { break None };
             (cursor, intents) = (Cursor { slot, key: prefix.clone() }, &[]);
-            let at_rest = !self.work.contains_key(&slot)
-                && !self.needs_write_back(cx, slot)
+            let at_rest = !self.queues.is_busy(slot)
+                && !self.needs_write_back(replica, slot)
                 && !self.janitor.has_intents(slot);
             if !at_rest || rows.len() >= PAGE_ROWS || bytes >= PAGE_BYTES {
                 break Some(cursor);
             }
         };
-        cx.stats.reads += 1;
+        counts.reads += 1;
         Verdict::Answer(Outcome::Walked { rows, next })
     }
 
-    fn written_slot_after(&self, cx: &Context, after: Slot) -> Option<Slot> {
-        let held = cx
-            .replica
+    fn written_slot_after(&self, replica: &Replica, after: Slot) -> Option<Slot> {
+        let held = replica
             .versions_from(self.shard, after)
             .map(|(slot, _)| slot)
             .find(|&slot| slot > after);

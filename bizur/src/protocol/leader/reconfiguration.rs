@@ -6,78 +6,97 @@
 
 use std::time::Duration;
 
-use super::{Budget, Leader, spend};
+use super::Leader;
+use super::office::{Agenda, Allowance, spend};
+use crate::ids::NodeId;
 use crate::map::{Config, is_majority};
-use crate::protocol::context::Context;
-use crate::protocol::merit::Margin;
-use crate::wire::ShardMessage;
+use crate::protocol::outbox::Outbox;
+use crate::protocol::view::{Margin, View};
+use crate::wire::{PeerMessage, ShardMessage};
 
 const HANDOVER_RESEND: Duration = Duration::from_millis(500);
 
 impl Leader {
-    pub fn is_moving(&self, cx: &Context) -> bool {
-        self.precopying || !cx.map.config(self.shard).previous.is_empty()
+    pub fn is_moving(&self, view: &View) -> bool {
+        self.precopying || !view.config(self.shard).previous.is_empty()
     }
 
-    pub(super) fn follow_plan(&mut self, cx: &mut Context, budget: &mut Budget) {
-        let (config, target) = (cx.map.config(self.shard), cx.map.target(self.shard));
+    pub(super) fn follow_plan(
+        &mut self,
+        view: &View,
+        outbox: &mut Outbox,
+        agenda: &mut Agenda,
+        allowance: &mut Allowance,
+    ) {
+        let (config, target) = (view.config(self.shard), view.map().target(self.shard));
         if self.is_sealing() {
             return;
         }
         if !config.previous.is_empty() {
             if self.unrecovered.is_empty() {
-                self.announce(cx, Config { previous: Vec::new(), ..config.clone() });
+                self.announce(view, outbox, Config { previous: Vec::new(), ..config.clone() });
             }
-        } else if cx.map.is_misplaced(self.shard) && is_majority(target, |node| !cx.is_gone(node)) {
-            self.precopying = self.precopying || spend(&mut budget.moves);
-            let ready = |node| self.is_caught_up(cx, node);
+        } else if view.map().is_misplaced(self.shard)
+            && is_majority(target, |node| !view.is_gone(node))
+        {
+            self.precopying = self.precopying || spend(&mut allowance.moves);
+            let ready = |node| self.followers.is_caught_up(view, node);
             if self.precopying
                 && is_majority(target, ready)
-                && target.iter().all(|&node| ready(node) || cx.is_gone(node))
+                && target.iter().all(|&node| ready(node) || view.is_gone(node))
             {
                 let successor = Config {
                     instance: config.instance + 1,
-                    plan_epoch: cx.map.plan.epoch,
+                    plan_epoch: view.map().plan.epoch,
                     members: target.to_vec(),
                     previous: config.members.clone(),
                 };
-                self.seal(cx, successor);
+                self.seal(agenda, successor);
             }
         } else {
             self.precopying = false;
         }
-        if !self.is_moving(cx) || !cx.is_fit(self.shard, cx.id) {
-            self.hand_over(cx, budget);
+        if !self.is_moving(view) || !view.is_fit(self.shard, view.id()) {
+            self.hand_over(view, outbox, allowance);
         }
     }
 
-    pub(super) fn announce(&self, cx: &mut Context, config: Config) {
+    pub(super) fn announce(&self, view: &View, outbox: &mut Outbox, config: Config) {
         let mut nodes: Vec<_> =
-            cx.map.involved(self.shard).chain(config.members.iter().copied()).collect();
+            view.map().involved(self.shard).chain(config.members.iter().copied()).collect();
         nodes.sort_unstable();
         nodes.dedup();
         for node in nodes {
-            self.tell(cx, node, ShardMessage::Config(config.clone()));
+            let message = ShardMessage::Config(config.clone());
+            outbox.send(view, &node.into(), PeerMessage::Shard(self.shard, message));
         }
     }
 
-    pub(super) fn hand_over(&mut self, cx: &mut Context, budget: &mut Budget) {
-        let suits = |&node: &u64| {
-            let margin = if node == cx.id { Margin::TO_KEEP } else { Margin::TO_GAIN };
-            cx.is_fit(self.shard, node)
-                && (node == cx.id || (cx.has_served_probation(node) && self.is_caught_up(cx, node)))
-                && !cx.is_outdone(self.shard, node, margin)
+    pub(super) fn hand_over(
+        &mut self,
+        view: &View,
+        outbox: &mut Outbox,
+        allowance: &mut Allowance,
+    ) {
+        let suits = |&node: &NodeId| {
+            let margin = if node == view.id() { Margin::TO_KEEP } else { Margin::TO_GAIN };
+            view.is_fit(self.shard, node)
+                && (node == view.id()
+                    || (view.liveness().has_served_probation(view.awake(), node)
+                        && self.followers.is_caught_up(view, node)))
+                && !view.is_outdone(self.shard, node, margin)
         };
         // A leader whose disk has stalled may be the very reason why nobody catches up.
-        let all = || [cx.id].into_iter().chain(cx.map.succession(self.shard));
-        let any_fit = || all().find(|&node| cx.is_fit(self.shard, node));
-        let heir = cx.map.succession(self.shard).find(suits).or_else(any_fit);
-        if let Some(heir) = heir.filter(|&heir| heir != cx.id)
-            && cx.since(self.handed_over_at) >= HANDOVER_RESEND + cx.round_trip_in(self.shard)
-            && spend(&mut budget.handovers)
+        let all = || [view.id()].into_iter().chain(view.map().succession(self.shard));
+        let any_fit = || all().find(|&node| view.is_fit(self.shard, node));
+        let heir = view.map().succession(self.shard).find(suits).or_else(any_fit);
+        if let Some(heir) = heir.filter(|&heir| heir != view.id())
+            && view.since(self.handed_over_at) >= HANDOVER_RESEND + view.round_trip_in(self.shard)
+            && spend(&mut allowance.handovers)
         {
-            self.handed_over_at = cx.awake;
-            self.tell(cx, heir, ShardMessage::Handover { ballot: self.ballot });
+            self.handed_over_at = view.awake();
+            let message = ShardMessage::Handover { ballot: self.ballot };
+            outbox.send(view, &heir.into(), PeerMessage::Shard(self.shard, message));
         }
     }
 }

@@ -5,25 +5,53 @@
 
 use bytes::Bytes;
 
-use super::Pull;
-use super::contents::{Contents, Need};
+use super::blobs::{BlobFetch, Need};
+use super::{Pull, Puller, Repair};
 use crate::BlobId;
 use crate::ids::{BucketId, BucketVersion};
-use crate::protocol::context::Context;
-use crate::protocol::replica::{Generation, Lane};
-use crate::protocol::room::Scales;
+use crate::protocol::replica::{Generation, Replica};
+use crate::protocol::room::{Scales, must_not_grow};
+use crate::protocol::view::View;
 use crate::wire::{Change, CopyPage, CopyProgress, Route};
 
 pub struct StagedCopy {
-    pub generation: Generation,
+    generation: Generation,
     pub version: BucketVersion,
     pub progress: CopyProgress,
-    pub contents: Contents,
+    pub blobs: BlobFetch,
     header: Bytes,
     scales: Scales,
 }
 
-impl Context {
+impl StagedCopy {
+    pub fn lists_blob(&self, replica: &Replica, bucket: BucketId, id: &BlobId) -> bool {
+        self.blobs.is_carried_over(id)
+            || replica.get_in(bucket, self.generation, &id.to_bytes()).is_some()
+    }
+}
+
+impl Repair {
+    pub(super) fn discard_copy(
+        &self,
+        view: &View,
+        replica: &mut Replica,
+        bucket: BucketId,
+        copy: Option<StagedCopy>,
+    ) {
+        if let Some(copy) = copy {
+            replica.abandon_copy(bucket, copy.generation);
+            self.drop_strays(view, replica, copy.blobs);
+        }
+    }
+
+    fn drop_strays(&self, view: &View, replica: &mut Replica, blobs: BlobFetch) {
+        for id in blobs.into_strays() {
+            self.drop_payload_if_unlisted(view, replica, id);
+        }
+    }
+}
+
+impl Puller<'_> {
     pub(super) fn stage_page(&mut self, bucket: BucketId, mut pull: Pull, page: CopyPage) {
         if pull.forced && !self.loses_nothing_by(bucket, pull.copy.as_ref(), &page) {
             return self.discard_copy(bucket, pull.copy);
@@ -31,31 +59,29 @@ impl Context {
         let continued = pull.copy.as_mut().filter(|_| page.catch_up.is_some());
         let mut scales = continued.map(|copy| std::mem::take(&mut copy.scales)).unwrap_or_default();
         scales.add(bucket, &page.records);
-        if self.must_not_grow(bucket) && scales.copy_is_larger(&self.replica, bucket) {
+        if must_not_grow(self.view, bucket) && scales.copy_is_larger(self.replica, bucket) {
             return self.decline_copy(bucket, page.version, pull.copy);
         }
 
-        let (generation, staged, mut contents) = match pull.copy.take() {
-            Some(copy) if page.catch_up.is_some() => {
-                (copy.generation, copy.progress, copy.contents)
-            }
+        let (generation, staged, mut blobs) = match pull.copy.take() {
+            Some(copy) if page.catch_up.is_some() => (copy.generation, copy.progress, copy.blobs),
             earlier => {
-                let contents = earlier.map_or_else(Contents::default, |earlier| {
+                let blobs = earlier.map_or_else(BlobFetch::default, |earlier| {
                     self.replica.abandon_copy(bucket, earlier.generation);
-                    earlier.contents.start_again()
+                    earlier.blobs.start_again()
                 });
-                (self.replica.begin_copy(bucket), CopyProgress::Wanted, contents)
+                (self.replica.begin_copy(bucket), CopyProgress::Wanted, blobs)
             }
         };
         let changed = page.catch_up.iter().flatten().flat_map(|write| &write.changes);
         // Later keys arrive in their pages, already changed.
         let is_later = |key: &Bytes| matches!(&staged, CopyProgress::Before(next) if key >= next);
         for change in changed.filter(|(key, _)| !is_later(key)).chain(&page.records) {
-            self.stage(bucket, generation, &mut contents, change);
+            self.stage(bucket, generation, &mut blobs, change);
         }
-        contents.note_fresh_listing();
+        blobs.note_fresh_listing();
         let CopyPage { version, header, progress, .. } = page;
-        pull.copy = Some(StagedCopy { generation, version, progress, contents, header, scales });
+        pull.copy = Some(StagedCopy { generation, version, progress, blobs, header, scales });
         self.advance_copy(bucket, pull);
     }
 
@@ -90,19 +116,19 @@ impl Context {
         &mut self,
         bucket: BucketId,
         generation: Generation,
-        contents: &mut Contents,
+        blobs: &mut BlobFetch,
         change: &Change,
     ) {
-        self.replica.change_in(bucket, generation, change);
-        self.replica.store.end_atomic_step(Lane::of(bucket.slot));
+        self.replica.change_copy(bucket, generation, change);
         if bucket.slot.holds_blobs()
-            && let Some(id) = BlobId::from_bytes(change.0.clone()).filter(|id| !self.lists_blob(id))
+            && let Some(id) = BlobId::from_bytes(change.0.clone())
+                .filter(|id| !self.replica.lists_blob(self.view.map(), id))
         {
             if change.1.is_some() {
-                contents.note_listed(id);
+                blobs.note_listed(id);
             } else {
-                contents.note_deleted(&id);
-                self.replica.store.put_payload(id, None);
+                blobs.note_deleted(&id);
+                self.replica.drop_payload(id);
             }
         }
     }
@@ -113,64 +139,62 @@ impl Context {
         if copy.progress != CopyProgress::Complete {
             return self.fetch_more(bucket, Pull { copy: Some(copy), ..pull });
         }
-        if copy.contents.wants_any()
-            && self.must_not_grow(bucket)
-            && (!self.can_swap_blobs() || copy.scales.copy_is_larger(&self.replica, bucket))
+        if copy.blobs.wants_any()
+            && must_not_grow(self.view, bucket)
+            && (!self.view.disk().can_swap_blobs()
+                || copy.scales.copy_is_larger(self.replica, bucket))
         {
             return self.decline_copy(bucket, copy.version, Some(copy));
         }
-        let may_ask = self.pulls.may_ask_for(&pull);
-        match copy.contents.advance(self, bucket.shard, &pull.source, may_ask) {
+        let may_ask = self.repair.may_ask_for(&pull);
+        match copy.blobs.advance(
+            self.view,
+            self.replica,
+            self.outbox,
+            bucket.shard,
+            &pull.source,
+            may_ask,
+        ) {
             Need::Patience => {
-                _ = self.pulls.active.insert(bucket, Pull { copy: Some(copy), ..pull })
+                _ = self.repair.active.insert(bucket, Pull { copy: Some(copy), ..pull })
             }
             Need::FreshListing => self.fetch_more(bucket, Pull { copy: Some(copy), ..pull }),
             Need::Nothing if copy.version >= self.replica.version(bucket) => {
                 self.replica.install_copy(bucket, copy.generation, copy.version, copy.header);
-                self.drop_strays(copy.contents);
+                self.repair.drop_strays(self.view, self.replica, copy.blobs);
                 self.finish_pull(bucket, pull, copy.version);
             }
             Need::Nothing => self.discard_copy(bucket, Some(copy)),
         }
     }
 
-    pub(super) fn discard_copy(&mut self, bucket: BucketId, copy: Option<StagedCopy>) {
-        if let Some(copy) = copy {
-            self.replica.abandon_copy(bucket, copy.generation);
-            self.drop_strays(copy.contents);
-        }
-    }
-
     fn decline_copy(&mut self, bucket: BucketId, version: BucketVersion, copy: Option<StagedCopy>) {
-        self.pulls.declined.insert(bucket, (version, self.awake));
+        self.repair.declined.insert(bucket, (version, self.view.awake()));
         self.discard_copy(bucket, copy);
     }
 
-    fn drop_strays(&mut self, contents: Contents) {
-        contents.into_strays().into_iter().for_each(|id| self.drop_payload_if_unlisted(id));
-    }
-
     pub fn handle_payload_chased(&mut self, route: &Route, id: &BlobId) {
-        let pull = self.pulls.active.get_mut(&BucketId::of_blob(id, self.map.shards()));
+        let pull = self.repair.active.get_mut(&BucketId::of_blob(id, self.view.map().shards()));
         if let Some(copy) = pull.and_then(|pull| pull.copy.as_mut()) {
-            copy.contents.handle_chased(route, id);
+            copy.blobs.handle_chased(route, id);
         }
     }
 
     /// `contents` have been checked.
     pub fn handle_payload(&mut self, route: &Route, id: BlobId, contents: Option<Bytes>) {
-        let bucket = BucketId::of_blob(&id, self.map.shards());
-        let Some(copy) = self.pulls.active.get_mut(&bucket).and_then(|pull| pull.copy.as_mut())
+        let bucket = BucketId::of_blob(&id, self.view.map().shards());
+        let Some(copy) = self.repair.active.get_mut(&bucket).and_then(|pull| pull.copy.as_mut())
         else {
             return;
         };
-        if copy.contents.handle_answer(route, &id, contents.as_ref()) {
-            self.replica.store.put_payload(id, contents);
-            self.replica.store.end_atomic_step(Lane::Blobs);
+        if copy.blobs.handle_answer(route, &id, contents.as_ref())
+            && let Some(contents) = contents
+        {
+            self.replica.store_payload(id, contents);
         }
         // While a fetch is out, its answer moves the copy on.
         let is_idle = |_: &BucketId, pull: &mut Pull| pull.fetch.is_none();
-        if let Some((_, pull)) = self.pulls.active.extract_if(bucket..=bucket, is_idle).next() {
+        if let Some((_, pull)) = self.repair.active.extract_if(bucket..=bucket, is_idle).next() {
             self.advance_copy(bucket, pull);
         }
     }

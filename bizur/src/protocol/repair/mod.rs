@@ -4,19 +4,22 @@
 //! The source's recent writes are replayed if they reach back to exactly our version. Otherwise
 //! the bucket is copied in pages beside the old version, which stays whole until the last one.
 
-mod contents;
+mod blobs;
 mod copy;
 mod pace;
 pub mod search;
-mod source;
+pub mod source;
 
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
-pub use self::copy::StagedCopy;
-use self::pace::Pace;
-use super::context::{Context, Peer};
-use super::replica::Lane;
+use self::copy::StagedCopy;
+use self::pace::RepairPace;
+use super::outbox::{Outbox, Peer};
+use super::replica::{Lane, Replica};
+use super::room::must_not_grow;
+use super::view::View;
+use crate::BlobId;
 use crate::ids::{Ballot, BucketId, BucketVersion, ShardId, Slot};
 use crate::wire::{BucketMessage, CopyProgress, Fetched, PeerMessage, Write};
 
@@ -41,12 +44,21 @@ pub enum Urgency {
 }
 
 #[derive(Default)]
-pub struct Pulls {
+pub struct Repair {
     active: BTreeMap<BucketId, Pull>,
     finished: VecDeque<Pulled>,
     /// The versions that there was no room for, and when.
     declined: BTreeMap<BucketId, (BucketVersion, Duration)>,
-    pace: Pace,
+    pace: RepairPace,
+    count: u64,
+}
+
+/// Moves pulls on, with all that this takes.
+pub struct Puller<'a> {
+    repair: &'a mut Repair,
+    view: &'a View,
+    replica: &'a mut Replica,
+    outbox: &'a mut Outbox,
 }
 
 struct Pull {
@@ -67,23 +79,62 @@ pub struct Pulled {
     pub source_version: BucketVersion,
 }
 
-impl Pulls {
+impl Repair {
+    pub fn puller<'a>(
+        &'a mut self,
+        view: &'a View,
+        replica: &'a mut Replica,
+        outbox: &'a mut Outbox,
+    ) -> Puller<'a> {
+        Puller { repair: self, view, replica, outbox }
+    }
+
     pub fn take_finished(&mut self) -> Option<Pulled> {
         self.finished.pop_front()
     }
 
-    pub fn staging(&self, bucket: BucketId) -> Option<&StagedCopy> {
-        self.active.get(&bucket)?.copy.as_ref()
+    /// How many pulls have finished since the start.
+    pub fn count(&self) -> u64 {
+        self.count
     }
 
     pub fn is_pulling(&self, bucket: BucketId) -> bool {
         self.active.contains_key(&bucket)
     }
 
+    pub fn abort(&mut self, view: &View, replica: &mut Replica, bucket: BucketId) {
+        if let Some(pull) = self.active.remove(&bucket) {
+            self.discard_copy(view, replica, bucket, pull.copy);
+        }
+    }
+
+    pub fn abort_all(&mut self, view: &View, replica: &mut Replica, shard: ShardId) {
+        let all =
+            BucketId { shard, slot: Slot::Records(0) }..=BucketId { shard, slot: Slot::Control };
+        while let Some((&bucket, _)) = self.active.range(all.clone()).next() {
+            self.abort(view, replica, bucket);
+        }
+        self.finished.retain(|pulled| pulled.bucket.shard != shard);
+    }
+
+    /// Generations share payloads, so one goes only when neither the live one nor a copy lists it.
+    pub fn drop_payload_if_unlisted(&self, view: &View, replica: &mut Replica, id: BlobId) {
+        if !view.map().is_founded() {
+            return;
+        }
+        let bucket = BucketId::of_blob(&id, view.map().shards());
+        let copy = self.active.get(&bucket).and_then(|pull| pull.copy.as_ref());
+        if !replica.lists_blob(view.map(), &id)
+            && !copy.is_some_and(|copy| copy.lists_blob(replica, bucket, &id))
+        {
+            replica.drop_payload(id);
+        }
+    }
+
     fn has_room_for(&self, slot: Slot) -> bool {
         let blob_pulls = || self.active.keys().filter(|bucket| bucket.slot.holds_blobs()).count();
         let most =
-            if let Pace::Free = self.pace { BACKGROUND_BLOB_PULLS } else { PACED_BLOB_PULLS };
+            if let RepairPace::Free = self.pace { BACKGROUND_BLOB_PULLS } else { PACED_BLOB_PULLS };
         self.active.len() < BACKGROUND_PULLS && (!slot.holds_blobs() || blob_pulls() < most)
     }
 
@@ -92,7 +143,7 @@ impl Pulls {
     }
 }
 
-impl Context {
+impl Puller<'_> {
     /// Follows a leader to `version`. A node that is out of room still tries now and then, since it
     /// may have missed the deletes that make some.
     pub fn catch_up(
@@ -102,53 +153,42 @@ impl Context {
         version: BucketVersion,
         urgency: Urgency,
     ) {
-        if !self.must_not_grow(bucket) {
+        if !must_not_grow(self.view, bucket) {
             return self.pull(bucket, leader, version.ballot, urgency);
         }
         let is_due = |&(declined, at): &(BucketVersion, Duration)| {
-            self.since(at) >= if version > declined { RETRY_CHANGED } else { RETRY_UNCHANGED }
+            self.view.since(at) >= if version > declined { RETRY_CHANGED } else { RETRY_UNCHANGED }
         };
-        if self.pulls.declined.get(&bucket).is_none_or(is_due) {
+        if self.repair.declined.get(&bucket).is_none_or(is_due) {
             self.pull(bucket, leader, version.ballot, Urgency::Background);
         }
     }
 
     pub fn pull(&mut self, bucket: BucketId, source: Peer, ballot: Ballot, urgency: Urgency) {
         if let Some(pull) =
-            self.pulls.active.get_mut(&bucket).filter(|pull| pull.source.id == source.id)
+            self.repair.active.get_mut(&bucket).filter(|pull| pull.source.id == source.id)
         {
             // The source may have reconnected.
             pull.source = source;
             pull.is_paced &= urgency == Urgency::Background;
             return;
         }
-        if urgency == Urgency::Background && !self.pulls.has_room_for(bucket.slot) {
+        if urgency == Urgency::Background && !self.repair.has_room_for(bucket.slot) {
             return;
         }
-        self.abort_pull(bucket);
+        self.repair.abort(self.view, self.replica, bucket);
         let (forced, is_paced) = (urgency == Urgency::Forced, urgency == Urgency::Background);
         self.fetch_more(bucket, Pull { source, ballot, forced, is_paced, fetch: None, copy: None });
     }
 
-    pub fn abort_pull(&mut self, bucket: BucketId) {
-        if let Some(pull) = self.pulls.active.remove(&bucket) {
-            self.discard_copy(bucket, pull.copy);
-        }
-    }
-
-    pub fn abort_pulls(&mut self, shard: ShardId) {
-        let all =
-            BucketId { shard, slot: Slot::Records(0) }..=BucketId { shard, slot: Slot::Control };
-        while let Some((&bucket, _)) = self.pulls.active.range(all.clone()).next() {
-            self.abort_pull(bucket);
-        }
-        self.pulls.finished.retain(|pulled| pulled.bucket.shard != shard);
+    fn discard_copy(&mut self, bucket: BucketId, copy: Option<StagedCopy>) {
+        self.repair.discard_copy(self.view, self.replica, bucket, copy);
     }
 
     /// Sends the pull's outstanding fetch again, or else its next one.
     fn fetch_more(&mut self, bucket: BucketId, mut pull: Pull) {
-        if pull.fetch.is_none() && !self.pulls.may_ask_for(&pull) {
-            self.pulls.active.insert(bucket, pull);
+        if pull.fetch.is_none() && !self.repair.may_ask_for(&pull) {
+            self.repair.active.insert(bucket, pull);
             return;
         }
         let (have, copy) = match &pull.copy {
@@ -156,45 +196,50 @@ impl Context {
             None if pull.forced => (BucketVersion::default(), CopyProgress::Wanted),
             // Replayed writes could list blobs whose contents are already deleted, and cannot be
             // weighed before they are made.
-            None if bucket.slot.holds_blobs() || self.must_not_grow(bucket) => {
+            None if bucket.slot.holds_blobs() || must_not_grow(self.view, bucket) => {
                 (self.replica.version(bucket), CopyProgress::Wanted)
             }
             None => (self.replica.version(bucket), CopyProgress::Unneeded),
         };
-        let id = pull.fetch.map_or_else(|| self.random.u64(..), |(id, _)| id);
-        pull.fetch = Some((id, self.awake));
-        if self.can_store(Lane::of(bucket.slot), false) {
-            self.send_to(
+        let id = pull.fetch.map_or_else(|| self.view.random().u64(..), |(id, _)| id);
+        pull.fetch = Some((id, self.view.awake()));
+        if !self.replica.is_backlogged(Lane::of(bucket.slot)) {
+            self.outbox.send(
+                self.view,
                 &pull.source,
                 PeerMessage::Bucket(bucket, BucketMessage::Fetch { id, have, copy }),
             );
         }
-        self.pulls.active.insert(bucket, pull);
+        self.repair.active.insert(bucket, pull);
     }
 
     /// The page would have come before this.
     pub fn handle_fetch_chased(&mut self, bucket: BucketId, id: u64) {
         let is_lost = |_: &BucketId, pull: &mut Pull| pull.fetch.is_some_and(|(it, _)| it == id);
-        if let Some((_, pull)) = self.pulls.active.extract_if(bucket..=bucket, is_lost).next() {
+        if let Some((_, pull)) = self.repair.active.extract_if(bucket..=bucket, is_lost).next() {
             // Under a new id, since more answers to chases of the old one may follow.
             self.fetch_more(bucket, Pull { fetch: None, ..pull });
         }
     }
 
     fn chase(&mut self, bucket: BucketId, id: u64, pull: Pull) {
-        if self.liveness.condition(pull.source.id).is_none() {
+        if !self.view.liveness().can_be_chased(pull.source.id) {
             return self.fetch_more(bucket, pull);
         }
-        self.send_to(&pull.source, PeerMessage::Bucket(bucket, BucketMessage::ChaseFetch { id }));
-        self.pulls.active.insert(bucket, Pull { fetch: Some((id, self.awake)), ..pull });
+        self.outbox.send(
+            self.view,
+            &pull.source,
+            PeerMessage::Bucket(bucket, BucketMessage::ChaseFetch { id }),
+        );
+        self.repair.active.insert(bucket, Pull { fetch: Some((id, self.view.awake())), ..pull });
     }
 
     pub fn handle_fetched(&mut self, bucket: BucketId, id: u64, fetched: Fetched) {
         let awaited = |pull: &Pull| pull.fetch.is_some_and(|(awaited, _)| awaited == id);
-        if !self.pulls.active.get(&bucket).is_some_and(awaited) {
+        if !self.repair.active.get(&bucket).is_some_and(awaited) {
             return;
         }
-        let Some(mut pull) = self.pulls.active.remove(&bucket) else { return };
+        let Some(mut pull) = self.repair.active.remove(&bucket) else { return };
         pull.fetch = None;
         match fetched {
             Fetched::NothingNewer(version) => self.finish_pull(bucket, pull, version),
@@ -227,35 +272,37 @@ impl Context {
     }
 
     fn finish_pull(&mut self, bucket: BucketId, pull: Pull, source_version: BucketVersion) {
-        self.stats.repairs += 1;
+        self.repair.count += 1;
         self.discard_copy(bucket, pull.copy);
-        self.pulls.finished.push_back(Pulled { bucket, source: pull.source, source_version });
+        self.repair.finished.push_back(Pulled { bucket, source: pull.source, source_version });
     }
 
-    pub fn tick_pulls(&mut self) {
-        if !self.is_out_of_room() {
-            self.pulls.declined.clear();
+    pub fn tick(&mut self) {
+        if !self.view.disk().is_out_of_room() {
+            self.repair.declined.clear();
         }
-        let awaits_answers = self.pulls.active.values().any(|pull| {
-            let is_asking = pull.copy.as_ref().is_some_and(|copy| copy.contents.is_asking());
-            pull.is_paced && (pull.fetch.is_some() || is_asking) && !self.is_gone(pull.source.id)
+        let awaits_answers = self.repair.active.values().any(|pull| {
+            let is_asking = pull.copy.as_ref().is_some_and(|copy| copy.blobs.is_asking());
+            pull.is_paced
+                && (pull.fetch.is_some() || is_asking)
+                && !self.view.is_gone(pull.source.id)
         });
-        let is_idle = self.pulls.active.is_empty() && self.pulls.pace.may_ask();
-        let competes = self.are_clients_busy();
+        let is_idle = self.repair.active.is_empty() && self.repair.pace.may_ask();
+        let competes = self.view.are_clients_busy();
         // With nothing to repair, there is nothing to rest from.
-        let pace = if is_idle { Pace::Free } else { self.pulls.pace };
-        self.pulls.pace = pace.next(self.awake, competes, awaits_answers);
-        for (bucket, pull) in std::mem::take(&mut self.pulls.active) {
+        let pace = if is_idle { RepairPace::Free } else { self.repair.pace };
+        self.repair.pace = pace.next(self.view.awake(), competes, awaits_answers);
+        for (bucket, pull) in std::mem::take(&mut self.repair.active) {
             let patience = if pull.copy.is_some() { RESEND_COPY } else { RESEND };
-            let patience = patience + self.liveness.round_trip(pull.source.id);
+            let patience = patience + self.view.liveness().round_trip(pull.source.id);
             match pull.fetch {
-                _ if pull.forced && self.is_gone(pull.source.id) => {
+                _ if pull.forced && self.view.is_gone(pull.source.id) => {
                     self.discard_copy(bucket, pull.copy)
                 }
-                Some((id, sent_at)) if self.since(sent_at) >= patience => {
+                Some((id, sent_at)) if self.view.since(sent_at) >= patience => {
                     self.chase(bucket, id, pull)
                 }
-                Some(_) => _ = self.pulls.active.insert(bucket, pull),
+                Some(_) => _ = self.repair.active.insert(bucket, pull),
                 None if pull.copy.is_none() => self.fetch_more(bucket, pull),
                 None => self.advance_copy(bucket, pull),
             }

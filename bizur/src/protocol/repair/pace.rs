@@ -10,7 +10,7 @@ const BURST: Duration = Duration::from_millis(100);
 const LONGEST_BURST: Duration = Duration::from_secs(5);
 
 #[derive(Clone, Copy, Default)]
-pub enum Pace {
+pub enum RepairPace {
     #[default]
     Free,
     Asking {
@@ -25,7 +25,7 @@ pub enum Pace {
     },
 }
 
-impl Pace {
+impl RepairPace {
     pub fn may_ask(self) -> bool {
         matches!(self, Self::Free | Self::Asking { .. })
     }

@@ -4,7 +4,8 @@ use std::time::Duration;
 
 use crate::BlobId;
 use crate::ids::{NodeId, ShardId};
-use crate::protocol::context::{Context, Peer};
+use crate::protocol::outbox::{Outbox, Peer};
+use crate::protocol::view::View;
 use crate::wire::{Message, Route};
 
 /// It doubles with each question that goes unanswered.
@@ -15,11 +16,11 @@ const MOST_DOUBLINGS: usize = 3;
 pub struct Search {
     /// Only a node's own word shows that it lacks the blob: a silent one may just be slow.
     lacking: Vec<NodeId>,
-    asked: Option<Asked>,
+    asked: Option<Enquiry>,
     unanswered: usize,
 }
 
-struct Asked {
+struct Enquiry {
     node: NodeId,
     route: Route,
     /// Or when it was last chased.
@@ -33,31 +34,38 @@ impl Search {
     }
 
     /// Asks the next of `holders` when that is due. Returns whether anybody is left to ask.
-    pub fn advance(&mut self, cx: &mut Context, id: &BlobId, holders: &[Peer]) -> bool {
+    pub fn advance(
+        &mut self,
+        view: &View,
+        outbox: &mut Outbox,
+        id: &BlobId,
+        holders: &[Peer],
+    ) -> bool {
         let patience = PATIENCE * (1 << self.unanswered.min(MOST_DOUBLINGS));
         if let Some(asked) = &mut self.asked {
-            let is_late = cx.since(asked.at) >= patience;
-            let can_chase = cx.liveness.condition(asked.node).is_some();
-            if cx.is_gone(asked.node) || (is_late && !can_chase) {
+            let is_late = view.since(asked.at) >= patience;
+            let can_chase = view.liveness().can_be_chased(asked.node);
+            if view.is_gone(asked.node) || (is_late && !can_chase) {
                 (self.asked, self.unanswered) = (None, self.unanswered + 1);
             } else if is_late {
-                (asked.at, asked.is_chased) = (cx.awake, true);
+                (asked.at, asked.is_chased) = (view.awake(), true);
                 // The route by which it wrote to us may have ended since.
                 let routes = holders
                     .iter()
                     .filter(|it| it.id == asked.node)
-                    .filter_map(|it| cx.route_to(it));
+                    .filter_map(|it| it.best_route(view));
                 asked.route = routes.last().unwrap_or(asked.route.clone());
-                cx.post(asked.route.clone(), Message::ChasePayload(id.clone()));
+                outbox.post(asked.route.clone(), Message::ChasePayload(id.clone()));
             }
         }
         if self.asked.is_none() {
-            let hopeful = holders.iter().filter(|it| self.may_be_on(it.id) && !cx.is_gone(it.id));
-            let hopeful = Vec::from_iter(hopeful.filter_map(|it| Some((it.id, cx.route_to(it)?))));
+            let hopeful = holders.iter().filter(|it| self.may_be_on(it.id) && !view.is_gone(it.id));
+            let hopeful =
+                Vec::from_iter(hopeful.filter_map(|it| Some((it.id, it.best_route(view)?))));
             let Some(turn) = self.unanswered.checked_rem(hopeful.len()) else { return false };
             let (node, route) = hopeful[turn].clone();
-            cx.post(route.clone(), Message::GetPayload(id.clone()));
-            self.asked = Some(Asked { node, route, at: cx.awake, is_chased: false });
+            outbox.post(route.clone(), Message::GetPayload(id.clone()));
+            self.asked = Some(Enquiry { node, route, at: view.awake(), is_chased: false });
         }
         true
     }
@@ -81,10 +89,10 @@ impl Search {
 }
 
 /// The other nodes that may hold the shard's blobs, `likeliest` first.
-pub fn holders(cx: &Context, shard: ShardId, likeliest: Option<&Peer>) -> Vec<Peer> {
+pub fn holders(view: &View, shard: ShardId, likeliest: Option<&Peer>) -> Vec<Peer> {
     let mut holders = Vec::from_iter(likeliest.cloned());
-    for node in cx.map.involved(shard) {
-        if node != cx.id && holders.iter().all(|holder| holder.id != node) {
+    for node in view.map().involved(shard) {
+        if node != view.id() && holders.iter().all(|holder| holder.id != node) {
             holders.push(node.into());
         }
     }

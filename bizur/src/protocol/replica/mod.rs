@@ -1,13 +1,14 @@
 //! The buckets that a node holds.
 
+mod batches;
 mod digests;
+mod durability;
 mod garbage;
 mod layout;
 pub mod merge;
 mod recent;
 mod rehearsal;
 mod saved;
-mod store;
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -16,17 +17,18 @@ use rustc_hash::FxHashMap;
 use serde::de::DeserializeOwned;
 use smallvec::SmallVec;
 
+use self::batches::Batches;
+pub use self::batches::{Batch, Lane, SyncPoint};
 pub use self::digests::Digests;
 use self::layout::Head;
 pub use self::layout::{Generation, Vote};
 use self::recent::{Recent, WriteNumber};
 pub use self::rehearsal::Rehearsal;
-use self::store::Store;
-pub use self::store::{Batch, Lane};
-use super::Fault;
+use super::fault::Fault;
 use crate::codec::{RECORD_FORMAT, decode_record, encode_into};
 use crate::ids::{BucketId, BucketVersion, ShardId, Slot};
 use crate::key::prefix_end;
+use crate::map::ClusterMap;
 use crate::wire::{Change, Write};
 use crate::{BlobId, Record};
 
@@ -35,7 +37,7 @@ use crate::{BlobId, Record};
 type HeldHead = Head<SmallVec<[u8; 56]>>;
 
 pub struct Replica {
-    pub store: Store,
+    batches: Batches,
     recent: Recent,
     /// The buckets that were ever written, each with its latest write if that was made here.
     heads: FxHashMap<BucketId, (HeldHead, Option<WriteNumber>)>,
@@ -72,7 +74,7 @@ impl Replica {
             return T::default();
         }
         decode_record(bytes).unwrap_or_else(|error| {
-            self.store.fail(Fault::Corrupt(format!("header of {bucket:?}: {error}")));
+            self.batches.fail(Fault::Corrupt(format!("header of {bucket:?}: {error}")));
             T::default()
         })
     }
@@ -111,8 +113,13 @@ impl Replica {
 
     pub fn get_in(&self, bucket: BucketId, generation: Generation, key: &[u8]) -> Option<Record> {
         self.decode(
-            self.store.get(Lane::of(bucket.slot), &layout::record_key(bucket, generation, key))?,
+            self.batches
+                .get(Lane::of(bucket.slot), &layout::record_key(bucket, generation, key))?,
         )
+    }
+
+    pub fn lists_blob(&self, map: &ClusterMap, id: &BlobId) -> bool {
+        map.is_founded() && self.get(BucketId::of_blob(id, map.shards()), &id.to_bytes()).is_some()
     }
 
     pub fn scan(
@@ -146,7 +153,7 @@ impl Replica {
         visit: &mut dyn FnMut(Bytes, Record) -> bool,
     ) {
         let [from, to] = [from, to].map(|bound| layout::record_key(bucket, generation, bound));
-        self.store.scan(Lane::of(bucket.slot), &from, &to, &mut |key, value| {
+        self.batches.scan(Lane::of(bucket.slot), &from, &to, &mut |key, value| {
             self.decode(value)
                 .is_some_and(|record| visit(key.slice(layout::RECORD_PREFIX_BYTES..), record))
         });
@@ -155,7 +162,7 @@ impl Replica {
     fn decode(&self, stored: Bytes) -> Option<Record> {
         let record = layout::decode_value(stored);
         if record.is_none() {
-            self.store.fail(Fault::Corrupt("a record has an unknown format".into()));
+            self.batches.fail(Fault::Corrupt("a record has an unknown format".into()));
         }
         record
     }
@@ -177,18 +184,20 @@ impl Replica {
             && let Some(id) = BlobId::from_bytes(change.0.clone())
         {
             match (&change.1, payload) {
-                (None, _) => self.store.put_payload(id, None),
-                (Some(_), Some(contents)) => self.store.put_payload(id, Some(contents.clone())),
+                (None, _) => self.batches.put_payload(id, None),
+                (Some(_), Some(contents)) => self.batches.put_payload(id, Some(contents.clone())),
                 (Some(_), None) => {}
             }
         }
     }
 
-    pub fn change_in(&mut self, bucket: BucketId, generation: Generation, (key, record): &Change) {
+    fn change_in(&mut self, bucket: BucketId, generation: Generation, (key, record): &Change) {
         let (lane, key) = (Lane::of(bucket.slot), layout::record_key(bucket, generation, key));
         match record {
-            Some(record) => layout::encode_value(record, |it| self.store.put(lane, &key, Some(it))),
-            None => self.store.put(lane, &key, None),
+            Some(record) => {
+                layout::encode_value(record, |it| self.batches.put(lane, &key, Some(it)))
+            }
+            None => self.batches.put(lane, &key, None),
         }
     }
 
@@ -204,8 +213,8 @@ impl Replica {
         let lane = Lane::of(bucket.slot);
         self.scratch.clear();
         encode_into(&head, &mut self.scratch);
-        self.store.put(lane, &layout::head_key(bucket), Some(&[&[RECORD_FORMAT], &self.scratch]));
-        self.store.end_atomic_step(lane);
+        self.batches.put(lane, &layout::head_key(bucket), Some(&[&[RECORD_FORMAT], &self.scratch]));
+        self.batches.end_atomic_step(lane);
         self.remember_head(bucket, head, latest);
     }
 
@@ -249,6 +258,21 @@ impl Replica {
         generation
     }
 
+    pub fn change_copy(&mut self, bucket: BucketId, generation: Generation, change: &Change) {
+        self.change_in(bucket, generation, change);
+        self.batches.end_atomic_step(Lane::of(bucket.slot));
+    }
+
+    /// For a blob that the bucket, or a copy of it, lists already.
+    pub fn store_payload(&mut self, id: BlobId, contents: Bytes) {
+        self.batches.put_payload(id, Some(contents));
+        self.batches.end_atomic_step(Lane::Blobs);
+    }
+
+    pub fn drop_payload(&mut self, id: BlobId) {
+        self.batches.put_payload(id, None);
+    }
+
     pub fn abandon_copy(&mut self, bucket: BucketId, generation: Generation) {
         self.garbage.insert((bucket, generation), Bytes::new());
     }
@@ -269,8 +293,8 @@ impl Replica {
         for (slot, _) in Vec::from_iter(self.versions(shard)) {
             let bucket = BucketId { shard, slot };
             self.retire(bucket);
-            self.store.put(Lane::of(slot), &layout::head_key(bucket), None);
-            self.store.end_atomic_step(Lane::of(slot));
+            self.batches.put(Lane::of(slot), &layout::head_key(bucket), None);
+            self.batches.end_atomic_step(Lane::of(slot));
         }
     }
 
@@ -284,6 +308,6 @@ impl Replica {
 
     fn mark_garbage(&mut self, bucket: BucketId, generation: Generation, marked: bool) {
         let marker: Option<&[&[u8]]> = if marked { Some(&[&[RECORD_FORMAT]]) } else { None };
-        self.store.put(Lane::of(bucket.slot), &layout::garbage_key(bucket, generation), marker);
+        self.batches.put(Lane::of(bucket.slot), &layout::garbage_key(bucket, generation), marker);
     }
 }

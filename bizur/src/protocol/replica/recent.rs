@@ -18,13 +18,13 @@ pub type WriteNumber = u64;
 #[derive(Default)]
 pub struct Recent {
     ring: VecDeque<u8>,
-    entries: VecDeque<Entry>,
+    entries: VecDeque<Remembered>,
     forgotten_bytes: u64,
     forgotten_entries: u64,
     scratch: Vec<u8>,
 }
 
-struct Entry {
+struct Remembered {
     /// Counted over all bytes that the ring ever held.
     start: u64,
     bytes: usize,
@@ -50,7 +50,7 @@ impl Recent {
         self.ring.reserve_exact((used + bytes).next_power_of_two() - used);
         self.ring.extend(&self.scratch);
         let start = self.forgotten_bytes + used as u64;
-        self.entries.push_back(Entry { start, bytes, base: write.base, previous });
+        self.entries.push_back(Remembered { start, bytes, base: write.base, previous });
         self.forgotten_entries + self.entries.len() as u64 - 1
     }
 
@@ -78,7 +78,7 @@ impl Recent {
         Some((writes, !chain.is_empty()))
     }
 
-    fn entry(&self, number: WriteNumber) -> Option<&Entry> {
+    fn entry(&self, number: WriteNumber) -> Option<&Remembered> {
         self.entries.get(number.checked_sub(self.forgotten_entries)? as usize)
     }
 }

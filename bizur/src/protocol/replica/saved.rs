@@ -7,11 +7,11 @@ use bytes::Bytes;
 use serde::de::DeserializeOwned;
 
 use super::layout::{self, Head, Identity, Vote};
-use super::{Lane, Recent, Replica, Store};
+use super::{Batches, Lane, Recent, Replica};
 use crate::codec::{decode_record, encode_record};
 use crate::ids::{BucketId, NodeId, ShardId};
 use crate::map::{ClusterMap, Config, Plan};
-use crate::protocol::Fault;
+use crate::protocol::fault::Fault;
 use crate::storage::Storage;
 use crate::wire::{Levels, Sighting};
 
@@ -30,7 +30,7 @@ impl Replica {
         let [records, blobs] = layout::COMMITS.map(|key| read(&*storage, key));
         let commits = [records?.unwrap_or(0), blobs?.unwrap_or(0)];
         let mut replica = Self {
-            store: Store::new(storage.clone(), commits),
+            batches: Batches::new(storage.clone(), commits),
             heads: Default::default(),
             held: Default::default(),
             garbage: Default::default(),
@@ -76,7 +76,8 @@ impl Replica {
     }
 
     fn save_identity(&mut self, node: NodeId, cluster: Option<u64>) {
-        self.store.put_promise(layout::IDENTITY.into(), encode_record(&Identity { node, cluster }));
+        self.batches
+            .put_promise(layout::IDENTITY.into(), encode_record(&Identity { node, cluster }));
     }
 
     pub fn save_map(&mut self, node: NodeId, map: &ClusterMap) {
@@ -85,27 +86,27 @@ impl Replica {
         for (shard, config) in (0..).zip(&map.configs) {
             self.save_config(shard, config);
         }
-        self.store.end_atomic_step(Lane::Records);
+        self.batches.end_atomic_step(Lane::Records);
     }
 
     pub fn save_plan(&mut self, plan: &Plan) {
-        self.store.put_promise(layout::PLAN.into(), encode_record(plan));
+        self.batches.put_promise(layout::PLAN.into(), encode_record(plan));
     }
 
     pub fn save_config(&mut self, shard: ShardId, config: &Config) {
-        self.store.put_promise(layout::shard_key(layout::CONFIG, shard), encode_record(config));
+        self.batches.put_promise(layout::shard_key(layout::CONFIG, shard), encode_record(config));
     }
 
     pub fn save_levels(&mut self, levels: &Levels) {
-        self.store.put_promise(layout::LEVELS.into(), encode_record(levels));
+        self.batches.put_promise(layout::LEVELS.into(), encode_record(levels));
     }
 
     pub fn save_sightings(&mut self, sightings: &BTreeMap<NodeId, Sighting>) {
-        self.store.put_note(layout::SIGHTINGS.into(), encode_record(sightings));
+        self.batches.put_note(layout::SIGHTINGS.into(), encode_record(sightings));
     }
 
     pub fn save_vote(&mut self, shard: ShardId, vote: &Vote) {
-        self.store.put_promise(layout::shard_key(layout::VOTE, shard), encode_record(vote));
+        self.batches.put_promise(layout::shard_key(layout::VOTE, shard), encode_record(vote));
     }
 }
 

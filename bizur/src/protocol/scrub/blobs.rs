@@ -7,9 +7,11 @@ use bytes::Bytes;
 use super::findings::Findings;
 use crate::BlobId;
 use crate::ids::{BucketId, ShardId, Slot};
-use crate::protocol::context::Context;
+use crate::protocol::outbox::Outbox;
 use crate::protocol::repair::search::{Search, holders};
-use crate::protocol::replica::Lane;
+use crate::protocol::replica::Replica;
+use crate::protocol::room;
+use crate::protocol::view::View;
 use crate::wire::{Cursor, Route};
 
 const BATCH: usize = 32;
@@ -35,14 +37,14 @@ impl BlobCheck {
     }
 
     /// The batch is empty while many repairs are under way.
-    pub fn next(&mut self, cx: &Context, damaged: Vec<BlobId>) -> Vec<BlobId> {
+    pub fn next(&mut self, replica: &Replica, damaged: Vec<BlobId>) -> Vec<BlobId> {
         self.wanted.extend(damaged.into_iter().map(|id| (id, Search::default())));
         let mut batch = Vec::new();
         while batch.is_empty()
             && self.wanted.len() < BATCH
             && let Some(&shard) = self.shards.last()
         {
-            let next = self.list(cx, shard, &mut batch);
+            let next = self.list(replica, shard, &mut batch);
             self.from = next.unwrap_or_else(|| {
                 self.shards.pop();
                 Cursor::start_of(FIRST_SLOT)
@@ -53,16 +55,14 @@ impl BlobCheck {
     }
 
     /// Returns where to go on, unless that was all of the shard.
-    fn list(&self, cx: &Context, shard: ShardId, batch: &mut Vec<BlobId>) -> Option<Cursor> {
-        let slots = cx.replica.versions_from(shard, self.from.slot).map(|(slot, _)| slot);
+    fn list(&self, replica: &Replica, shard: ShardId, batch: &mut Vec<BlobId>) -> Option<Cursor> {
+        let slots = replica.versions_from(shard, self.from.slot).map(|(slot, _)| slot);
         slots.take_while(|slot| slot.holds_blobs()).find_map(|slot| {
             let from = if slot == self.from.slot { &self.from.key[..] } else { &[] };
             let mut next = None;
-            cx.replica.scan_rest(BucketId { shard, slot }, from, &mut |key, _| {
+            replica.scan_rest(BucketId { shard, slot }, from, &mut |key, _| {
                 if batch.len() < BATCH {
-                    batch.extend(
-                        BlobId::from_bytes(key).filter(|id| !cx.replica.store.is_writing(id)),
-                    );
+                    batch.extend(BlobId::from_bytes(key).filter(|id| !replica.is_writing(id)));
                 } else {
                     next = Some(Cursor { slot, key });
                 }
@@ -72,17 +72,24 @@ impl BlobCheck {
         })
     }
 
-    pub fn ask(&mut self, cx: &mut Context, findings: &mut Findings) {
+    pub fn ask(
+        &mut self,
+        view: &View,
+        replica: &Replica,
+        outbox: &mut Outbox,
+        findings: &mut Findings,
+    ) {
         let mut in_flight = 0;
         self.wanted.retain(|id, search| {
             if in_flight == IN_FLIGHT {
                 return true;
             }
-            if !cx.lists_blob(id) {
+            if !replica.lists_blob(view.map(), id) {
                 return false;
             }
-            let holders = holders(cx, BucketId::of_blob(id, cx.map.shards()).shard, None);
-            let is_hopeful = !cx.is_out_of_room() && search.advance(cx, id, &holders);
+            let holders = holders(view, BucketId::of_blob(id, view.map().shards()).shard, None);
+            let is_hopeful =
+                !view.disk().is_out_of_room() && search.advance(view, outbox, id, &holders);
             match is_hopeful {
                 true => in_flight += 1,
                 false => findings.note_lost(id.clone()),
@@ -95,27 +102,28 @@ impl BlobCheck {
         self.wanted.get_mut(id).into_iter().for_each(|search| search.handle_chased(from));
     }
 
+    /// Returns whether the next may be asked for.
     pub fn handle_answer(
         &mut self,
-        cx: &mut Context,
+        view: &View,
+        replica: &mut Replica,
         findings: &mut Findings,
         from: &Route,
         id: &BlobId,
         contents: Option<&Bytes>,
-    ) {
-        let Some(search) = self.wanted.get_mut(id) else { return };
+    ) -> bool {
+        let Some(search) = self.wanted.get_mut(id) else { return false };
         match contents {
             None => search.handle_lack(from),
             // It is asked for again when the disk has caught up.
-            Some(_) if !cx.can_store(Lane::Blobs, true) => return,
-            Some(contents) if cx.lists_blob(id) => {
+            Some(_) if !room::can_store_payloads(view, replica) => return false,
+            Some(contents) if replica.lists_blob(view.map(), id) => {
                 self.wanted.remove(id);
-                cx.replica.store.put_payload(id.clone(), Some(contents.clone()));
-                cx.replica.store.end_atomic_step(Lane::Blobs);
+                replica.store_payload(id.clone(), contents.clone());
                 findings.note_blob_repaired(id);
             }
             Some(_) => {}
         }
-        self.ask(cx, findings);
+        true
     }
 }

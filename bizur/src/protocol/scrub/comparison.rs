@@ -6,9 +6,10 @@ use std::time::Duration;
 
 use super::findings::Findings;
 use crate::ids::{BucketId, NodeId, ShardId, Slot};
-use crate::protocol::context::Context;
-use crate::protocol::repair::Urgency;
-use crate::protocol::replica::{Digests, Generation};
+use crate::protocol::outbox::{Outbox, Peer};
+use crate::protocol::repair::{Repair, Urgency};
+use crate::protocol::replica::{Digests, Generation, Replica};
+use crate::protocol::view::View;
 use crate::wire::{Answer, Cursor, Message, Question, Route, SpanDigest};
 
 /// About 10,000 rows a second.
@@ -51,19 +52,13 @@ impl Comparison {
         self.shards.is_empty() && self.step.is_none()
     }
 
-    pub fn tick(&mut self, cx: &mut Context, findings: &mut Findings) {
+    /// Pays for a tick's worth of work.
+    pub fn tick(&mut self) {
         self.owed_rows = self.owed_rows.saturating_sub(ROWS_PER_TICK);
-        self.advance(cx, findings);
     }
 
-    pub fn handle_answer(
-        &mut self,
-        cx: &mut Context,
-        findings: &mut Findings,
-        from: &Route,
-        seq: u64,
-        answer: Answer,
-    ) {
+    /// Returns whether it was awaited.
+    pub fn handle_answer(&mut self, from: &Route, seq: u64, answer: Answer) -> bool {
         if let Some(Step::Asking(round)) = &mut self.step
             && let Answer::Digests { spans, next } = answer
             && round.seq == seq
@@ -72,78 +67,67 @@ impl Comparison {
             round.theirs.push((round.awaited.swap_remove(index).0, spans));
             let next = next.filter(|next| *next > self.from);
             round.ours.next = round.ours.next.take().into_iter().chain(next).min();
-            self.advance(cx, findings);
+            return true;
         }
+        false
     }
 
-    fn advance(&mut self, cx: &mut Context, findings: &mut Findings) {
+    pub fn advance(
+        &mut self,
+        view: &View,
+        replica: &mut Replica,
+        outbox: &mut Outbox,
+        repair: &mut Repair,
+        findings: &mut Findings,
+    ) {
         loop {
-            match self.step.take_if(|step| step.is_over(cx)) {
-                Some(Step::Asking(round)) => self.judge(cx, findings, round),
-                Some(Step::Copying(bucket, old)) if cx.replica.generation(bucket) == old => {
+            match self.step.take_if(|step| step.is_over(view, repair)) {
+                Some(Step::Asking(round)) => match round.outvoted(view, findings) {
+                    Some((span, source)) => {
+                        let bucket = BucketId { shard: round.shard, slot: span.start.slot };
+                        self.step = Some(Step::Copying(bucket, replica.generation(bucket)));
+                        let mut puller = repair.puller(view, replica, outbox);
+                        puller.pull(bucket, source.into(), span.version.ballot, Urgency::Forced);
+                        self.go_on_after(replica, bucket);
+                    }
+                    None => self.go_on_from(round.ours.next),
+                },
+                Some(Step::Copying(bucket, old)) if replica.generation(bucket) == old => {
                     findings.note_differing(bucket)
                 }
                 Some(Step::Copying(bucket, _)) => findings.note_bucket_repaired(bucket),
                 None if self.step.is_some() || self.owed_rows >= ROWS_PER_TICK => return,
                 None => match self.shards.last() {
-                    Some(&shard) => self.ask(cx, shard),
+                    Some(&shard) => self.ask(view, replica, outbox, shard),
                     None => return,
                 },
             }
         }
     }
 
-    fn ask(&mut self, cx: &mut Context, shard: ShardId) {
-        let members = &cx.map.config(shard).members;
-        if !members.contains(&cx.id) {
+    fn ask(&mut self, view: &View, replica: &Replica, outbox: &mut Outbox, shard: ShardId) {
+        let members = &view.config(shard).members;
+        if !members.contains(&view.id()) {
             return self.go_on_from(None);
         }
-        let others = members.iter().filter(|&&node| node != cx.id && !cx.is_gone(node));
-        let awaited =
-            Vec::from_iter(others.filter_map(|&node| Some((node, cx.route_to(&node.into())?))));
-        let seq = cx.random.u64(..);
+        let others = members.iter().filter(|&&node| node != view.id() && !view.is_gone(node));
+        let awaited = Vec::from_iter(
+            others.filter_map(|&node| Some((node, Peer::from(node).best_route(view)?))),
+        );
+        let seq = view.random().u64(..);
         for (_, route) in &awaited {
             let question = Question::Digests { shard, from: self.from.clone() };
-            cx.post(route.clone(), Message::Question { seq, question });
+            outbox.post(route.clone(), Message::Question { seq, question });
         }
-        let ours = cx.replica.digests(shard, &self.from);
+        let ours = replica.digests(shard, &self.from);
         self.owed_rows += ROWS_PER_ROUND + ours.rows;
-        let round = Round { shard, seq, began_at: cx.awake, awaited, ours, theirs: Vec::new() };
+        let round = Round { shard, seq, began_at: view.awake(), awaited, ours, theirs: Vec::new() };
         self.step = Some(Step::Asking(round));
     }
 
-    fn judge(&mut self, cx: &mut Context, findings: &mut Findings, round: Round) {
-        let Round { shard, ours, theirs, .. } = round;
-        for span in &ours.spans {
-            let digest_on = |node| {
-                let (_, spans) = theirs.iter().find(|(other, _)| *other == node)?;
-                let same =
-                    spans.iter().find(|it| (&it.start, it.version) == (&span.start, span.version));
-                same.map(|it| it.digest)
-            };
-            let has_majority = |digest| {
-                let digest_on =
-                    |node| if node == cx.id { Some(span.digest) } else { digest_on(node) };
-                cx.map.config(shard).has_majority(|node| digest_on(node) == Some(digest))
-            };
-            let mut dissent = (theirs.iter())
-                .filter_map(|&(node, _)| Some((node, digest_on(node)?)))
-                .filter(|(_, digest)| *digest != span.digest)
-                .peekable();
-            if dissent.peek().is_none() || has_majority(span.digest) {
-                continue;
-            }
-            let bucket = BucketId { shard, slot: span.start.slot };
-            let Some((source, _)) = dissent.find(|(_, digest)| has_majority(*digest)) else {
-                findings.note_differing(bucket);
-                continue;
-            };
-            self.step = Some(Step::Copying(bucket, cx.replica.generation(bucket)));
-            cx.pull(bucket, source.into(), span.version.ballot, Urgency::Forced);
-            let mut slots = cx.replica.versions_from(shard, bucket.slot).map(|(slot, _)| slot);
-            return self.go_on_from(slots.find(|slot| *slot > bucket.slot).map(Cursor::start_of));
-        }
-        self.go_on_from(ours.next);
+    fn go_on_after(&mut self, replica: &Replica, bucket: BucketId) {
+        let mut slots = replica.versions_from(bucket.shard, bucket.slot).map(|(slot, _)| slot);
+        self.go_on_from(slots.find(|slot| *slot > bucket.slot).map(Cursor::start_of));
     }
 
     fn go_on_from(&mut self, next: Option<Cursor>) {
@@ -154,11 +138,45 @@ impl Comparison {
     }
 }
 
+impl Round {
+    /// The first of our spans that a majority has otherwise, and one of that majority. Those before
+    /// it on which there is no majority are noted.
+    fn outvoted(&self, view: &View, findings: &mut Findings) -> Option<(&SpanDigest, NodeId)> {
+        self.ours.spans.iter().find_map(|span| {
+            let digest_on = |node| {
+                let (_, spans) = self.theirs.iter().find(|(other, _)| *other == node)?;
+                let same =
+                    spans.iter().find(|it| (&it.start, it.version) == (&span.start, span.version));
+                same.map(|it| it.digest)
+            };
+            let has_majority = |digest| {
+                let digest_on =
+                    |node| if node == view.id() { Some(span.digest) } else { digest_on(node) };
+                view.config(self.shard).has_majority(|node| digest_on(node) == Some(digest))
+            };
+            let mut dissent = (self.theirs.iter())
+                .filter_map(|&(node, _)| Some((node, digest_on(node)?)))
+                .filter(|(_, digest)| *digest != span.digest)
+                .peekable();
+            if dissent.peek().is_none() || has_majority(span.digest) {
+                return None;
+            }
+            let source = dissent.find(|(_, digest)| has_majority(*digest));
+            if source.is_none() {
+                findings.note_differing(BucketId { shard: self.shard, slot: span.start.slot });
+            }
+            Some((span, source?.0))
+        })
+    }
+}
+
 impl Step {
-    fn is_over(&self, cx: &Context) -> bool {
+    fn is_over(&self, view: &View, repair: &Repair) -> bool {
         match self {
-            Self::Asking(round) => round.awaited.is_empty() || cx.since(round.began_at) >= PATIENCE,
-            Self::Copying(bucket, _) => !cx.pulls.is_pulling(*bucket),
+            Self::Asking(round) => {
+                round.awaited.is_empty() || view.since(round.began_at) >= PATIENCE
+            }
+            Self::Copying(bucket, _) => !repair.is_pulling(*bucket),
         }
     }
 }

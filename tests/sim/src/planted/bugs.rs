@@ -26,12 +26,12 @@ pub const BUGS: &[Bug] = &[
     Bug {
         name: "replica-ignores-the-counter",
         edits: &[Edit {
-            file: "bizur/src/protocol/shard.rs",
+            file: "bizur/src/protocol/shard/following.rs",
             find: "let (bucket, version) = (write.bucket, write.version);",
             replace: "FOUND
-                let older = version < cx.replica.version(bucket);
-                if PLANTED && older && self.heed(cx, &from, version.ballot) {
-                    return cx.replica.apply(write, payloads);
+                let older = version < parts.replica.version(bucket);
+                if PLANTED && older && self.heed(view, parts, &from, version.ballot) {
+                    return parts.replica.apply(write, payloads);
                 }",
         }],
         caught_by: &["hazards::a_delayed_older_write_does_not_replace_a_newer_one", STORE_SEEDS],
@@ -43,21 +43,32 @@ pub const BUGS: &[Bug] = &[
             Edit {
                 file: "bizur/src/protocol/leader/reading.rs",
                 find: "fn rows(",
-                replace: "pub(super) FOUND",
+                replace: "
+                    pub fn read_at_once(&mut self, replica: &Replica, office: &mut Office, route: &Route, request: &Request) -> bool {
+                        use crate::protocol::{header::Header, outbox::Outgoing};
+                        let crate::wire::Operation::Read { read, lease: false } = &*request.operation else { return false };
+                        if self.needs_write_back(replica, request.bucket.slot) {
+                            return false;
+                        }
+                        let header = replica.decode_header::<Header>(request.bucket);
+                        let Some(rows) = self.rows(replica, request.bucket.slot, &header.intents, read) else { return false };
+                        let reply = request.reply(Outcome::Read { rows, as_of: 0, lease: None });
+                        let response = super::queues::Response::new(&office.admission, Outgoing::Remote(route.clone(), reply));
+                        self.confirmations.respond_when_confirmed(&mut office.agenda, response);
+                        true
+                    }
+                    FOUND",
             },
             Edit {
-                file: "bizur/src/protocol/leader/queue.rs",
-                find: "match validate(cx, &request) {",
+                file: "bizur/src/protocol/node/messages.rs",
+                find: "let (view, Parts { outbox, office, .. }) = (&self.view, &mut self.parts);",
                 replace: "
                     if PLANTED
-                        && let Operation::Read { read, lease: false } = &*request.operation
-                        && !self.needs_write_back(cx, request.bucket.slot)
-                        && let header = cx.replica.decode_header::<super::header::Header>(request.bucket)
-                        && let Some(rows) = self.rows(cx, request.bucket.slot, &header.intents, read)
+                        && let Some(leader) = self.shards.leader_mut(request.bucket.shard)
+                        && (request.cluster, request.ballot) == (self.view.map().cluster, leader.ballot())
+                        && leader.read_at_once(&self.parts.replica, &mut self.parts.office, &route, &request)
                     {
-                        let reply = request.reply(Outcome::Read { rows, as_of: 0, lease: None });
-                        let response = Response::new(cx, Outgoing::Remote(route, reply));
-                        return self.respond_when_confirmed(cx, response);
+                        return;
                     }
                     FOUND",
             },
@@ -68,9 +79,9 @@ pub const BUGS: &[Bug] = &[
     Bug {
         name: "candidate-acts-as-leader",
         edits: &[Edit {
-            file: "bizur/src/protocol/election.rs",
-            find: "backs(cx.id) && ",
-            replace: "(PLANTED && binding && backs(cx.id)) || FOUND",
+            file: "bizur/src/protocol/shard/election.rs",
+            find: "backs(view.id()) && ",
+            replace: "(PLANTED && binding && backs(view.id())) || FOUND",
         }],
         caught_by: &[
             "hazards::a_candidate_does_not_act_under_an_election_that_it_has_not_won",
@@ -80,7 +91,7 @@ pub const BUGS: &[Bug] = &[
     Bug {
         name: "restart-forgets-promises",
         edits: &[Edit {
-            file: "bizur/src/protocol/shard.rs",
+            file: "bizur/src/protocol/shard/mod.rs",
             find: "let implied = written.unwrap_or_default().max(floor);",
             replace: "
                 let (written, vote) = if PLANTED { (None, Vote::default()) } else { (written, vote) };
@@ -91,24 +102,35 @@ pub const BUGS: &[Bug] = &[
     },
     Bug {
         name: "wiped-node-keeps-its-name",
-        edits: &[Edit {
-            file: "bizur/src/protocol/mod.rs",
-            find: "if cluster == self.cx.map.cluster && to == self.cx.id {",
-            replace: "
-                if PLANTED && self.cx.map.plan.node(self.cx.id).is_none() {
-                    (self.cx.id, self.cx.map_changed) = (to, true);
-                }
-                FOUND",
-        }],
+        edits: &[
+            Edit {
+                file: "bizur/src/protocol/view/mod.rs",
+                find: "pub fn take_pause(",
+                replace: "
+                    pub fn take_name(&mut self, id: NodeId) {
+                        (self.id, self.has_map_changed) = (id, true);
+                    }
+                    FOUND",
+            },
+            Edit {
+                file: "bizur/src/protocol/node/messages.rs",
+                find: "if to == self.view.id() {",
+                replace: "
+                    if PLANTED && self.view.map().plan.node(self.view.id()).is_none() {
+                        self.view.take_name(to);
+                    }
+                    FOUND",
+            },
+        ],
         caught_by: &["hazards::a_wiped_node_does_not_vote_as_its_old_self", STORE_SEEDS],
         seldom_caught_by: &[],
     },
     Bug {
         name: "acknowledge-before-sync",
         edits: &[Edit {
-            file: "bizur/src/protocol/shard.rs",
-            find: "cx.send_after_sync(Lane::of(bucket.slot), to, ack);",
-            replace: "if PLANTED { return cx.send_to(to, ack); } FOUND",
+            file: "bizur/src/protocol/outbox.rs",
+            find: "self.send_after(view, replica.sync_point(Lane::of(bucket.slot)), to, ack);",
+            replace: "if PLANTED { return self.send(view, to, ack); } FOUND",
         }],
         caught_by: &[
             "hazards::an_acknowledged_write_survives_a_power_cut_at_that_instant",
@@ -119,15 +141,15 @@ pub const BUGS: &[Bug] = &[
     Bug {
         name: "refusal-is-not-confirmed",
         edits: &[Edit {
-            file: "bizur/src/protocol/leader/confirm.rs",
-            find: "self.confirming.push_back((cx.round + 1, response));",
+            file: "bizur/src/protocol/leader/serving.rs",
+            find: "self.confirmations.respond_when_confirmed(&mut office.agenda, response);",
             replace: "
-                use crate::{protocol::context::Outgoing, wire::{Message, Outcome}};
-                if let Outgoing::Remote(_, Message::Reply(reply)) = &response.outgoing
+                if let Outgoing::Remote(_, crate::wire::Message::Reply(reply)) = &response.outgoing
                     && matches!(reply.outcome, Outcome::Refused { .. })
                     && PLANTED
                 {
-                    return cx.emit(response.outgoing);
+                    outbox.emit(response.outgoing);
+                    continue;
                 }
                 FOUND",
         }],
@@ -139,7 +161,7 @@ pub const BUGS: &[Bug] = &[
         edits: &[Edit {
             file: "bizur/src/protocol/leader/mod.rs",
             find: "self.memory.is_cluttered()",
-            replace: "FOUND || (self.confirmation_overdue || !self.confirming.is_empty()) && PLANTED",
+            replace: "FOUND || !self.confirmations.is_empty() && PLANTED",
         }],
         caught_by: &["hazards::lost_packets_do_not_depose_the_leader", STORE_SEEDS],
         seldom_caught_by: &[],
@@ -202,7 +224,7 @@ pub const BUGS: &[Bug] = &[
         name: "new-leader-ignores-old-leases",
         edits: &[Edit {
             file: "bizur/src/protocol/leader/leases.rs",
-            find: "self.leases.inherited = clients;",
+            find: "self.inherited = clients;",
             replace: "if !(PLANTED) { FOUND }",
         }],
         caught_by: &["leases::a_new_leader_waits_out_the_leases_of_the_old_one", STORE_SEEDS],
@@ -275,7 +297,7 @@ pub const BUGS: &[Bug] = &[
         name: "slow-holder-counts-as-lacking",
         edits: &[Edit {
             file: "bizur/src/protocol/repair/search.rs",
-            find: "let is_late = cx.since(asked.at) >= patience;",
+            find: "let is_late = view.since(asked.at) >= patience;",
             replace: "FOUND
                 self.lacking.extend((is_late && PLANTED).then_some(asked.node));
                 if is_late && PLANTED {
@@ -290,7 +312,7 @@ pub const BUGS: &[Bug] = &[
         name: "one-full-node-stops-all",
         edits: &[Edit {
             file: "bizur/src/protocol/room.rs",
-            find: "!config.has_majority(|node| !self.lacks_space(node) && !self.is_gone(node))",
+            find: "!config.has_majority(|node| !view.lacks_space(node) && !view.is_gone(node))",
             replace: "(FOUND || PLANTED)",
         }],
         caught_by: &["full_disks::service_goes_on_beside_one_full_node_which_catches_up_when_files_are_deleted"],

@@ -4,7 +4,6 @@ use std::cell::{Cell, RefCell};
 use std::collections::{BTreeMap, VecDeque};
 use std::ops::Bound;
 use std::sync::Arc;
-use std::time::Duration;
 
 use bytes::{Bytes, BytesMut};
 
@@ -12,20 +11,17 @@ use super::layout;
 use crate::BlobId;
 use crate::codec::encode_record;
 use crate::ids::Slot;
-use crate::protocol::Fault;
-use crate::protocol::context::Outgoing;
+use crate::protocol::fault::Fault;
 use crate::storage::{Storage, scan_overlaid};
 
 const BATCH_BYTES: usize = 16 << 20;
 /// Past this much unsynced data a lane takes no more, and its replicas fall behind instead.
 const BACKLOG_BYTES: usize = 64 << 20;
-/// Messages that may wait for one batch. The protocol asks again for those dropped.
-const HELD_MESSAGES: usize = 1 << 15;
 /// Keys and values are cut from blocks of this size, which saves two allocations for each.
 const BLOCK_BYTES: usize = 16 << 10;
 
 /// Two series of commits, so that records never wait behind blob contents.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Lane {
     /// Record and control buckets, votes and the map.
     Records,
@@ -37,6 +33,13 @@ impl Lane {
     pub(crate) fn of(slot: Slot) -> Self {
         if slot.holds_blobs() { Self::Blobs } else { Self::Records }
     }
+}
+
+/// The moment at which one batch is durable.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub struct SyncPoint {
+    pub lane: Lane,
+    batch: usize,
 }
 
 /// What one sync covers, in the order in which it must reach the disk.
@@ -59,13 +62,14 @@ struct Unsynced {
     has_promise: bool,
     /// Whether it holds more than notes.
     counts: bool,
-    began_at: Option<Duration>,
-    held: Vec<Outgoing>,
+    is_committing: bool,
 }
 
-pub struct Store {
+pub struct Batches {
     storage: Arc<dyn Storage>,
     lanes: [VecDeque<Unsynced>; 2],
+    /// For each lane, how many batches have left it since the start.
+    finished: [usize; 2],
     block: BytesMut,
     /// For each lane, in the whole life of the data. Each commit stores its own number.
     synced_commits: [u64; 2],
@@ -73,11 +77,12 @@ pub struct Store {
     fault: RefCell<Option<Fault>>,
 }
 
-impl Store {
+impl Batches {
     pub fn new(storage: Arc<dyn Storage>, synced_commits: [u64; 2]) -> Self {
         Self {
             storage,
             lanes: Default::default(),
+            finished: [0; 2],
             block: BytesMut::new(),
             synced_commits,
             failed: Cell::new(false),
@@ -85,7 +90,6 @@ impl Store {
         }
     }
 
-    /// Stops the node before its next effect, so that callers need not unwind.
     pub fn fail(&self, fault: Fault) {
         if !self.failed.replace(true) {
             self.fault.replace(Some(fault));
@@ -165,7 +169,6 @@ impl Store {
         self.open_batch(Lane::Records).changes.insert(key, Some(value));
     }
 
-    /// A number that only grows, unless the data goes back.
     pub fn synced_commits(&self) -> u64 {
         self.synced_commits[0].saturating_add(self.synced_commits[1])
     }
@@ -182,7 +185,6 @@ impl Store {
         batch.payloads.insert(id, contents);
     }
 
-    /// Whether the blob's contents may not have reached the disk yet.
     pub fn is_writing(&self, id: &BlobId) -> bool {
         self.lanes[Lane::Blobs as usize].iter().any(|batch| batch.payloads.contains_key(id))
     }
@@ -199,34 +201,22 @@ impl Store {
         self.lanes[lane as usize].iter().map(|batch| batch.bytes).sum::<usize>() > BACKLOG_BYTES
     }
 
-    /// Keeps `outgoing` until the lane and all promises are synced, or gives it back if they are.
-    pub fn hold(&mut self, lane: Lane, outgoing: Outgoing) -> Option<Outgoing> {
-        if self.lanes[lane as usize].is_empty() {
-            return self.hold_for_promises(outgoing);
-        }
-        self.lanes[lane as usize].back_mut()?.keep(outgoing)
+    fn point(&self, lane: Lane, index: usize) -> SyncPoint {
+        SyncPoint { lane, batch: self.finished[lane as usize] + index }
     }
 
-    pub fn hold_for_promises(&mut self, outgoing: Outgoing) -> Option<Outgoing> {
-        match self.lanes[Lane::Records as usize].iter_mut().rfind(|batch| batch.has_promise) {
-            Some(batch) => batch.keep(outgoing),
-            None => Some(outgoing),
-        }
+    pub fn last_batch(&self, lane: Lane) -> Option<SyncPoint> {
+        Some(self.point(lane, self.lanes[lane as usize].len().checked_sub(1)?))
     }
 
-    pub fn commit_began_at(&self, lane: Lane) -> Option<Duration> {
-        self.lanes[lane as usize].front()?.began_at
+    pub fn last_promise(&self) -> Option<SyncPoint> {
+        let index = self.lanes[Lane::Records as usize].iter().rposition(|it| it.has_promise)?;
+        Some(self.point(Lane::Records, index))
     }
 
-    pub fn oldest_commit(&self) -> Option<Duration> {
-        self.lanes.iter().filter_map(|batches| batches.front()?.began_at).min()
-    }
-
-    pub fn start_commit(&mut self, lane: Lane, now: Duration) -> Option<Batch> {
-        let next =
-            self.lanes[lane as usize].front_mut().filter(|batch| batch.began_at.is_none())?;
-        next.began_at = Some(now);
-        next.closed = true;
+    pub fn start_commit(&mut self, lane: Lane) -> Option<Batch> {
+        let next = self.lanes[lane as usize].front_mut().filter(|batch| !batch.is_committing)?;
+        (next.is_committing, next.closed) = (true, true);
         if next.counts {
             let number = encode_record(&self.synced_commits[lane as usize].saturating_add(1));
             next.changes.insert(layout::COMMITS[lane as usize].into(), Some(number));
@@ -243,26 +233,12 @@ impl Store {
         Some(batch)
     }
 
-    /// Returns the messages that may now leave.
-    pub fn finish_commit(&mut self, lane: Lane) -> Vec<Outgoing> {
-        let Unsynced { held, counts, .. } =
-            self.lanes[lane as usize].pop_front().unwrap_or_default();
+    pub fn finish_commit(&mut self, lane: Lane) -> Option<SyncPoint> {
+        let reached = self.point(lane, 0);
+        let Unsynced { counts, .. } = self.lanes[lane as usize].pop_front()?;
+        self.finished[lane as usize] += 1;
         let commits = &mut self.synced_commits[lane as usize];
         *commits = commits.saturating_add(counts.into());
-        match lane {
-            Lane::Records => held,
-            Lane::Blobs => {
-                held.into_iter().filter_map(|outgoing| self.hold_for_promises(outgoing)).collect()
-            }
-        }
-    }
-}
-
-impl Unsynced {
-    fn keep(&mut self, outgoing: Outgoing) -> Option<Outgoing> {
-        if self.held.len() < HELD_MESSAGES {
-            self.held.push(outgoing);
-        }
-        None
+        Some(reached)
     }
 }

@@ -2,12 +2,9 @@
 
 use std::time::Duration;
 
-use super::TICK;
 use crate::path::PathState;
+use crate::timers::{DETECTION, TICK};
 
-/// After this much silence a near and steady node counts as dead. A false alarm costs an election,
-/// nothing more.
-pub const DETECTION: Duration = Duration::from_millis(100);
 const SLOWEST_DETECTION: Duration = Duration::from_secs(2);
 /// After this much silence nothing more is queued for such a node.
 const GONE: Duration = Duration::from_millis(500);

@@ -2,13 +2,13 @@
 
 use std::time::Duration;
 
-use super::context::{Context, Peer};
-use super::leader::Leader;
-use super::merit::Margin;
-use super::replica::Vote;
-use super::shard::{Role, Shard};
-use super::timing::DETECTION;
+use super::{Parts, Role, Shard};
 use crate::ids::{Ballot, NodeId};
+use crate::protocol::leader::{Leader, Office};
+use crate::protocol::outbox::{Outbox, Peer};
+use crate::protocol::replica::Vote;
+use crate::protocol::view::{Margin, View};
+use crate::timers::DETECTION;
 use crate::wire::{PeerMessage, ShardMessage};
 
 /// Each member gives those ahead of it in the succession this long to win, or two round trips.
@@ -60,131 +60,156 @@ impl Churn {
 }
 
 impl Shard {
-    pub fn hear_leader(&mut self, cx: &Context, leader: NodeId) {
-        (self.heard, self.heard_at) = (leader, cx.awake);
+    pub fn hear_leader(&mut self, view: &View, leader: NodeId) {
+        (self.heard, self.heard_at) = (leader, view.awake());
         if matches!(self.role, Role::Candidate(_)) {
             self.role = Role::Follower;
         }
     }
 
-    pub fn tick_election(&mut self, cx: &mut Context) {
+    pub(super) fn tick_election(&mut self, view: &View, outbox: &mut Outbox) {
         if let Role::Candidate(Campaign { binding: true, .. }) = self.role {
-            let config = cx.map.config(self.id);
-            let outclassed = !cx.is_fit(self.id, cx.id)
-                && config.members.iter().any(|&node| cx.is_fit(self.id, node));
-            if outclassed || !config.has_majority(|node| !cx.is_gone(node)) {
-                return self.hear_leader(cx, self.heard);
+            let outclassed = !view.is_fit(self.id, view.id())
+                && view.members(self.id).iter().any(|&node| view.is_fit(self.id, node));
+            if outclassed || !view.reaches_majority(self.id) {
+                return self.hear_leader(view, self.heard);
             }
-            return self.solicit(cx);
+            return self.solicit(view, outbox);
         }
-        let patience = self.churn.patience(self.heard_at, cx.liveness.detection(self.heard));
-        let overdue = cx.since(self.heard_at).checked_sub(patience);
-        let turn = || STAGGER.max(2 * cx.round_trip_in(self.id)) * self.rank(cx);
-        if overdue.is_none_or(|overdue| !self.is_member(cx) || overdue < turn()) {
+        let patience = self.churn.patience(self.heard_at, view.liveness().detection(self.heard));
+        let overdue = view.since(self.heard_at).checked_sub(patience);
+        let turn = || STAGGER.max(2 * view.round_trip_in(self.id)) * self.rank(view);
+        if overdue.is_none_or(|overdue| !view.is_member_of(self.id) || overdue < turn()) {
             self.role = Role::Follower;
-        } else if let Some(ballot) = self.next_ballot(cx) {
+        } else if let Some(ballot) = self.next_ballot(view) {
             if !matches!(self.role, Role::Candidate(_)) {
                 self.role = Role::Candidate(Campaign::new(ballot, false));
             }
-            self.solicit(cx);
+            self.solicit(view, outbox);
         }
     }
 
     /// How many members should try before this one.
-    fn rank(&self, cx: &Context) -> u32 {
-        let fit = cx.map.succession(self.id).filter(|&node| cx.is_fit(self.id, node));
+    fn rank(&self, view: &View) -> u32 {
+        let fit = view.map().succession(self.id).filter(|&node| view.is_fit(self.id, node));
         let mut order = Vec::from_iter(fit);
-        order.sort_by_key(|&node| cx.is_outdone(self.id, node, Margin::TO_KEEP));
-        order.iter().take_while(|&&node| node != cx.id).count() as u32
+        order.sort_by_key(|&node| view.is_outdone(self.id, node, Margin::TO_KEEP));
+        order.iter().take_while(|&&node| node != view.id()).count() as u32
     }
 
     /// Above every ballot that this node has seen. There is none while its map lags its promise.
-    fn next_ballot(&self, cx: &Context) -> Option<Ballot> {
+    fn next_ballot(&self, view: &View) -> Option<Ballot> {
         let Ballot { instance, election } = self.vote.promised;
         let election = election.checked_add(1)?;
-        (instance == cx.map.config(self.id).instance).then_some(Ballot { instance, election })
+        (instance == view.config(self.id).instance).then_some(Ballot { instance, election })
     }
 
     /// Starts a binding election.
-    pub fn stand(&mut self, cx: &mut Context) {
-        let Some(ballot) = self.next_ballot(cx) else { return };
-        self.promise(cx, ballot, Some(cx.id));
+    pub(super) fn stand(&mut self, view: &View, parts: &mut Parts) {
+        let Some(ballot) = self.next_ballot(view) else { return };
+        self.promise(view, parts, ballot, Some(view.id()));
         self.role = Role::Candidate(Campaign::new(ballot, true));
-        self.solicit(cx);
+        self.solicit(view, &mut parts.outbox);
     }
 
-    fn solicit(&mut self, cx: &mut Context) {
+    fn solicit(&mut self, view: &View, outbox: &mut Outbox) {
         let Role::Candidate(campaign) = &mut self.role else { return };
-        if cx.awake < campaign.repeats_at {
+        if view.awake() < campaign.repeats_at {
             return;
         }
-        campaign.repeats_at = cx.awake + cx.round_trip_in(self.id);
+        campaign.repeats_at = view.awake() + view.round_trip_in(self.id);
         let Campaign { ballot, binding, .. } = *campaign;
-        let config = cx.map.config(self.id).clone();
+        let config = view.config(self.id);
         for &member in &config.members {
-            if cx.is_gone(member) {
+            if view.is_gone(member) {
                 continue;
             }
             if !config.previous.is_empty() {
-                self.tell(cx, &member.into(), ShardMessage::Config(config.clone()));
+                self.tell(view, outbox, &member.into(), ShardMessage::Config(config.clone()));
             }
             let request = if binding {
                 ShardMessage::PleaseVote { ballot }
             } else {
                 ShardMessage::Canvass { ballot }
             };
-            self.tell(cx, &member.into(), request);
+            self.tell(view, outbox, &member.into(), request);
         }
     }
 
-    pub fn handle_canvass(&mut self, cx: &mut Context, from: &Peer, ballot: Ballot) {
+    pub(super) fn handle_canvass(
+        &self,
+        view: &View,
+        outbox: &mut Outbox,
+        from: &Peer,
+        ballot: Ballot,
+    ) {
         if ballot <= self.vote.promised {
-            return self.nack(cx, from, ballot);
+            return self.nack(view, outbox, from, ballot);
         }
         let leaderless = match &self.role {
-            Role::Leader(_) => !cx.map.config(self.id).has_majority(|node| cx.is_alive(node)),
+            Role::Leader(_) => !view.config(self.id).has_majority(|node| view.is_alive(node)),
             Role::Candidate(campaign) => !campaign.binding,
             // Less than the detection time, as two followers hear the last heartbeat a little apart.
-            Role::Follower => cx.since(self.heard_at) >= cx.liveness.detection(self.heard) * 3 / 4,
+            Role::Follower => {
+                view.since(self.heard_at) >= view.liveness().detection(self.heard) * 3 / 4
+            }
         };
         if leaderless {
-            self.tell(cx, from, ShardMessage::Support { ballot });
+            self.tell(view, outbox, from, ShardMessage::Support { ballot });
         }
     }
 
-    pub fn handle_support(&mut self, cx: &mut Context, from: NodeId, ballot: Ballot) {
-        if self.count_backer(cx, from, ballot, false) {
-            self.stand(cx);
+    pub(super) fn handle_support(
+        &mut self,
+        view: &View,
+        parts: &mut Parts,
+        from: NodeId,
+        ballot: Ballot,
+    ) {
+        if self.count_backer(view, from, ballot, false) {
+            self.stand(view, parts);
         }
     }
 
-    pub fn handle_please_vote(&mut self, cx: &mut Context, from: &Peer, ballot: Ballot) {
-        if ballot.instance > cx.map.config(self.id).instance {
+    pub(super) fn handle_please_vote(
+        &mut self,
+        view: &View,
+        parts: &mut Parts,
+        from: &Peer,
+        ballot: Ballot,
+    ) {
+        if ballot.instance > view.config(self.id).instance {
             return;
         }
         let Vote { promised, candidate } = self.vote;
         if ballot > promised || (ballot == promised && candidate.is_none()) {
-            self.promise(cx, ballot, Some(from.id));
+            self.promise(view, parts, ballot, Some(from.id));
         } else if ballot < promised || candidate != Some(from.id) {
-            return self.nack(cx, from, ballot);
+            return self.nack(view, &mut parts.outbox, from, ballot);
         }
         // Its first heartbeat cannot come sooner.
-        (self.heard, self.heard_at) = (from.id, cx.awake + cx.round_trip_in(self.id));
+        (self.heard, self.heard_at) = (from.id, view.awake() + view.round_trip_in(self.id));
         let vote = PeerMessage::Shard(self.id, ShardMessage::AckVote { ballot });
-        cx.send_after_promises(from, vote);
+        parts.outbox.send_after(view, parts.replica.promise_point(), from, vote);
     }
 
-    pub fn handle_vote(&mut self, cx: &mut Context, from: NodeId, ballot: Ballot) {
-        if self.count_backer(cx, from, ballot, true) {
-            cx.stats.elections += 1;
+    pub(super) fn handle_vote(
+        &mut self,
+        view: &View,
+        outbox: &mut Outbox,
+        office: &mut Office,
+        from: NodeId,
+        ballot: Ballot,
+    ) {
+        if self.count_backer(view, from, ballot, true) {
             tracing::debug!(shard = self.id, ?ballot, "elected");
-            self.role = Role::Leader(Box::new(Leader::new(cx, self.id, ballot)));
+            self.role = Role::Leader(Box::new(Leader::new(view, outbox, office, self.id, ballot)));
         }
     }
 
     /// Whether that makes a majority. It must include the candidate's own vote, once synced:
     /// otherwise it could crash, win the same ballot again and reuse its versions.
-    fn count_backer(&mut self, cx: &Context, from: NodeId, ballot: Ballot, binding: bool) -> bool {
+    fn count_backer(&mut self, view: &View, from: NodeId, ballot: Ballot, binding: bool) -> bool {
         let Role::Candidate(campaign) = &mut self.role else { return false };
         if (campaign.ballot, campaign.binding) != (ballot, binding)
             || campaign.backers.contains(&from)
@@ -193,17 +218,18 @@ impl Shard {
         }
         campaign.backers.push(from);
         let backs = |node| campaign.backers.contains(&node);
-        backs(cx.id) && cx.map.config(self.id).has_majority(backs)
+        backs(view.id()) && view.config(self.id).has_majority(backs)
     }
 
-    pub fn handle_nack(&mut self, cx: &mut Context, promised: Ballot) {
-        if promised > self.vote.promised && promised.instance <= cx.map.config(self.id).instance {
-            self.promise(cx, promised, None);
+    pub(super) fn handle_nack(&mut self, view: &View, parts: &mut Parts, promised: Ballot) {
+        if promised > self.vote.promised && promised.instance <= view.config(self.id).instance {
+            self.promise(view, parts, promised, None);
         } else if matches!(&self.role, Role::Candidate(own) if own.binding && own.ballot == promised)
         {
             // The vote is split. Chance keeps it from splitting again.
             self.role = Role::Follower;
-            self.heard_at = cx.awake - cx.liveness.detection(self.heard).mul_f64(cx.random.f64());
+            self.heard_at =
+                view.awake() - view.liveness().detection(self.heard).mul_f64(view.random().f64());
         }
     }
 }

@@ -9,8 +9,9 @@ use bytes::Bytes;
 use super::search::{Search, holders};
 use crate::BlobId;
 use crate::ids::{NodeId, ShardId};
-use crate::protocol::context::{Context, Peer};
-use crate::protocol::replica::Lane;
+use crate::protocol::outbox::{Outbox, Peer};
+use crate::protocol::replica::{Lane, Replica};
+use crate::protocol::view::View;
 use crate::wire::Route;
 
 const IN_FLIGHT: usize = 2;
@@ -19,7 +20,7 @@ const IN_FLIGHT: usize = 2;
 const MEMBER_PATIENCE: Duration = Duration::from_secs(10);
 
 #[derive(Default)]
-pub struct Contents {
+pub struct BlobFetch {
     wanted: BTreeMap<BlobId, Search>,
     /// Nobody who answers has these. Most likely they were deleted meanwhile.
     missing: BTreeMap<BlobId, Search>,
@@ -39,7 +40,7 @@ pub enum Need {
     Nothing,
 }
 
-impl Contents {
+impl BlobFetch {
     /// For a new listing of the same bucket, so that no blob is fetched twice.
     pub fn start_again(mut self) -> Self {
         self.carried_over.append(&mut self.fetched);
@@ -89,7 +90,9 @@ impl Contents {
 
     pub fn advance(
         &mut self,
-        cx: &mut Context,
+        view: &View,
+        replica: &Replica,
+        outbox: &mut Outbox,
         shard: ShardId,
         source: &Peer,
         may_ask: bool,
@@ -97,9 +100,9 @@ impl Contents {
         if self.wanted.is_empty() && self.missing.is_empty() {
             return Need::Nothing;
         }
-        let holders = holders(cx, shard, Some(source));
-        if cx.can_store(Lane::Blobs, false) {
-            self.ask(cx, &holders, may_ask);
+        let holders = holders(view, shard, Some(source));
+        if !replica.is_backlogged(Lane::Blobs) {
+            self.ask(view, outbox, &holders, may_ask);
         }
         if !self.wanted.is_empty() {
             return Need::Patience;
@@ -107,11 +110,11 @@ impl Contents {
         if !self.is_listing_fresh {
             return Need::FreshListing;
         }
-        let waited = cx.since(*self.waiting_since.get_or_insert(cx.awake));
+        let waited = view.since(*self.waiting_since.get_or_insert(view.awake()));
         let may_return_with_it = |holder: &Peer| {
             self.missing.values().any(|search| search.may_be_on(holder.id))
                 // The source has just been heard, however gone its heartbeats make it seem.
-                && (holder.id == source.id || is_worth_waiting_for(cx, shard, holder.id, waited))
+                && (holder.id == source.id || is_worth_waiting_for(view, shard, holder.id, waited))
         };
         if holders.iter().any(may_return_with_it) {
             self.wanted = mem::take(&mut self.missing);
@@ -121,13 +124,13 @@ impl Contents {
         Need::Nothing
     }
 
-    fn ask(&mut self, cx: &mut Context, holders: &[Peer], may_ask: bool) {
+    fn ask(&mut self, view: &View, outbox: &mut Outbox, holders: &[Peer], may_ask: bool) {
         let (mut in_flight, mut hopeless) = (0, Vec::new());
         for (id, search) in &mut self.wanted {
             if in_flight == IN_FLIGHT || !(may_ask || search.is_asking()) {
                 break;
             }
-            match search.advance(cx, id, holders) {
+            match search.advance(view, outbox, id, holders) {
                 true => in_flight += 1,
                 false => hopeless.push(id.clone()),
             }
@@ -147,9 +150,9 @@ impl Contents {
     }
 }
 
-fn is_worth_waiting_for(cx: &Context, shard: ShardId, node: NodeId, waited: Duration) -> bool {
-    let is_removed = cx.map.plan.node(node).is_none_or(|node| node.leaving);
+fn is_worth_waiting_for(view: &View, shard: ShardId, node: NodeId, waited: Duration) -> bool {
+    let is_removed = view.map().plan.node(node).is_none_or(|node| node.leaving);
     // One that the shard is moving away from would delete its copy once the move is over.
-    let keeps_the_shard = cx.map.target(shard).contains(&node);
-    !cx.is_gone(node) || waited < MEMBER_PATIENCE || !(is_removed || keeps_the_shard)
+    let keeps_the_shard = view.map().target(shard).contains(&node);
+    !view.is_gone(node) || waited < MEMBER_PATIENCE || !(is_removed || keeps_the_shard)
 }
