@@ -67,7 +67,7 @@ def use_tree(tokens: list[str], prefix: Name) -> Iterator[tuple[str, Name]]:
 
 
 def path_at(tokens: list[str], at: int) -> Name:
-    path = (tokens[at],)
+    path: Name = (tokens[at],)
     while tokens[at + 1 : at + 2] == ["::"] and tokens[at + 2].isidentifier():
         at += 2
         path += (tokens[at],)
