@@ -26,7 +26,7 @@ def peak_memory(cluster: Bizur, *mounted: Mount) -> Sample:
 
 def fill(cluster: Bizur, directory: Path, first: int, count: int) -> None:
     """Creates the same files as `files` would, but past the kernel and many at a time."""
-    program = Path(bizurfs_binary()).parent / "examples/fill"
+    program = Path(bizurfs_binary()).parent / "bizurfs-fill"
     secret = ["--secret-file", cluster.secret_file()]
     which = [directory.stat().st_ino, first, count]
     run([program, *which, "--peers", cluster.addresses(), *secret])

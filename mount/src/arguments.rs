@@ -6,12 +6,12 @@ use clap::error::{ContextKind, ErrorKind};
 use clap::{Parser, Subcommand};
 
 use crate::commands::{
-    cluster, contents, demo, evict, fsck, kv, locks, manual, mount, node, salvage, status, top,
-    umount,
+    bench, cluster, contents, demo, evict, fsck, kv, locks, manual, mount, node, salvage, status,
+    top, umount,
 };
 use crate::connection::Connection;
 use crate::mounting::helper;
-use crate::{bench, terminal};
+use crate::terminal;
 
 /// A strongly consistent shared filesystem
 #[derive(Parser)]

@@ -1,7 +1,6 @@
 //! The `bizurfs` command: nodes, mounts and their administration.
 
 mod arguments;
-mod bench;
 mod commands;
 mod connection;
 mod fuse;

@@ -1,5 +1,6 @@
 //! One module for each command.
 
+pub mod bench;
 pub mod cluster;
 pub mod contents;
 pub mod demo;
@@ -20,8 +21,8 @@ pub mod umount;
 use anyhow::Result;
 
 use crate::arguments::{Arguments, Benchmark, Command};
+use crate::fuse;
 use crate::mounting::background;
-use crate::{bench, fuse};
 
 pub fn run(Arguments { command, connection }: Arguments) -> Result<()> {
     match command {
@@ -45,9 +46,7 @@ pub fn run(Arguments { command, connection }: Arguments) -> Result<()> {
         Command::Kv(operation) => block_on(kv::run(&connection, operation)),
         Command::Fsck(args) => block_on(fsck::run(&connection, args)),
         Command::Contents(args) => block_on(contents::run(&connection, args)),
-        Command::Bench(Benchmark::Kv(args)) => block_on(async {
-            bench::run(&connection.connect(connection.options()).await?, args).await
-        }),
+        Command::Bench(Benchmark::Kv(args)) => block_on(bench::run(&connection, args)),
         Command::Manual(args) => manual::run(&args),
         Command::Notifier => Ok(fuse::run_notifier()?),
     }

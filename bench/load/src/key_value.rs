@@ -8,7 +8,7 @@ use bytes::Bytes;
 use clap::value_parser;
 use futures_util::{StreamExt, TryStreamExt, stream};
 
-use super::report::{Recorder, Report, parse_seconds};
+use crate::report::{LatencyRecorder, LoadReport, parse_seconds};
 
 /// Calls in flight while keys are written before a run, or deleted after it.
 pub const FILL_DEPTH: usize = 256;
@@ -17,7 +17,7 @@ const PATIENCE: Duration = Duration::from_secs(30);
 const RETRY_PAUSE: Duration = Duration::from_millis(10);
 
 /// One connection to a system under test.
-pub trait Store: Clone + Send + Sync + 'static {
+pub trait SystemUnderTest: Clone + Send + Sync + 'static {
     /// Returns once the value is durable.
     fn write(&self, key: String, value: Bytes) -> impl Future<Output = Result<()>> + Send;
     /// A linearizable read, which gives the length of the value.
@@ -25,16 +25,16 @@ pub trait Store: Clone + Send + Sync + 'static {
 }
 
 #[derive(Clone, Copy, Debug, clap::ValueEnum)]
-enum Operation {
+enum KeyValueCall {
     Set,
     Get,
 }
 
 #[derive(Clone, Debug, clap::Args)]
-pub struct Load {
+pub struct KeyValueLoad {
     /// The call to make
     #[arg(long, value_enum, default_value = "set")]
-    operation: Operation,
+    operation: KeyValueCall,
     /// Calls in flight
     #[arg(long, default_value_t = 64, value_parser = value_parser!(u32).range(1..=4096))]
     depth: u32,
@@ -57,18 +57,18 @@ pub fn key(index: u32) -> String {
 }
 
 /// Writes the keys unless they are there, then measures. Callers share `connections` evenly.
-pub async fn run<S: Store>(connections: &[S], load: &Load) -> Result<Report> {
+pub async fn run<S: SystemUnderTest>(connections: &[S], load: &KeyValueLoad) -> Result<LoadReport> {
     let value: Bytes = (0..load.value_size).map(|_| fastrand::u8(..)).collect();
     let first = connections.first().context("there is no connection to load")?;
     fill(first, load.keys, &value).await.context("could not write the benchmark's keys")?;
 
     let start = Instant::now() + load.warm_up;
     let end = start + load.seconds;
-    let recorder = Arc::new(Recorder::starting_at(start));
+    let recorder = Arc::new(LatencyRecorder::starting_at(start));
     let mut callers = tokio::task::JoinSet::new();
-    for store in connections.iter().cycle().take(load.depth as usize) {
-        let caller = Caller {
-            store: store.clone(),
+    for system in connections.iter().cycle().take(load.depth as usize) {
+        let caller = CallLoop {
+            system: system.clone(),
             load: load.clone(),
             value: value.clone(),
             recorder: recorder.clone(),
@@ -82,26 +82,26 @@ pub async fn run<S: Store>(connections: &[S], load: &Load) -> Result<Report> {
 }
 
 /// The last key is written last, so it vouches for the others.
-async fn fill(store: &impl Store, keys: u32, value: &Bytes) -> Result<()> {
+async fn fill(system: &impl SystemUnderTest, keys: u32, value: &Bytes) -> Result<()> {
     let last = keys - 1;
-    if store.read(key(last)).await? == Some(value.len()) {
+    if system.read(key(last)).await? == Some(value.len()) {
         return Ok(());
     }
     stream::iter(0..last)
         .map(Ok)
-        .try_for_each_concurrent(FILL_DEPTH, |index| store.write(key(index), value.clone()))
+        .try_for_each_concurrent(FILL_DEPTH, |index| system.write(key(index), value.clone()))
         .await?;
-    store.write(key(last), value.clone()).await
+    system.write(key(last), value.clone()).await
 }
 
-struct Caller<S> {
-    store: S,
-    load: Load,
+struct CallLoop<S> {
+    system: S,
+    load: KeyValueLoad,
     value: Bytes,
-    recorder: Arc<Recorder>,
+    recorder: Arc<LatencyRecorder>,
 }
 
-impl<S: Store> Caller<S> {
+impl<S: SystemUnderTest> CallLoop<S> {
     async fn call_until(self, end: Instant) -> Result<()> {
         let mut began = Instant::now();
         while began < end {
@@ -122,9 +122,9 @@ impl<S: Store> Caller<S> {
 
     async fn call(&self, index: u32) -> Result<()> {
         match self.load.operation {
-            Operation::Set => self.store.write(key(index), self.value.clone()).await,
-            Operation::Get => {
-                let found = self.store.read(key(index)).await?;
+            KeyValueCall::Set => self.system.write(key(index), self.value.clone()).await,
+            KeyValueCall::Get => {
+                let found = self.system.read(key(index)).await?;
                 ensure!(found.is_some(), "{} is gone; is another run deleting it?", key(index));
                 Ok(())
             }
@@ -153,7 +153,7 @@ mod tests {
         writes: u64,
     }
 
-    impl Store for Flaky {
+    impl SystemUnderTest for Flaky {
         async fn write(&self, key: String, _: Bytes) -> Result<()> {
             tokio::time::sleep(Duration::from_millis(1)).await;
             let mut state = self.state.lock();
@@ -170,18 +170,18 @@ mod tests {
 
     #[tokio::test]
     async fn a_repeated_call_counts_its_errors_and_its_whole_wait() {
-        let store = Flaky { refused: 6..11, ..Flaky::default() };
-        let load = Load {
-            operation: Operation::Set,
+        let system = Flaky { refused: 6..11, ..Flaky::default() };
+        let load = KeyValueLoad {
+            operation: KeyValueCall::Set,
             depth: 1,
             keys: 5,
             value_size: 50,
             seconds: Duration::from_secs(1),
             warm_up: Duration::ZERO,
         };
-        let report = run(std::slice::from_ref(&store), &load).await.unwrap();
+        let report = run(std::slice::from_ref(&system), &load).await.unwrap();
         assert_eq!(report.errors, 5);
         assert!(report.max_ms >= 50.0, "{report}");
-        assert_eq!(store.state.lock().keys, (0..5).map(key).collect());
+        assert_eq!(system.state.lock().keys, (0..5).map(key).collect());
     }
 }

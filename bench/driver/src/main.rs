@@ -4,13 +4,7 @@
 mod bare;
 mod files;
 mod interception;
-#[path = "../../mount/src/bench/load.rs"]
-mod load;
-#[path = "../../mount/examples/fill/names.rs"]
-mod names;
 mod peers;
-#[path = "../../mount/src/bench/report.rs"]
-mod report;
 mod slow_sync;
 
 use std::process::ExitCode;

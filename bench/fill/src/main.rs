@@ -3,11 +3,10 @@
 //! The kernel lets a mount create only one file at a time in a directory, so the benchmark would
 //! otherwise spend most of its time on getting to a million.
 
-mod names;
-
 use std::path::PathBuf;
 
 use bizur::{Address, Client, ClientOptions, Secret};
+use bizurfs_load::file_names;
 use clap::Parser;
 use fsmeta::{Filesystem, Ino, Kind, NewInode};
 use futures_util::{StreamExt, TryStreamExt, stream};
@@ -38,7 +37,7 @@ async fn main() -> anyhow::Result<()> {
     stream::iter(args.first..args.first + args.count)
         .map(Ok)
         .try_for_each_concurrent(AT_ONCE, |number| async move {
-            let name = names::numbered(number);
+            let name = file_names::numbered(number);
             filesystem
                 .mknod(Ino(args.directory), name.as_bytes(), Kind::File, 0, new)
                 .await

@@ -13,7 +13,7 @@ const SLICES: usize = 1200;
 const LONGEST_RUN_SECONDS: f64 = 86_400.0;
 
 #[derive(Debug, Serialize)]
-pub struct Report {
+pub struct LoadReport {
     ops_per_second: f64,
     mean_ms: f64,
     p50_ms: f64,
@@ -25,7 +25,7 @@ pub struct Report {
     completed_per_50_ms: Vec<u64>,
 }
 
-impl fmt::Display for Report {
+impl fmt::Display for LoadReport {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Self { ops_per_second, mean_ms, p99_ms, max_ms, errors, .. } = self;
         write!(
@@ -37,63 +37,63 @@ impl fmt::Display for Report {
 }
 
 /// Collects the calls of all callers of one run.
-pub struct Recorder {
+pub struct LatencyRecorder {
     start: Instant,
-    tally: Mutex<Tally>,
+    latencies: Mutex<Latencies>,
 }
 
-struct Tally {
+struct Latencies {
     nanoseconds: Histogram<u64>,
     in_time: u64,
     errors: u64,
     timeline: Vec<u64>,
 }
 
-impl Recorder {
+impl LatencyRecorder {
     /// Calls that end before `start` are warm-up. Their errors still count.
     pub fn starting_at(start: Instant) -> Self {
         let nanoseconds = Histogram::new(3).expect("three digits is a supported precision");
-        let tally = Tally { nanoseconds, in_time: 0, errors: 0, timeline: Vec::new() };
-        Self { start, tally: Mutex::new(tally) }
+        let latencies = Latencies { nanoseconds, in_time: 0, errors: 0, timeline: Vec::new() };
+        Self { start, latencies: Mutex::new(latencies) }
     }
 
     /// A call that outlasts the `deadline` adds to the latencies, or a stall at the end of a run
     /// would hide, but not to the rate.
     pub fn completed(&self, began: Instant, ended: Instant, deadline: Instant) {
         let Some(offset) = ended.checked_duration_since(self.start) else { return };
-        let mut tally = self.tally.lock();
+        let mut latencies = self.latencies.lock();
         let latency = (ended - began).as_nanos() as u64;
-        tally.nanoseconds.record(latency).expect("the histogram grows to fit");
+        latencies.nanoseconds.record(latency).expect("the histogram grows to fit");
         if ended > deadline {
             return;
         }
-        tally.in_time += 1;
+        latencies.in_time += 1;
         let slice = (offset.as_nanos() / SLICE.as_nanos()) as usize;
         if slice < SLICES {
-            let length = tally.timeline.len().max(slice + 1);
-            tally.timeline.resize(length, 0);
-            tally.timeline[slice] += 1;
+            let length = latencies.timeline.len().max(slice + 1);
+            latencies.timeline.resize(length, 0);
+            latencies.timeline[slice] += 1;
         }
     }
 
     pub fn failed(&self) {
-        self.tally.lock().errors += 1;
+        self.latencies.lock().errors += 1;
     }
 
-    pub fn report(&self, end: Instant) -> Report {
-        let tally = self.tally.lock();
+    pub fn report(&self, end: Instant) -> LoadReport {
+        let latencies = self.latencies.lock();
         let seconds = (end - self.start).as_secs_f64();
-        let quantile_ms = |quantile| tally.nanoseconds.value_at_quantile(quantile) as f64 / 1e6;
-        Report {
-            ops_per_second: tally.in_time as f64 / seconds,
-            mean_ms: tally.nanoseconds.mean() / 1e6,
+        let quantile_ms = |quantile| latencies.nanoseconds.value_at_quantile(quantile) as f64 / 1e6;
+        LoadReport {
+            ops_per_second: latencies.in_time as f64 / seconds,
+            mean_ms: latencies.nanoseconds.mean() / 1e6,
             p50_ms: quantile_ms(0.5),
             p99_ms: quantile_ms(0.99),
             max_ms: quantile_ms(1.0),
-            errors: tally.errors,
-            operations: tally.in_time,
+            errors: latencies.errors,
+            operations: latencies.in_time,
             seconds,
-            completed_per_50_ms: tally.timeline.clone(),
+            completed_per_50_ms: latencies.timeline.clone(),
         }
     }
 }
@@ -115,7 +115,7 @@ mod tests {
     fn warm_up_is_left_out_and_a_late_stall_is_not() {
         let origin = Instant::now();
         let at = |milliseconds| origin + Duration::from_millis(milliseconds);
-        let (recorder, end) = (Recorder::starting_at(at(9000)), at(11_000));
+        let (recorder, end) = (LatencyRecorder::starting_at(at(9000)), at(11_000));
         recorder.completed(at(0), at(8000), end);
         recorder.completed(at(9000), at(9010), end);
         recorder.completed(at(9100), at(9110), end);

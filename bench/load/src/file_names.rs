@@ -1,4 +1,4 @@
-//! The names of the benchmark's files. `bench/` compiles this file too.
+//! The names of the benchmark's files.
 
 /// Successive numbers give names that are far apart, as an ordered store likes least.
 pub fn numbered(number: u64) -> String {

@@ -7,15 +7,15 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
-
-use crate::report::{Recorder, Report};
+use bizurfs_load::file_names;
+use bizurfs_load::report::{LatencyRecorder, LoadReport};
 
 /// No run may outlast this, whatever becomes of the program that started it.
 const LONGEST_RUN: Duration = Duration::from_secs(3600);
 const RETRY_PAUSE: Duration = Duration::from_millis(10);
 
 #[derive(Clone, Copy, Debug, clap::ValueEnum)]
-enum Operation {
+enum FileCall {
     Create,
     Stat,
     /// Stat of names drawn at random from those below --first
@@ -33,7 +33,7 @@ enum Operation {
 
 #[derive(clap::Args)]
 pub struct Args {
-    operation: Operation,
+    operation: FileCall,
     /// One thread works in each; name a directory twice to share it
     #[arg(required = true)]
     directories: Vec<PathBuf>,
@@ -45,23 +45,23 @@ pub struct Args {
     first: u64,
 }
 
-struct Run<'a> {
+struct FileLoad<'a> {
     args: &'a Args,
-    recorder: Recorder,
+    recorder: LatencyRecorder,
     deadline: Instant,
     stop: AtomicBool,
 }
 
-pub fn run(args: &Args) -> Result<Report> {
+pub fn run(args: &Args) -> Result<LoadReport> {
     let start = Instant::now();
-    let (recorder, deadline) = (Recorder::starting_at(start), start + LONGEST_RUN);
-    let run = &Run { args, recorder, deadline, stop: AtomicBool::new(false) };
+    let (recorder, deadline) = (LatencyRecorder::starting_at(start), start + LONGEST_RUN);
+    let run = &FileLoad { args, recorder, deadline, stop: AtomicBool::new(false) };
     std::thread::scope(|scope| -> Result<()> {
         let threads: Vec<_> = (0..)
             .zip(&args.directories)
             .map(|(rank, directory)| scope.spawn(move || run.work(rank, directory)))
             .collect();
-        if let Operation::Churn = args.operation {
+        if let FileCall::Churn = args.operation {
             let closed = io::copy(&mut io::stdin(), &mut io::sink());
             run.stop.store(true, Ordering::Relaxed);
             closed?;
@@ -72,10 +72,10 @@ pub fn run(args: &Args) -> Result<Report> {
 }
 
 fn name(directory: &Path, number: u64) -> PathBuf {
-    directory.join(crate::names::numbered(number))
+    directory.join(file_names::numbered(number))
 }
 
-impl Run<'_> {
+impl FileLoad<'_> {
     fn work(&self, rank: u64, directory: &Path) -> Result<()> {
         let Args { operation, first, count, .. } = *self.args;
         let stride = self.args.directories.len();
@@ -87,18 +87,18 @@ impl Run<'_> {
             })
         };
         match operation {
-            Operation::Create => each(&|_, path| File::create_new(path).map(drop)),
-            Operation::Stat => each(&|_, path| fs::metadata(path).map(drop)),
-            Operation::Lookup => {
+            FileCall::Create => each(&|_, path| File::create_new(path).map(drop)),
+            FileCall::Stat => each(&|_, path| fs::metadata(path).map(drop)),
+            FileCall::Lookup => {
                 ensure!(first > 0, "a lookup needs --first, the number of names to draw from");
                 each(&|_, _| fs::metadata(name(directory, fastrand::u64(..first))).map(drop))
             }
-            Operation::Rename => each(&|at, path| fs::rename(path, name(directory, at + count))),
-            Operation::Remove => each(&|_, path| fs::remove_file(path)),
-            Operation::Mkdir => each(&|_, path| fs::create_dir(path)),
-            Operation::Rmdir => each(&|_, path| fs::remove_dir(path)),
-            Operation::List => self.list(directory),
-            Operation::Churn => {
+            FileCall::Rename => each(&|at, path| fs::rename(path, name(directory, at + count))),
+            FileCall::Remove => each(&|_, path| fs::remove_file(path)),
+            FileCall::Mkdir => each(&|_, path| fs::create_dir(path)),
+            FileCall::Rmdir => each(&|_, path| fs::remove_dir(path)),
+            FileCall::List => self.list(directory),
+            FileCall::Churn => {
                 self.churn(directory, (first + rank..).step_by(stride));
                 Ok(())
             }

@@ -9,7 +9,7 @@ use anyhow::Result;
 use libseccomp::{ScmpArgCompare, ScmpCompareOp, ScmpNotifReq};
 use parking_lot::Mutex;
 
-use super::Client;
+use super::BareClient;
 use crate::interception::Program;
 
 const CHANGES: &str = "creat mkdir mkdirat rmdir unlink unlinkat rename renameat renameat2 \
@@ -22,7 +22,7 @@ pub fn run(nodes: &[SocketAddrV4], program: &Program) -> Result<ExitCode> {
     let calls = CHANGES.split(' ').chain(["close"]).map(|name| (name, None));
     let (creators, mut handlers) = (Arc::<Mutex<HashSet<u32>>>::default(), Vec::new());
     for _ in 0..THREADS {
-        let (client, nodes, creators) = (Client::new()?, nodes.to_vec(), creators.clone());
+        let (client, nodes, creators) = (BareClient::new()?, nodes.to_vec(), creators.clone());
         handlers.push(move |call: &ScmpNotifReq| {
             let node = nodes[call.pid as usize % nodes.len()];
             if is_durable_change(call, &creators)

@@ -1,14 +1,13 @@
-//! etcd and ZooKeeper as stores for the shared load.
+//! etcd and ZooKeeper as systems under the shared load.
 
 use std::time::Duration;
 
 use anyhow::{Context, Result};
+use bizurfs_load::key_value::{self, KeyValueLoad, SystemUnderTest};
+use bizurfs_load::report::{LoadReport, parse_seconds};
 use bytes::Bytes;
 use futures_util::future::try_join_all;
 use zookeeper_client as zk;
-
-use crate::load::{self, Load, Store};
-use crate::report::{Report, parse_seconds};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -21,21 +20,21 @@ pub struct Args {
     #[arg(long, value_parser = parse_seconds)]
     repeat_after: Option<Duration>,
     #[command(flatten)]
-    load: Load,
+    load: KeyValueLoad,
 }
 
-pub trait Peer: Store {
+pub trait PeerSystem: SystemUnderTest {
     async fn connect(server: &str) -> Result<Self>;
 }
 
-pub async fn run<P: Peer>(args: &Args) -> Result<Report> {
+pub async fn run<P: PeerSystem>(args: &Args) -> Result<LoadReport> {
     let server = args.server.to_string();
     let connections = try_join_all((0..args.connections).map(|_| P::connect(&server))).await?;
     let Some(limit) = args.repeat_after else {
-        return load::run(&connections, &args.load).await;
+        return key_value::run(&connections, &args.load).await;
     };
     let impatient: Vec<_> = connections.into_iter().map(|peer| Impatient { peer, limit }).collect();
-    load::run(&impatient, &args.load).await
+    key_value::run(&impatient, &args.load).await
 }
 
 #[derive(Clone)]
@@ -44,7 +43,7 @@ struct Impatient<P> {
     limit: Duration,
 }
 
-impl<P: Store> Store for Impatient<P> {
+impl<P: SystemUnderTest> SystemUnderTest for Impatient<P> {
     async fn write(&self, key: String, value: Bytes) -> Result<()> {
         tokio::time::timeout(self.limit, self.peer.write(key, value)).await?
     }
@@ -57,7 +56,7 @@ impl<P: Store> Store for Impatient<P> {
 #[derive(Clone)]
 pub struct Etcd(etcd_client::KvClient);
 
-impl Peer for Etcd {
+impl PeerSystem for Etcd {
     async fn connect(server: &str) -> Result<Self> {
         let mut client = etcd_client::Client::connect([server], None).await?;
         // The client connects lazily; the handshake should not count as a call's latency.
@@ -66,7 +65,7 @@ impl Peer for Etcd {
     }
 }
 
-impl Store for Etcd {
+impl SystemUnderTest for Etcd {
     async fn write(&self, key: String, value: Bytes) -> Result<()> {
         self.0.clone().put(key, value, None).await?;
         Ok(())
@@ -81,7 +80,7 @@ impl Store for Etcd {
 #[derive(Clone)]
 pub struct ZooKeeper(zk::Client);
 
-impl Peer for ZooKeeper {
+impl PeerSystem for ZooKeeper {
     async fn connect(server: &str) -> Result<Self> {
         // The session must outlive the ten seconds that a frozen leader goes unnoticed.
         let connector = zk::Client::connector().with_session_timeout(Duration::from_secs(40));
@@ -89,7 +88,7 @@ impl Peer for ZooKeeper {
     }
 }
 
-impl Store for ZooKeeper {
+impl SystemUnderTest for ZooKeeper {
     async fn write(&self, key: String, value: Bytes) -> Result<()> {
         let path = format!("/{key}");
         match self.0.set_data(&path, &value, None).await {

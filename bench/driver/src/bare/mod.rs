@@ -31,11 +31,11 @@ pub struct Args {
     #[arg(long, value_delimiter = ',', required = true)]
     nodes: Vec<SocketAddrV4>,
     #[command(subcommand)]
-    role: Role,
+    role: BareRole,
 }
 
 #[derive(clap::Subcommand)]
-enum Role {
+enum BareRole {
     /// Be one of the nodes
     Node(node::Args),
     /// Keep calls in flight, and print their rate
@@ -46,23 +46,23 @@ enum Role {
 
 pub fn run(Args { nodes, role }: Args) -> Result<ExitCode> {
     match role {
-        Role::Node(args) => node::run(&nodes, &args)?,
-        Role::Load { depth, seconds } => {
+        BareRole::Node(args) => node::run(&nodes, &args)?,
+        BareRole::Load { depth, seconds } => {
             let rate = load(&nodes, depth, Duration::try_from_secs_f64(seconds)?)?;
             println!("{}", serde_json::json!({ "ops_per_second": rate }));
         }
-        Role::Job(program) => return job::run(&nodes, &program),
+        BareRole::Job(program) => return job::run(&nodes, &program),
     }
     Ok(ExitCode::SUCCESS)
 }
 
-struct Client(UdpSocket);
+struct BareClient(UdpSocket);
 
-impl Client {
-    fn new() -> Result<Client> {
+impl BareClient {
+    fn new() -> Result<BareClient> {
         let socket = UdpSocket::bind((Ipv4Addr::UNSPECIFIED, 0))?;
         socket.set_read_timeout(Some(PATIENCE))?;
-        Ok(Client(socket))
+        Ok(BareClient(socket))
     }
 
     fn send(&self, node: SocketAddrV4, calls: u8) -> Result<()> {
@@ -81,7 +81,7 @@ impl Client {
 
 /// Like keys, calls fall to nodes at random.
 fn load(nodes: &[SocketAddrV4], depth: u8, duration: Duration) -> Result<f64> {
-    let (client, started, mut ended, mut free) = (Client::new()?, Instant::now(), 0, depth);
+    let (client, started, mut ended, mut free) = (BareClient::new()?, Instant::now(), 0, depth);
     while started.elapsed() < duration {
         let mut shares = vec![0; nodes.len()];
         (0..free).for_each(|_| shares[fastrand::usize(..nodes.len())] += 1);
