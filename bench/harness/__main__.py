@@ -65,13 +65,22 @@ STAGES: list[tuple[set[str], Stage]] = [
 ]
 
 
+def saved_results(path: str) -> Results:
+    try:
+        return Results(dict(json.loads(Path(path).read_text())["samples"]))
+    except OSError as error:
+        raise argparse.ArgumentTypeError(error) from None
+    except (KeyError, TypeError, ValueError):
+        raise argparse.ArgumentTypeError(f"{path} is not the results.json of a run") from None
+
+
 def parse_options() -> argparse.Namespace:
     listing = "".join(f"  {name:16}{what}\n" for name, what in SECTIONS.items())
     parser = argparse.ArgumentParser(
         prog="scripts/bench",
         description=__doc__,
         epilog=f"sections:\n{listing}\nBIZURFS_BINARY names a binary that is built already."
-        " For growth, examples/fill must lie beside it."
+        " For growth, bizurfs-fill must lie beside it."
         " BIZURFS_RELEASE_BINARY names one of the first release, for lan.",
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
@@ -91,13 +100,21 @@ def parse_options() -> argparse.Namespace:
             f"--{name}", type=type(default), default=default, metavar="N", help=text
         )
     build = Path(__file__).parent.parent / "target"
-    for name, default, what in (
+    for name, path, what in (
         ("tree", Path("/usr/include/linux"), "the tree for tar, rm, git, find and grep"),
         ("work", build / "work", "where the servers keep their data: the disk under test"),
         ("out", build / "results", "where results.json and the charts go"),
     ):
-        parser.add_argument(f"--{name}", type=Path, default=default, metavar="DIR", help=what)
+        parser.add_argument(f"--{name}", type=Path, default=path, metavar="DIR", help=what)
+    parser.add_argument(
+        "--redraw",
+        type=saved_results,
+        metavar="FILE",
+        help="measure nothing, and draw the charts of this results.json",
+    )
     options = parser.parse_args()
+    if options.redraw:
+        return options
     for name, _, least, _ in sizes:
         if not getattr(options, name.replace("-", "_")) >= least:
             parser.error(f"--{name} must be at least {least}")
@@ -113,7 +130,7 @@ def setting(options: argparse.Namespace) -> dict[str, object]:
     packages = ["etcd-server", "zookeeper", "redis-server", "fio"]
     return {
         "options": {
-            key: value for key, value in vars(options).items() if not isinstance(value, Path)
+            key: value for key, value in vars(options).items() if not isinstance(value, Path | None)
         },
         "cores": os.cpu_count(),
         "kernel": platform.release(),
@@ -128,14 +145,19 @@ def setting(options: argparse.Namespace) -> dict[str, object]:
 
 def main() -> int:
     options = parse_options()
-    if os.getpid() != 1:
+    if not options.redraw and os.getpid() != 1:
         sys.exit("Run scripts/bench, which makes the namespaces that the benchmark needs.")
     # Imported late, so that --help works before matplotlib is installed.
     from . import charts
 
+    options.out.mkdir(parents=True, exist_ok=True)
+    if options.redraw:
+        drawn = charts.draw(options.redraw, options.out)
+        print("\n".join(map(str, drawn)) or "That run lacks the figures for any chart.")
+        return 0 if drawn else 1
+
     run(["ip", "link", "set", "lo", "up"])
     options.work.mkdir(parents=True, exist_ok=True)
-    options.out.mkdir(parents=True, exist_ok=True)
     results, failures, described = Results(), [], setting(options)
     for sections, stage in STAGES:
         if not (chosen := sections.intersection(options.sections)):

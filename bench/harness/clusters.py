@@ -111,7 +111,23 @@ class Cluster(abc.ABC):
         """The node whose loss hurts most."""
 
 
-class Bizur(Cluster):
+class OwnCluster(Cluster):
+    """A kind whose nodes and clients are one program of ours."""
+
+    @abc.abstractmethod
+    def command(self, *arguments: object) -> Command: ...
+
+    @abc.abstractmethod
+    def node_arguments(self, index: int, data: Path) -> Command: ...
+
+    def node_command(self, index: int, data: Path) -> Command:
+        return self.command("node", *self.node_arguments(index, data))
+
+    def client(self, *arguments: object) -> Command:
+        return self.command(*arguments)
+
+
+class Bizur(OwnCluster):
     name = "bizurfs"
     first_port = 7411
 
@@ -129,12 +145,11 @@ class Bizur(Cluster):
         peers = ",".join(self.address(index) for index in range(len(self.nodes)))
         return self.command(*arguments, "--peers", peers)
 
-    def node_command(self, index: int, data: Path) -> Command:
+    def node_arguments(self, index: int, data: Path) -> Command:
         if index == 0:
             run(self.command("secret"))
         role = "--peers" if index < self.size else "--join"
-        listen = self.address(index)
-        return self.command("node", "--listen", listen, role, self.addresses(), "--data", data)
+        return ["--listen", self.address(index), role, self.addresses(), "--data", data]
 
     def healthy_nodes(self) -> list[dict[str, Any]]:
         status = subprocess.run(words(self.client("status", "--json")), capture_output=True)
@@ -154,7 +169,7 @@ class Bizur(Cluster):
         return 0
 
 
-class Bare(Cluster):
+class Bare(OwnCluster):
     """The floor: only the packets and syncs of three copies."""
 
     name = BARE
@@ -163,11 +178,8 @@ class Bare(Cluster):
     def command(self, *arguments: object) -> Command:
         return ["bizurfs-bench", "bare", "--nodes", self.addresses(), *arguments]
 
-    def client(self, *arguments: object) -> Command:
-        return self.command(*arguments)
-
-    def node_command(self, index: int, data: Path) -> Command:
-        return self.command("node", index, data)
+    def node_arguments(self, index: int, data: Path) -> Command:
+        return [index, data]
 
     def is_healthy(self) -> bool:
         return all("ready" in node.log.read_text() for node in self.nodes)

@@ -6,6 +6,7 @@ from argparse import Namespace
 from dataclasses import dataclass, replace
 from itertools import product
 from pathlib import Path
+from typing import Any, Self
 
 from .clusters import Bare, Bizur, Cluster, Etcd, ZooKeeper
 from .processes import Command, packet_loss, run, run_json, started
@@ -24,6 +25,10 @@ class Load:
     depth: int = 64
     keys: int = 16000
     loss: float = 0
+
+    def along(self, axis: str, at: int) -> Self:
+        change: dict[str, Any] = {axis: at}
+        return replace(self, **change)
 
 
 SET = Load()
@@ -114,7 +119,7 @@ def compare(directory: Path, options: Namespace, results: Results, slow_sync: bo
             measure(LOSSY | LOADS, options.seconds)
         if "curves" in options.sections:
             for axis, points in CURVES.items():
-                loads = {f"curve: {axis} {at}": replace(SET, **{axis: at}) for at in points}
+                loads = {f"curve: {axis} {at}": SET.along(axis, at) for at in points}
                 measure(loads, options.seconds / 2)
         if "kv-failover" in options.sections:
             for fault in ("killed", "frozen"):

@@ -46,8 +46,13 @@ def mounted(command: Command, directory: Path) -> Iterator[Mount]:
     path = directory / f"mount{next(serial)}"
     path.mkdir()
     daemon = Daemon([*command, path], path.with_suffix(".log"))
+
+    def is_mounted() -> bool:
+        daemon.require_running()
+        return os.path.ismount(path)
+
     try:
-        wait_until(lambda: daemon.require_running() or os.path.ismount(path), f"a mount at {path}")
+        wait_until(is_mounted, f"a mount at {path}")
         yield Mount(path, daemon)
     finally:
         daemon.kill()

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from . import mounts, tools
-from .clusters import Bare, Bizur, Cluster
+from .clusters import Bare, Bizur, OwnCluster
 from .filesystem import pack, real_tree
 from .processes import BenchError, Command, run, started, words
 from .results import OURS, Results, Sample, interleaved
@@ -76,7 +76,7 @@ class Network:
         return link["stats64"][{"write": "tx", "read": "rx"}[direction]]["bytes"]
 
 
-class Spread(Cluster):
+class Spread(OwnCluster):
     """Puts a kind of cluster on the hosts of a network."""
 
     def __init__(self, network: Network) -> None:

@@ -22,7 +22,8 @@ class Figure(NamedTuple):
 
     def value(self, results: Results) -> float | None:
         medians = [results.median(self.experiment, system, self.metric) for system in self.systems]
-        return None if None in medians else min(medians)
+        known = [median for median in medians if median is not None]
+        return min(known) if len(known) == len(medians) else None
 
 
 @dataclass(frozen=True)
@@ -43,7 +44,9 @@ class Target:
             return None
         value, floor = ours / other, self.ours._replace(systems=(BARE,)).value(results)
         errors = sum(results.values(self.ours.experiment, self.ours.systems[0], "errors"))
-        within = value >= self.at_least if self.at_most is None else value <= self.at_most
+        within = (self.at_least is None or value >= self.at_least) and (
+            self.at_most is None or value <= self.at_most
+        )
         return {
             "title": self.title,
             "value": value,
