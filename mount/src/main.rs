@@ -4,14 +4,17 @@ mod arguments;
 mod commands;
 mod connection;
 mod fuse;
+mod health;
 mod local;
 mod logging;
 mod metrics;
 mod mounting;
 mod object_store;
 mod paths;
+mod serving;
 mod signals;
 mod terminal;
+mod timers;
 
 use std::io::{self, Write};
 use std::process::ExitCode;
@@ -30,7 +33,7 @@ fn main() -> ExitCode {
         Err(help) => help.exit(),
     };
     logging::init(matches!(arguments.command, arguments::Command::Node(_)));
-    match commands::run(arguments) {
+    match arguments::run(arguments) {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
             // The reader of a pipe may leave early, as `head` does.

@@ -6,8 +6,8 @@ use anyhow::{Context, Result, bail};
 use bizur::{Address, Client, ClusterStatus, NodeState};
 use tokio::time::{Instant, sleep};
 
-use super::status::diagnosis::{problems, resilience};
 use crate::connection::Connection;
+use crate::health::diagnosis::{problems, resilience};
 use crate::terminal::{Progress, count, say};
 
 const POLL: Duration = Duration::from_millis(250);

@@ -3,8 +3,8 @@
 use anyhow::{Result, bail, ensure};
 use fsmeta::MountInfo;
 
-use super::mount_list::{hexadecimal, name_of};
 use crate::connection::Connection;
+use crate::health::mount_list::{hexadecimal, name_of};
 use crate::terminal::say;
 
 #[derive(clap::Args)]

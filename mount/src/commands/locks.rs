@@ -4,8 +4,8 @@ use anyhow::Result;
 use fsmeta::{Lock, LockKind, LockReport};
 use serde_json::{Value, json};
 
-use super::mount_list::{hexadecimal, name_of};
 use crate::connection::Connection;
+use crate::health::mount_list::{hexadecimal, name_of};
 use crate::terminal::{escape, say, say_json, table};
 
 /// The kernel's end of a range that has none.

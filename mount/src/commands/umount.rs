@@ -4,9 +4,9 @@ use std::path::PathBuf;
 
 use anyhow::Result;
 
-use super::mount::SHUTDOWN_PATIENCE;
 use crate::connection::Connection;
 use crate::mounting::mount_point::MountPoint;
+use crate::timers::EXIT_PATIENCE;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -21,7 +21,7 @@ pub struct Args {
 pub fn run(connection: &Connection, args: &Args) -> Result<()> {
     let mount_point = MountPoint::resolve(&args.directory)?;
     mount_point.unmount(args.lazy)?;
-    let patience = connection.timeout.unwrap_or(SHUTDOWN_PATIENCE * 2);
+    let patience = connection.timeout.unwrap_or(EXIT_PATIENCE);
     if !args.lazy && !mount_point.wait_until_unclaimed(patience) {
         tracing::warn!("unmounted, but the mount's process is still running");
     }

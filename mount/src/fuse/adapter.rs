@@ -18,21 +18,19 @@ use fuser::{
 
 use super::caller::Caller;
 use super::changes::WriteRequest;
-use super::directories::Place;
 use super::dispatch::Dispatcher;
 use super::files::OpenMode;
 use super::listing_plus::ListingReply;
 use super::locks::{LockReply, LockRequest};
-use super::names::Name;
 use super::paths::Subject;
 use super::reply::{BufferReply, LookupReply};
-use super::{kernel, listing};
+use super::{capabilities, listing};
 
 // The signatures are `fuser`'s, and would fill most of the file at one argument per line.
 #[rustfmt::skip]
 impl fuser::Filesystem for Dispatcher {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
-        kernel::negotiate(config, self.mount.lends_names)
+        capabilities::negotiate(config, self.mount.lends_names)
     }
 
     fn lookup(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
@@ -405,13 +403,6 @@ impl fuser::Filesystem for Dispatcher {
 impl From<INodeNo> for Subject {
     fn from(node: INodeNo) -> Self {
         Self::node(node.0)
-    }
-}
-
-impl Dispatcher {
-    fn name(&self, parent: INodeNo, name: &OsStr) -> Name {
-        let place = Place::new(parent.0, name.as_bytes());
-        Name { parent: self.mount.ino(parent), bytes: name.as_bytes().into(), place }
     }
 }
 

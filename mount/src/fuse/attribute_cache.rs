@@ -13,15 +13,7 @@ use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
 use tokio::sync::Notify;
 
-/// A loan ends this long before its lease: room for a sweep, and for the kernel's coarse clock.
-const MARGIN: Duration = Duration::from_millis(75);
-
-const SWEEP_INTERVAL: Duration = Duration::from_millis(25);
-
-/// Nothing is lent from a bucket for this long after its recall. An invalidation makes the kernel
-/// discard a reply in flight and carry on with older attributes; the pause makes sure that the
-/// next reply of the same system call gets through.
-const PAUSE_AFTER_RECALL: Duration = Duration::from_millis(20);
+use crate::timers::{ATTRIBUTE_MARGIN, ATTRIBUTE_SWEEP, PAUSE_AFTER_RECALL};
 
 pub struct AttributeCache {
     loans: Mutex<Loans>,
@@ -78,7 +70,7 @@ impl AttributeCache {
         now: Instant,
         store: impl FnOnce(Entry<Ino, (Instant, FoundIn)>, Instant),
     ) -> Duration {
-        let end = asked + fresh_for.saturating_sub(MARGIN);
+        let end = asked + fresh_for.saturating_sub(ATTRIBUTE_MARGIN);
         if end <= now {
             return Duration::ZERO;
         }
@@ -116,7 +108,7 @@ impl AttributeCache {
             if !self.sweep(Instant::now()) {
                 self.first_loan.notified().await;
             }
-            tokio::time::sleep(SWEEP_INTERVAL).await;
+            tokio::time::sleep(ATTRIBUTE_SWEEP).await;
         }
     }
 
@@ -154,10 +146,10 @@ mod tests {
     #[test]
     fn a_loan_ends_before_its_lease() {
         let (cache, invalidated, start) = cache();
-        assert_eq!(cache.lend(FILE, None, read(start, LEASE), start), LEASE - MARGIN);
+        assert_eq!(cache.lend(FILE, None, read(start, LEASE), start), LEASE - ATTRIBUTE_MARGIN);
         assert!(cache.sweep(start + LEASE / 2));
         assert_eq!(invalidated.try_iter().count(), 0);
-        assert!(!cache.sweep(start + LEASE - MARGIN));
+        assert!(!cache.sweep(start + LEASE - ATTRIBUTE_MARGIN));
         assert_eq!(invalidated.try_iter().collect::<Vec<_>>(), [FILE]);
     }
 
@@ -165,7 +157,7 @@ mod tests {
     fn nothing_is_lent_without_enough_lease() {
         let (cache, _invalidated, start) = cache();
         assert_eq!(cache.lend(FILE, None, read(start, Duration::ZERO), start), Duration::ZERO);
-        assert_eq!(cache.lend(FILE, None, read(start, MARGIN), start), Duration::ZERO);
+        assert_eq!(cache.lend(FILE, None, read(start, ATTRIBUTE_MARGIN), start), Duration::ZERO);
         assert_eq!(cache.lend(FILE, None, read(start, LEASE), start + LEASE), Duration::ZERO);
     }
 
@@ -187,6 +179,6 @@ mod tests {
         let later = recalled + PAUSE_AFTER_RECALL;
         cache.recall(&[FILE.bucket()], recalled);
         assert_eq!(cache.lend(FILE, None, read(asked, LEASE), later), Duration::ZERO);
-        assert_eq!(cache.lend(FILE, None, read(later, LEASE), later), LEASE - MARGIN);
+        assert_eq!(cache.lend(FILE, None, read(later, LEASE), later), LEASE - ATTRIBUTE_MARGIN);
     }
 }

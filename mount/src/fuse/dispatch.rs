@@ -1,12 +1,14 @@
 //! Runs one request to its reply, without ever holding up a FUSE thread.
 
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
 use std::pin::Pin;
 use std::sync::{Arc, Once};
 use std::task::{Context, Poll, Waker};
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use fsmeta::{Error, Result};
-use fuser::{Errno, Request};
+use fuser::{Errno, INodeNo, Request};
 use futures_util::future::OptionFuture;
 use tokio::runtime::Handle;
 
@@ -14,13 +16,11 @@ use super::directories::Place;
 use super::paths::Subject;
 use super::polling::Polling;
 use super::reply::Reply;
+use super::requested_name::Name;
 use super::signals::{Pending, Watch};
 use super::{Mount, procfs};
+use crate::timers::{OUTAGE, SIGNAL_INTERVAL};
 
-/// How often the caller of a waiting request is checked for signals.
-const SIGNAL_INTERVAL: Duration = Duration::from_millis(50);
-/// No failover takes this long, so programs meet no `EINTR` unless the cluster is away.
-const OUTAGE: Duration = Duration::from_secs(1);
 /// These may be given up at any point. A read is not among them: failing one for a mapping kills.
 const CHANGING_NOTHING: [&str; 11] = [
     "lookup",
@@ -43,6 +43,10 @@ pub struct Dispatcher {
 }
 
 impl Dispatcher {
+    pub fn name(&self, parent: INodeNo, name: &OsStr) -> Name {
+        Name::new(self.mount.ino(parent), parent.0, name.as_bytes())
+    }
+
     /// Most requests are answered from the cache, and a thread hop would cost more than they do.
     /// So the work starts here, and moves to the runtime only if it has to wait.
     pub fn serve<R, F>(

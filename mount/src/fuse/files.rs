@@ -15,8 +15,8 @@ use super::appends::SplitAppend;
 use super::caller::Caller;
 use super::closing::Closing;
 use super::inodes::Moment;
-use super::names::Name;
 use super::reply::{Entry, Opened};
+use super::requested_name::Name;
 
 const STICKY_BIT: u16 = 0o1000;
 

@@ -1,48 +1,16 @@
-//! What we ask of the kernel: capabilities at the start, and invalidations afterwards.
+//! Tells the kernel to drop what it caches.
 
 use std::fs::File;
 use std::io;
 use std::sync::{Arc, Once, OnceLock};
 
 use fsmeta::Ino;
-use fuser::{InitFlags, KernelConfig};
 use parking_lot::Mutex;
 
 use super::notices::{self, Notices};
 use super::notifier::Notifier;
 
-/// Without these a promise would be broken silently. Linux has had them all since 5.11.
-const REQUIRED: InitFlags = InitFlags::FUSE_POSIX_LOCKS
-    .union(InitFlags::FUSE_HANDLE_KILLPRIV_V2)
-    .union(InitFlags::FUSE_FLOCK_LOCKS)
-    .union(InitFlags::FUSE_AUTO_INVAL_DATA)
-    .union(InitFlags::FUSE_ATOMIC_O_TRUNC);
-
-/// These save requests, except the last, which lets a file opened with `O_APPEND` be mapped.
-const WELCOME: InitFlags = InitFlags::FUSE_PARALLEL_DIROPS
-    .union(InitFlags::FUSE_CACHE_SYMLINKS)
-    .union(InitFlags::FUSE_ASYNC_DIO)
-    .union(InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP);
-
-/// The most that one write request carries, and so the largest atomic append.
-pub const WRITE_BYTES: u32 = 1 << 20;
-
-/// Read-ahead, write-back and release requests in flight at once.
-const BACKGROUND_REQUESTS: u16 = 128;
-
-pub fn negotiate(config: &mut KernelConfig, lends_names: bool) -> io::Result<()> {
-    let too_old = |missing| {
-        io::Error::other(format!("this kernel's FUSE lacks {missing}; use Linux 5.11 or later"))
-    };
-    let mut wanted = REQUIRED | (WELCOME & config.capabilities());
-    wanted.set(InitFlags::FUSE_DO_READDIRPLUS, lends_names);
-    config.add_capabilities(wanted).map_err(|missing| too_old(format!("{missing:?}")))?;
-    config.set_max_write(WRITE_BYTES).map_err(|_| too_old("large writes".into()))?;
-    config.set_max_background(BACKGROUND_REQUESTS).map_err(|_| too_old("read-ahead".into()))?;
-    Ok(())
-}
-
-/// Tells the kernel to drop what it caches. It caches nothing before the session is connected.
+/// The kernel caches nothing before the session is connected.
 #[derive(Clone, Default)]
 pub struct Notifications(Arc<Line>);
 

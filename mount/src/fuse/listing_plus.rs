@@ -6,11 +6,10 @@ use fsmeta::{Attr, DirEntry, Handle, Kind, Result};
 use fuser::{Errno, ReplyDirectoryPlus};
 
 use super::Mount;
-use super::directories::Place;
 use super::kernel::Notifications;
-use super::names::Name;
 use super::notices;
 use super::reply::{Entry, PREFERRED_IO_BYTES, Reply};
+use super::requested_name::Name;
 
 /// `fuse_entry_out`.
 const ENTRY_BYTES: usize = 128;
@@ -44,8 +43,7 @@ impl Mount {
             let is_at_hand = entry.kind != Kind::Directory && entry.ino.bucket() == parent.bucket();
             let mut loan = None;
             if is_lending && is_at_hand && next <= LENT_ENTRIES {
-                let place = Place::new(node, &entry.name);
-                let name = Name { parent, bytes: entry.name[..].into(), place };
+                let name = Name::new(parent, node, &entry.name);
                 loan = self.lend_if_cached(&name, entry.ino);
                 is_lending = loan.is_some();
             }

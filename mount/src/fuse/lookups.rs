@@ -12,8 +12,8 @@ use super::Mount;
 use super::attribute_cache::Read;
 use super::caller::Caller;
 use super::name_cache::Finding;
-use super::names::Name;
 use super::reply::{Attributes, Entry, Found};
+use super::requested_name::Name;
 
 /// The lease on a directory, as it was before one of its names was read.
 #[derive(Clone, Copy)]

@@ -1,6 +1,5 @@
 //! Requests that change names, and the entries that the kernel is given.
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use fsmeta::{Attr, Error, Ino, Kind, RenameMode, Result};
@@ -8,24 +7,9 @@ use fuser::INodeNo;
 
 use super::Mount;
 use super::caller::Caller;
-use super::directories::Place;
 use super::name_cache::Effect;
-use super::paths::Subject;
 use super::reply::{Attributes, Entry};
-
-/// A name in a request.
-pub struct Name {
-    /// The directory's inode.
-    pub parent: Ino,
-    pub bytes: Arc<[u8]>,
-    pub place: Place,
-}
-
-impl Name {
-    pub fn subject(&self) -> Subject {
-        Subject { node: self.place.parent, name: Some(self.bytes.clone()) }
-    }
-}
+use super::requested_name::Name;
 
 impl Mount {
     pub fn ino(&self, node: INodeNo) -> Ino {

@@ -3,6 +3,8 @@
 use std::fs::File;
 use std::io::{self, IoSlice, Write};
 
+pub const DEVICE: &str = "/dev/fuse";
+
 const HEADER_BYTES: usize = 16;
 const INVAL_INODE: i32 = 2;
 const INVAL_ENTRY: i32 = 3;

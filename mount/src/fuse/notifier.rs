@@ -18,9 +18,8 @@ use nix::sys::signal::{SigSet, Signal};
 use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
 
-use super::kernel::WRITE_BYTES;
-use super::notices::{self, Notices};
-use super::session::DEVICE;
+use super::capabilities::WRITE_BYTES;
+use super::notices::{self, DEVICE, Notices};
 
 /// `auto_unmount` acts on our error, but not on that of a request which our end cuts short.
 const LINGER: Duration = Duration::from_secs(2);

@@ -17,10 +17,9 @@ use super::dispatch::Dispatcher;
 use super::failures::FailureLog;
 use super::kernel::Notifications;
 use super::name_cache::NameCache;
+use super::notices::DEVICE;
 use super::polling::Polling;
 use super::{Metrics, Mount, MountOptions};
-
-pub(super) const DEVICE: &str = "/dev/fuse";
 
 /// How long programs get to close their files once the mount has been detached.
 const UNMOUNT_PATIENCE: Duration = Duration::from_secs(1);

@@ -9,7 +9,6 @@ use clap::{Command, CommandFactory};
 use clap_complete::Shell;
 use clap_mangen::Man;
 
-use crate::arguments::Arguments;
 use crate::mounting::helper;
 
 const COMPLETIONS: [(Shell, &str, &str); 3] = [
@@ -24,16 +23,16 @@ pub struct Args {
     share: PathBuf,
 }
 
-pub fn run(args: &Args) -> Result<()> {
+pub fn run(program: Command, args: &Args) -> Result<()> {
     let directory = |name: &str| {
         let path = args.share.join(name);
         fs::create_dir_all(&path).with_context(|| format!("cannot create {path:?}")).map(|()| path)
     };
-    write_pages(Arguments::command(), "1", &directory("man/man1")?)?;
+    write_pages(program.clone(), "1", &directory("man/man1")?)?;
     write_pages(helper::Arguments::command(), "8", &directory("man/man8")?)?;
     for (shell, place, name) in COMPLETIONS {
         let mut file = File::create(directory(place)?.join(name))?;
-        clap_complete::generate(shell, &mut Arguments::command(), "bizurfs", &mut file);
+        clap_complete::generate(shell, &mut program.clone(), "bizurfs", &mut file);
     }
     Ok(())
 }
@@ -72,11 +71,12 @@ fn examples(page: &str) -> impl Iterator<Item = &'static str> {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::arguments::Arguments;
 
     #[test]
     fn every_page_has_examples_and_they_parse() {
         let share = tempfile::tempdir().unwrap();
-        run(&Args { share: share.path().into() }).unwrap();
+        run(Arguments::command(), &Args { share: share.path().into() }).unwrap();
         for section in ["man/man1", "man/man8"] {
             for page in
                 fs::read_dir(share.path().join(section)).unwrap().map(|it| it.unwrap().path())

@@ -12,8 +12,8 @@ use tokio::time::sleep;
 
 use self::screen::Screen;
 use self::view::{Sample, View};
-use super::mount_list::MountList;
 use crate::connection::Connection;
+use crate::health::mount_list::MountList;
 use crate::signals::StopSignals;
 use crate::terminal::say;
 

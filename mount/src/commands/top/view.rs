@@ -8,8 +8,8 @@ use bizur::{Activity, ClusterStatus, NodeStatus, Tally};
 use fsmeta::MountReport;
 use indicatif::HumanBytes;
 
-use crate::commands::mount_list::{MountList, hexadecimal, name_of};
-use crate::commands::status::report;
+use crate::health::mount_list::{MountList, hexadecimal, name_of};
+use crate::health::report;
 use crate::terminal::{escape, table};
 
 pub struct Sample {

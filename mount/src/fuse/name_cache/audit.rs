@@ -7,6 +7,7 @@ use fsmeta::{Ino, Stamp};
 
 use super::own_changes::Unsettled;
 use super::{Bytes, Directory, NameCache, Table};
+use crate::timers::{LOAN_SLACK, LOANS_RUN_OUT, RETENTION, WAKING};
 
 /// A state of a directory. Under one tenure only we have changed it, and under one stamp nobody.
 #[derive(Clone, Copy, Default)]
@@ -37,6 +38,20 @@ pub struct Due {
     pub answered: Option<Instant>,
     /// Lets one repair run at a time.
     pub turn: Arc<tokio::sync::Mutex<()>>,
+}
+
+impl Due {
+    /// When to let an asker pass without the repair, whose lock it may be holding itself.
+    pub(super) fn end_of_wait(&self, only_looks: Option<bool>) -> Instant {
+        match (only_looks, self.answered) {
+            // It holds no lock, but a starved thread may, and be about to install a wrong name.
+            (Some(true), _) => self.since + RETENTION,
+            // If it holds the lock, our change has settled. If not, it is about to wait for it.
+            (Some(false), Some(lent_until)) => (self.since + WAKING).min(lent_until + LOAN_SLACK),
+            (None, Some(lent_until)) => (self.since + WAKING).max(lent_until + LOAN_SLACK),
+            (_, None) => self.since + LOANS_RUN_OUT,
+        }
+    }
 }
 
 /// What the kernel has to do. Each of these waits for the directory's lock.

@@ -3,37 +3,17 @@
 use std::io;
 use std::pin::pin;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use fsmeta::{Ino, Result, Stat};
 use futures_util::FutureExt;
 use tokio::time::{sleep, timeout};
 
 use super::audit::{Due, Edition};
-use super::{LONGEST_LOAN, RETENTION};
 use crate::fuse::Mount;
 use crate::fuse::caller::Caller;
 use crate::fuse::notices::Notices;
-
-/// How much later than we reckon a loan may run out, since it starts when its thread runs.
-const SLACK: Duration = Duration::from_millis(50);
-/// For a thread that has the reply to its change, to take it in.
-const WAKING: Duration = Duration::from_millis(5);
-const POLL: Duration = Duration::from_millis(1);
-
-impl Due {
-    /// When to let an asker pass without the repair, whose lock it may be holding itself.
-    pub(super) fn end_of_wait(&self, only_looks: Option<bool>) -> Instant {
-        match (only_looks, self.answered) {
-            // It holds no lock, but a starved thread may, and be about to install a wrong name.
-            (Some(true), _) => self.since + RETENTION,
-            // If it holds the lock, our change has settled. If not, it is about to wait for it.
-            (Some(false), Some(lent_until)) => (self.since + WAKING).min(lent_until + SLACK),
-            (None, Some(lent_until)) => (self.since + WAKING).max(lent_until + SLACK),
-            (_, None) => self.since + LONGEST_LOAN + SLACK,
-        }
-    }
-}
+use crate::timers::{GATE_POLL, LOANS_RUN_OUT};
 
 impl Mount {
     /// Whether a directory's attributes may be lent without passing its gate.
@@ -76,7 +56,7 @@ impl Mount {
         while let Some(due) = self.names.due_repair(node, asker.thread) {
             if repaired.as_mut().now_or_never().is_some()
                 || Instant::now() >= due.end_of_wait(only_looks)
-                || timeout(POLL, &mut repaired).await.is_ok()
+                || timeout(GATE_POLL, &mut repaired).await.is_ok()
             {
                 return;
             }
@@ -88,13 +68,13 @@ impl Mount {
         // A change may outwait an outage, and a notice that waits for it takes two threads.
         let change = self.names.change_under_way(node);
         while change.is_some() && self.names.change_under_way(node) == change {
-            sleep(POLL).await;
+            sleep(GATE_POLL).await;
         }
         // It waits for requests that hold the lock, so it needs a thread that serves none.
         let repair = tokio::task::spawn_blocking(move || (mount.repair(node), turn).0);
         if let Err(error) = repair.await.unwrap_or_else(|error| Err(error.into())) {
             tracing::warn!(node, "the kernel kept names that may be stale: {error}");
-            sleep(LONGEST_LOAN + SLACK).await;
+            sleep(LOANS_RUN_OUT).await;
         }
     }
 

@@ -25,14 +25,8 @@ use rustc_hash::{FxHashMap, FxHashSet};
 use self::audit::Edition;
 pub use self::own_changes::Effect;
 use self::own_changes::{Changer, Unsettled};
+use crate::timers::{LONGEST_LOAN, QUIET_PER_LOAN, RETENTION, SHORTEST_LOAN};
 
-/// Safety rests on none of these three. Short loans in a busy directory keep its gate cheap.
-const LONGEST_LOAN: Duration = Duration::from_millis(400);
-const SHORTEST_LOAN: Duration = Duration::from_millis(20);
-const QUIET_PER_LOAN: u32 = 4;
-
-/// A timeout starts only when the calling thread gets round to installing the reply.
-const RETENTION: Duration = Duration::from_secs(10);
 const SWEEP_INTERVAL: Duration = Duration::from_secs(1);
 
 const MOST_LOANS: usize = 1 << 16;

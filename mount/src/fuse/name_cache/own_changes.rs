@@ -2,8 +2,9 @@
 
 use std::time::Instant;
 
-use super::{Bytes, NameCache, RETENTION, Table};
-use crate::fuse::names::Name;
+use super::{Bytes, NameCache, Table};
+use crate::fuse::requested_name::Name;
+use crate::timers::RETENTION;
 
 /// What the kernel does with a change's names when it hears of its success.
 #[derive(Clone, Copy)]

@@ -1,8 +1,7 @@
 //! The rules whose races a test cannot force on a real kernel.
 
 use super::*;
-use crate::fuse::directories::Place;
-use crate::fuse::names::Name;
+use crate::fuse::requested_name::Name;
 
 const HERE: u64 = 7;
 const THERE: u64 = 8;
@@ -14,8 +13,7 @@ const CHANGER: u32 = 5;
 const READER: u32 = 6;
 
 fn name(parent: u64, text: &str) -> Name {
-    let bytes = text.as_bytes();
-    Name { parent: Ino(parent), bytes: bytes.into(), place: Place::new(parent, bytes) }
+    Name::new(Ino(parent), parent, text.as_bytes())
 }
 
 fn lend_at(cache: &NameCache, name: &Name, target: Option<Ino>, asked: Instant) -> Duration {

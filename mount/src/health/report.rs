@@ -5,7 +5,7 @@ use indicatif::HumanBytes;
 use serde_json::{Value, json};
 
 use super::diagnosis;
-use crate::commands::mount_list::{MountList, hexadecimal};
+use super::mount_list::{MountList, hexadecimal};
 use crate::terminal::{count, escape, table};
 
 pub fn text(status: &ClusterStatus, mounts: Option<&MountList>) -> String {

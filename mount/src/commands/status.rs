@@ -1,8 +1,5 @@
 //! `bizurfs status`.
 
-pub mod diagnosis;
-pub mod report;
-
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
@@ -10,8 +7,9 @@ use bizur::ClusterStatus;
 use serde_json::json;
 use tokio::time::{Instant, sleep};
 
-use super::mount_list::MountList;
 use crate::connection::{Connection, explain};
+use crate::health::mount_list::MountList;
+use crate::health::report;
 use crate::terminal::{say, say_json};
 
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(10);

@@ -4,7 +4,7 @@ use bizur::{Client, ClusterStatus, Trouble, TroubleKind};
 use fsmeta::{MountInfo, MountReport};
 use serde_json::{Value, json};
 
-use super::status::diagnosis::advise;
+use super::diagnosis::advise;
 use crate::terminal::{escape, table};
 
 pub struct MountList {
