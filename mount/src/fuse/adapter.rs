@@ -17,37 +17,38 @@ use fuser::{
 };
 
 use super::caller::Caller;
-use super::changes::WriteRequest;
 use super::dispatch::Dispatcher;
-use super::files::OpenMode;
-use super::listing_plus::ListingReply;
-use super::locks::{LockReply, LockRequest};
+use super::file_changes::WriteRequest;
+use super::kernel_files::OpenMode;
+use super::listing_plus::{ListingReply, list_and_lend};
+use super::locks::LockRequest;
+use super::parts::MountParts;
 use super::paths::Subject;
-use super::reply::{BufferReply, LookupReply};
+use super::reply::{BufferReply, LockReply, LookupReply};
 use super::{capabilities, listing};
 
 // The signatures are `fuser`'s, and would fill most of the file at one argument per line.
 #[rustfmt::skip]
 impl fuser::Filesystem for Dispatcher {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
-        capabilities::negotiate(config, self.mount.lends_names)
+        capabilities::negotiate(config, self.mount.lender.lends_names())
     }
 
     fn lookup(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let (name, caller) = (self.name(parent, name), Caller::of(request));
         self.serve("lookup", request, name.subject(), LookupReply(reply), async move |mount| {
-            mount.lookup(name, caller).await
+            mount.lookups.lookup(name, caller).await
         });
     }
 
     fn forget(&self, _: &Request, node: INodeNo, lookups: u64) {
-        self.mount.forget(node.0, lookups);
+        self.mount.dentries.forget(node.0, lookups);
     }
 
     fn getattr(&self, request: &Request, ino: INodeNo, file: Option<FileHandle>, reply: ReplyAttr) {
         let (reader, caller) = (file.map(|file| Handle(file.0)), Caller::of(request));
         self.serve("getattr", request, ino, reply, async move |mount| {
-            mount.getattr(ino, reader, caller).await
+            mount.attributes.getattr(ino.0, reader, caller).await
         });
     }
 
@@ -62,7 +63,7 @@ impl fuser::Filesystem for Dispatcher {
         let change = SetAttr { mode, uid, gid, size, atime, mtime, clear_set_id };
         let caller = Caller::of(request);
         self.serve("setattr", request, ino, reply, async move |mount| {
-            mount.setattr(mount.ino(ino), change, caller).await
+            mount.changes.setattr(mount.ino(ino), change, caller).await
         });
     }
 
@@ -81,7 +82,7 @@ impl fuser::Filesystem for Dispatcher {
         self.serve("mknod", request, name.subject(), reply, async move |mount| {
             let kind = Kind::from_mode(mode).ok_or(Error::Invalid)?;
             let make = mount.filesystem.mknod(name.parent, &name.bytes, kind, rdev, new);
-            mount.make_name(&name, caller, make).await
+            mount.names.make_name(&name, caller, make).await
         });
     }
 
@@ -93,7 +94,7 @@ impl fuser::Filesystem for Dispatcher {
         let caller = Caller::of(request);
         self.serve("mkdir", request, name.subject(), reply, async move |mount| {
             let make = mount.filesystem.mkdir(name.parent, &name.bytes, new);
-            mount.make_name(&name, caller, make).await
+            mount.names.make_name(&name, caller, make).await
         });
     }
 
@@ -106,7 +107,7 @@ impl fuser::Filesystem for Dispatcher {
         let caller = Caller::of(request);
         self.serve("symlink", request, name.subject(), reply, async move |mount| {
             let make = mount.filesystem.symlink(name.parent, &name.bytes, &target, new);
-            mount.make_name(&name, caller, make).await
+            mount.names.make_name(&name, caller, make).await
         });
     }
 
@@ -115,21 +116,23 @@ impl fuser::Filesystem for Dispatcher {
     ) {
         let (name, caller) = (self.name(parent, name), Caller::of(request));
         self.serve("link", request, name.subject(), reply, async move |mount| {
-            mount.link(Ino(ino.0), name, caller).await
+            mount.names.link(Ino(ino.0), name, caller).await
         });
     }
 
     fn unlink(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let (name, caller) = (self.name(parent, name), Caller::of(request));
         self.serve("unlink", request, name.subject(), reply, async move |mount| {
-            mount.change_name(&name, caller, mount.filesystem.unlink(name.parent, &name.bytes)).await
+            let remove = mount.filesystem.unlink(name.parent, &name.bytes);
+            mount.names.change_name(&name, caller, remove).await
         });
     }
 
     fn rmdir(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let (name, caller) = (self.name(parent, name), Caller::of(request));
         self.serve("rmdir", request, name.subject(), reply, async move |mount| {
-            mount.change_name(&name, caller, mount.filesystem.rmdir(name.parent, &name.bytes)).await
+            let remove = mount.filesystem.rmdir(name.parent, &name.bytes);
+            mount.names.change_name(&name, caller, remove).await
         });
     }
 
@@ -146,7 +149,7 @@ impl fuser::Filesystem for Dispatcher {
         let (from, to) = (self.name(parent, name), self.name(new_parent, new_name));
         let caller = Caller::of(request);
         self.serve("rename", request, from.subject(), reply, async move |mount| {
-            mount.rename(from, to, mode, caller).await
+            mount.names.rename(from, to, mode, caller).await
         });
     }
 
@@ -157,7 +160,7 @@ impl fuser::Filesystem for Dispatcher {
         let (name, new) = (self.name(parent, name), new_inode(mode & !umask, owner));
         let caller = Caller::of(request);
         self.serve("create", request, name.subject(), reply, async move |mount| {
-            mount.create(name, new, OpenMode { flags, clear_set_id }, caller).await
+            mount.creator.create(name, new, OpenMode { flags, clear_set_id }, caller).await
         });
     }
 
@@ -169,7 +172,7 @@ impl fuser::Filesystem for Dispatcher {
         let caller = Caller::of(request);
         self.serve("tmpfile", request, parent, reply, async move |mount| {
             let file = mount.filesystem.tmpfile(no_name.parent, new).await?;
-            Ok(mount.created(file, &no_name, OpenMode { flags, clear_set_id }, caller))
+            Ok(mount.creator.created(file, &no_name, OpenMode { flags, clear_set_id }, caller))
         });
     }
 
@@ -180,7 +183,7 @@ impl fuser::Filesystem for Dispatcher {
         let (mode, caller) = (OpenMode { flags: flags.0, clear_set_id }, Caller::of(request));
         let operation = if flags.0 & libc::O_TRUNC == 0 { "open" } else { "open and truncate" };
         self.serve(operation, request, ino, reply, async move |mount| {
-            Ok(mount.open(Ino(ino.0), mode, caller).await?.1)
+            Ok(mount.files.open(Ino(ino.0), mode, caller).await?.1)
         });
     }
 
@@ -189,7 +192,7 @@ impl fuser::Filesystem for Dispatcher {
         _: OpenFlags, _: Option<LockOwner>, reply: ReplyData,
     ) {
         self.serve("read", request, ino, reply, async move |mount| {
-            mount.read(Handle(file.0), offset, size as usize).await
+            mount.files.read(Handle(file.0), offset, size as usize).await
         });
     }
 
@@ -201,7 +204,7 @@ impl fuser::Filesystem for Dispatcher {
         let write = WriteRequest { handle, offset, data, write_flags, open_flags: open_flags.0 };
         let caller = Caller::of(request);
         self.serve("write", request, ino, reply, async move |mount| {
-            mount.write(write, caller).await
+            mount.changes.write(write, caller).await
         });
     }
 
@@ -211,7 +214,8 @@ impl fuser::Filesystem for Dispatcher {
     ) {
         let caller = Caller::of(request);
         self.serve("fallocate", request, ino, reply, async move |mount| {
-            mount.fallocate((Ino(ino.0), Handle(file.0)), (offset, length), mode, caller).await
+            let file = (Ino(ino.0), Handle(file.0));
+            mount.changes.fallocate(file, (offset, length), mode, caller).await
         });
     }
 
@@ -232,7 +236,7 @@ impl fuser::Filesystem for Dispatcher {
 
     fn fsync(&self, request: &Request, ino: INodeNo, file: FileHandle, _: bool, reply: ReplyEmpty) {
         self.serve("fsync", request, ino, reply, async move |mount| {
-            mount.fsync(Handle(file.0)).await
+            mount.changes.fsync(Handle(file.0)).await
         });
     }
 
@@ -241,7 +245,7 @@ impl fuser::Filesystem for Dispatcher {
         reply: ReplyEmpty,
     ) {
         self.serve("flush", request, ino, reply, async move |mount| {
-            mount.close(Handle(file.0), process.0).await
+            mount.files.close(Handle(file.0), process.0).await
         });
     }
 
@@ -250,13 +254,13 @@ impl fuser::Filesystem for Dispatcher {
         _: Option<LockOwner>, _: bool, reply: ReplyEmpty,
     ) {
         self.serve("release", request, ino, reply, async move |mount| {
-            mount.release(Handle(file.0)).await
+            mount.files.release(Handle(file.0)).await
         });
     }
 
     fn opendir(&self, request: &Request, ino: INodeNo, _: OpenFlags, reply: ReplyOpen) {
         self.serve("opendir", request, ino, reply, async move |mount| {
-            mount.open_directory(mount.ino(ino)).await
+            mount.listings.open(mount.ino(ino)).await
         });
     }
 
@@ -266,7 +270,7 @@ impl fuser::Filesystem for Dispatcher {
     ) {
         let room = reply.remaining_capacity();
         self.serve("readdir", request, ino, reply, async move |mount| {
-            mount.list(Handle(directory.0), offset, room / listing::ENTRY_BYTES).await
+            mount.listings.list(Handle(directory.0), offset, room / listing::ENTRY_BYTES).await
         });
     }
 
@@ -277,7 +281,8 @@ impl fuser::Filesystem for Dispatcher {
         let (room, kernel) = (reply.remaining_capacity(), self.mount.kernel.clone());
         let reply = ListingReply { reply, request: request.unique().0, kernel };
         self.serve("readdir", request, ino, reply, async move |mount| {
-            mount.list_and_lend((ino.0, Handle(directory.0)), offset, room).await
+            let MountParts { listings, lookups, directories, .. } = &*mount;
+            list_and_lend(listings, lookups, directories, (ino.0, Handle(directory.0)), offset, room).await
         });
     }
 
@@ -291,7 +296,7 @@ impl fuser::Filesystem for Dispatcher {
         reply: ReplyEmpty,
     ) {
         self.serve("releasedir", request, ino, reply, async move |mount| {
-            mount.release(Handle(directory.0)).await
+            mount.files.release(Handle(directory.0)).await
         });
     }
 
@@ -347,7 +352,7 @@ impl fuser::Filesystem for Dispatcher {
         let (ino, handle, caller) = (Ino(ino.0), Handle(file.0), Caller::of(request));
         let lock = LockRequest { ino, handle, owner, start, end, kind, pid, caller };
         self.serve("getlk", request, Subject::node(ino.0), reply, async move |mount| {
-            mount.test_lock(lock).await
+            mount.locks.test_lock(lock).await
         });
     }
 
@@ -360,11 +365,11 @@ impl fuser::Filesystem for Dispatcher {
         let (reply, interrupted) = LockReply::new(reply);
         if kind == libc::F_UNLCK {
             return self.serve("unlock", request, Subject::node(ino.0), reply, async move |mount| {
-                mount.unlock(lock).await
+                mount.locks.unlock(lock).await
             });
         }
         self.serve("lock", request, Subject::node(ino.0), reply, async move |mount| {
-            mount.lock(lock, wait.then_some(interrupted)).await
+            mount.locks.lock(lock, wait.then_some(interrupted)).await
         });
     }
 

@@ -13,12 +13,13 @@ use futures_util::future::OptionFuture;
 use tokio::runtime::Handle;
 
 use super::directories::Place;
+use super::parts::MountParts;
 use super::paths::Subject;
 use super::polling::Polling;
+use super::procfs;
 use super::reply::Reply;
 use super::requested_name::Name;
 use super::signals::{Pending, Watch};
-use super::{Mount, procfs};
 use crate::timers::{OUTAGE, SIGNAL_INTERVAL};
 
 /// These may be given up at any point. A read is not among them: failing one for a mapping kills.
@@ -37,7 +38,7 @@ const CHANGING_NOTHING: [&str; 11] = [
 ];
 
 pub struct Dispatcher {
-    pub mount: Arc<Mount>,
+    pub mount: Arc<MountParts>,
     pub runtime: Handle,
     pub polling: Polling,
 }
@@ -55,7 +56,7 @@ impl Dispatcher {
         request: &Request,
         subject: impl Into<Subject>,
         reply: R,
-        work: impl FnOnce(Arc<Mount>) -> F,
+        work: impl FnOnce(Arc<MountParts>) -> F,
     ) where
         R: Reply,
         F: Future<Output = Result<R::Value>> + Send + 'static,
@@ -83,7 +84,7 @@ struct Call {
 }
 
 impl Call {
-    async fn wait<R: Reply, F>(self, mount: Arc<Mount>, mut reply: R, mut work: Pin<Box<F>>)
+    async fn wait<R: Reply, F>(self, mount: Arc<MountParts>, mut reply: R, mut work: Pin<Box<F>>)
     where
         F: Future<Output = Result<R::Value>>,
     {
@@ -109,8 +110,7 @@ impl Call {
         }
         // The caller cannot die, or run its handler, until we answer.
         let work = R::OUTLIVES_CALLER.then_some(work);
-        mount.attributes.recall_all(Instant::now());
-        mount.names.abandon(self.thread);
+        mount.lender.abandon(self.thread);
         reply.fail(Errno::EINTR);
         match OptionFuture::from(work).await {
             Some(Ok(value)) => R::undo(value, &mount).await,
@@ -120,7 +120,7 @@ impl Call {
         mount.metrics.observe(self.operation, self.thread, self.started);
     }
 
-    fn finish<R: Reply>(self, mount: &Mount, reply: R, outcome: Result<R::Value>) {
+    fn finish<R: Reply>(self, mount: &MountParts, reply: R, outcome: Result<R::Value>) {
         // First, so that a call which has returned is counted.
         mount.metrics.observe(self.operation, self.thread, self.started);
         match outcome {
@@ -134,7 +134,7 @@ impl Call {
 
     /// When a lookup of a directory that it knows fails with anything but `EINTR`, the kernel takes
     /// it for gone: it detaches the mounts beneath it, and `getcwd` fails there for good.
-    fn errno(&self, mount: &Mount, error: &Error) -> Errno {
+    fn errno(&self, mount: &MountParts, error: &Error) -> Errno {
         let is_known =
             |name: &Arc<[u8]>| mount.directories.has(Place::new(self.subject.node, name));
         let is_in_doubt = self.operation == "lookup" && matches!(error, Error::Cluster(_));
@@ -145,9 +145,9 @@ impl Call {
     }
 
     /// Most errors are answers, such as "no such file". An operator needs to hear of the others.
-    fn note_failure(&self, mount: &Mount, error: &Error) {
+    fn note_failure(&self, mount: &MountParts, error: &Error) {
         if error.errno() == libc::EIO || matches!(error, Error::NoSpace) {
-            mount.attributes.recall_all(Instant::now());
+            mount.lender.recall_attributes();
             mount.metrics.count_failure(self.operation);
             mount.failure_log.note_failure(self.operation, &self.subject, error);
         }

@@ -4,13 +4,13 @@ use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
 
 use bytes::Bytes;
-use fsmeta::{DirEntry, Error, Handle, Ino, Kind, Result};
+use fsmeta::{DirEntry, Error, Filesystem, Handle, Ino, Kind, Result, Stat};
 use fuser::FopenFlags;
 use parking_lot::Mutex;
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::Mount;
-use super::reply::Opened;
+use super::kernel_files::Opened;
+use super::requested_name::Name;
 
 const PAGE_ENTRIES: usize = 1024;
 
@@ -20,8 +20,8 @@ pub const ENTRY_BYTES: usize = 32;
 /// How many names one listing remembers as missing.
 const MISSING_NAMES: usize = 1 << 21;
 
-#[derive(Default)]
 pub struct Listings {
+    filesystem: Filesystem,
     cursors: Mutex<FxHashMap<Handle, (Ino, SharedCursor)>>,
     /// The listings of each directory that have more than one page, or may have.
     under_way: Mutex<FxHashMap<Ino, FxHashMap<Handle, Arc<MissingNames>>>>,
@@ -30,7 +30,54 @@ pub struct Listings {
 type SharedCursor = Arc<tokio::sync::Mutex<Cursor>>;
 
 impl Listings {
-    pub fn under_way(&self, directory: Ino) -> Vec<Arc<MissingNames>> {
+    pub fn new(filesystem: Filesystem) -> Self {
+        Self { filesystem, cursors: Mutex::default(), under_way: Mutex::default() }
+    }
+
+    pub async fn open(&self, directory: Ino) -> Result<Opened> {
+        let (attr, handle) = self.filesystem.open(directory).await?;
+        let cursor = Cursor {
+            handle,
+            directory,
+            parent: attr.parent.unwrap_or(directory),
+            starts: Vec::new(),
+            page: Vec::new(),
+            resume_after: None,
+            missing: Arc::default(),
+        };
+        self.cursors.lock().insert(handle, (directory, Arc::new(cursor.into())));
+        Ok(Opened { handle, flags: FopenFlags::empty() })
+    }
+
+    /// At most `count` entries, each with the offset of its successor.
+    pub async fn list(
+        &self,
+        handle: Handle,
+        offset: u64,
+        count: usize,
+    ) -> Result<Vec<(DirEntry, u64)>> {
+        let (_, cursor) = self.cursors.lock().get(&handle).cloned().ok_or(Error::BadHandle)?;
+        let mut cursor = cursor.lock().await;
+        let entries = cursor.seek(self, offset).await?.iter().take(count);
+        Ok(entries.cloned().zip(offset.saturating_add(1)..).collect())
+    }
+
+    /// Looks a name up, and tells the listings under way if it is missing.
+    pub async fn find(&self, name: &Name) -> Result<Stat> {
+        // Before the read: only what is missing after a listing began may be left out of it.
+        let listings = self.under_way(name.parent);
+        let found = self.filesystem.lookup(name.parent, &name.bytes).await;
+        if matches!(found, Err(Error::NotFound)) {
+            listings.iter().for_each(|missing| missing.insert(&name.bytes));
+        }
+        found
+    }
+
+    pub fn is_under_way(&self, directory: Ino) -> bool {
+        self.under_way.lock().contains_key(&directory)
+    }
+
+    fn under_way(&self, directory: Ino) -> Vec<Arc<MissingNames>> {
         let under_way = self.under_way.lock();
         under_way.get(&directory).into_iter().flat_map(FxHashMap::values).cloned().collect()
     }
@@ -66,13 +113,13 @@ impl Listings {
 /// The kernel looks up every name before making it. So a program that renames or copies what it
 /// lists never meets its own work, and a name that is only replaced is still listed.
 #[derive(Default)]
-pub struct MissingNames {
+struct MissingNames {
     hasher: RandomState,
     hashes: Mutex<FxHashSet<u64>>,
 }
 
 impl MissingNames {
-    pub fn insert(&self, name: &[u8]) {
+    fn insert(&self, name: &[u8]) {
         let mut hashes = self.hashes.lock();
         if hashes.len() < MISSING_NAMES {
             hashes.insert(self.hasher.hash_one(name));
@@ -103,27 +150,28 @@ struct Cursor {
 
 impl Cursor {
     /// The entries from `offset` on, as far as one page goes.
-    async fn seek(&mut self, mount: &Mount, offset: u64) -> Result<&[DirEntry]> {
+    async fn seek(&mut self, listings: &Listings, offset: u64) -> Result<&[DirEntry]> {
         if offset == 0 || self.starts.is_empty() {
-            self.missing = mount.listings.begin(self.handle);
-            self.load(mount, 0, None).await?;
+            self.missing = listings.begin(self.handle);
+            self.load(listings, 0, None).await?;
             if self.resume_after.is_none() {
-                mount.listings.end(self.directory, self.handle);
+                listings.end(self.directory, self.handle);
             }
         } else if offset < self.start() {
             let earlier = self.starts.partition_point(|(start, _)| *start <= offset) - 1;
             let (start, after) = self.starts[earlier].clone();
-            self.load(mount, start, after).await?;
+            self.load(listings, start, after).await?;
         }
         while offset >= self.end() && self.resume_after.is_some() {
-            self.load(mount, self.end(), self.resume_after.clone()).await?;
+            self.load(listings, self.end(), self.resume_after.clone()).await?;
         }
         let skipped = offset.min(self.end()) - self.start();
         Ok(&self.page[skipped as usize..])
     }
 
-    async fn load(&mut self, mount: &Mount, start: u64, after: Option<Bytes>) -> Result<()> {
-        let page = mount.filesystem.readdir(self.directory, after.as_deref(), PAGE_ENTRIES).await?;
+    async fn load(&mut self, listings: &Listings, start: u64, after: Option<Bytes>) -> Result<()> {
+        let page =
+            listings.filesystem.readdir(self.directory, after.as_deref(), PAGE_ENTRIES).await?;
         let last = page.entries.last().filter(|_| page.more);
         // A copy, because a name shares its buffer with the whole page.
         self.resume_after = last.map(|entry| Bytes::copy_from_slice(&entry.name));
@@ -148,36 +196,5 @@ impl Cursor {
 
     fn end(&self) -> u64 {
         self.start() + self.page.len() as u64
-    }
-}
-
-impl Mount {
-    pub async fn open_directory(&self, directory: Ino) -> Result<Opened> {
-        let (attr, handle) = self.filesystem.open(directory).await?;
-        let cursor = Cursor {
-            handle,
-            directory,
-            parent: attr.parent.unwrap_or(directory),
-            starts: Vec::new(),
-            page: Vec::new(),
-            resume_after: None,
-            missing: Arc::default(),
-        };
-        self.listings.cursors.lock().insert(handle, (directory, Arc::new(cursor.into())));
-        Ok(Opened { handle, flags: FopenFlags::empty() })
-    }
-
-    /// At most `count` entries, each with the offset of its successor.
-    pub async fn list(
-        &self,
-        handle: Handle,
-        offset: u64,
-        count: usize,
-    ) -> Result<Vec<(DirEntry, u64)>> {
-        let (_, cursor) =
-            self.listings.cursors.lock().get(&handle).cloned().ok_or(Error::BadHandle)?;
-        let mut cursor = cursor.lock().await;
-        let entries = cursor.seek(self, offset).await?.iter().take(count);
-        Ok(entries.cloned().zip(offset.saturating_add(1)..).collect())
     }
 }

@@ -5,10 +5,14 @@ use std::time::Duration;
 use fsmeta::{Attr, DirEntry, Handle, Kind, Result};
 use fuser::{Errno, ReplyDirectoryPlus};
 
-use super::Mount;
+use super::dentries::Entry;
+use super::directories::Directories;
 use super::kernel::Notifications;
+use super::listing::Listings;
+use super::lookups::Lookups;
 use super::notices;
-use super::reply::{Entry, PREFERRED_IO_BYTES, Reply};
+use super::parts::MountParts;
+use super::reply::{PREFERRED_IO_BYTES, Reply};
 use super::requested_name::Name;
 
 /// `fuse_entry_out`.
@@ -25,32 +29,32 @@ pub struct Listed {
     loan: Option<Entry>,
 }
 
-impl Mount {
-    /// As many entries as fit into `room` bytes.
-    pub async fn list_and_lend(
-        &self,
-        (node, handle): (u64, Handle),
-        offset: u64,
-        mut room: usize,
-    ) -> Result<Vec<Listed>> {
-        let entries = self.list(handle, offset, room / FIXED_BYTES).await?;
-        let (parent, mut is_lending) = (self.directories.ino(node), true);
-        let mut listed = Vec::with_capacity(entries.len());
-        for (entry, next) in entries {
-            let Some(left) = room.checked_sub(encoded_bytes(&entry)) else { break };
-            room = left;
-            // The listing has brought along only the inodes in its own bucket.
-            let is_at_hand = entry.kind != Kind::Directory && entry.ino.bucket() == parent.bucket();
-            let mut loan = None;
-            if is_lending && is_at_hand && next <= LENT_ENTRIES {
-                let name = Name::new(parent, node, &entry.name);
-                loan = self.lend_if_cached(&name, entry.ino);
-                is_lending = loan.is_some();
-            }
-            listed.push(Listed { name: entry, next, loan });
+/// As many entries as fit into `room` bytes.
+pub async fn list_and_lend(
+    listings: &Listings,
+    lookups: &Lookups,
+    directories: &Directories,
+    (node, handle): (u64, Handle),
+    offset: u64,
+    mut room: usize,
+) -> Result<Vec<Listed>> {
+    let entries = listings.list(handle, offset, room / FIXED_BYTES).await?;
+    let (parent, mut is_lending) = (directories.ino(node), true);
+    let mut listed = Vec::with_capacity(entries.len());
+    for (entry, next) in entries {
+        let Some(left) = room.checked_sub(encoded_bytes(&entry)) else { break };
+        room = left;
+        // The listing has brought along only the inodes in its own bucket.
+        let is_at_hand = entry.kind != Kind::Directory && entry.ino.bucket() == parent.bucket();
+        let mut loan = None;
+        if is_lending && is_at_hand && next <= LENT_ENTRIES {
+            let name = Name::new(parent, node, &entry.name);
+            loan = lookups.lend_if_cached(&name, entry.ino);
+            is_lending = loan.is_some();
         }
-        Ok(listed)
+        listed.push(Listed { name: entry, next, loan });
     }
+    Ok(listed)
 }
 
 fn encoded_bytes(entry: &DirEntry) -> usize {
@@ -81,9 +85,9 @@ impl Reply for ListingReply {
         self.reply.error(errno);
     }
 
-    async fn undo(listed: Vec<Listed>, mount: &Mount) {
+    async fn undo(listed: Vec<Listed>, mount: &MountParts) {
         let lent = listed.iter().filter(|listed| listed.loan.is_some());
-        lent.for_each(|listed| mount.forget(listed.name.ino.0, 1));
+        lent.for_each(|listed| mount.dentries.forget(listed.name.ino.0, 1));
     }
 }
 

@@ -7,15 +7,15 @@
 //! Owners are kernel addresses, and a new file or process often gets that of one just gone. So a
 //! release, which may come late, ends the locks of its handle and never those of an owner.
 
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use fsmeta::{Error, Handle, Ino, Lock, LockKind, Result};
-use fuser::{Errno, ReplyEmpty};
-use tokio::sync::oneshot;
+use fsmeta::{Error, Filesystem, Handle, Ino, Lock, LockKind, Result};
 
-use super::Mount;
 use super::caller::Caller;
-use super::reply::Reply;
+use super::kernel_files::OpenFiles;
+use super::pages::PageCache;
+use super::shared_memory::SharedMemory;
 
 const RELEASE_POLL: Duration = Duration::from_millis(1);
 
@@ -43,42 +43,23 @@ impl LockRequest {
     }
 }
 
-/// The reply to a request to lock or unlock. Any signal ends a wait for a lock.
-pub struct LockReply {
-    reply: ReplyEmpty,
-    keep_waiting: Option<oneshot::Sender<()>>,
+pub struct KernelLocks {
+    filesystem: Filesystem,
+    files: Arc<OpenFiles>,
+    pages: Arc<PageCache>,
+    shared_memory: Arc<SharedMemory>,
 }
 
-impl LockReply {
-    /// Also returns a future that is ready once the caller has been signalled.
-    pub fn new(reply: ReplyEmpty) -> (LockReply, impl Future<Output = ()> + Send) {
-        let (keep_waiting, dropped) = oneshot::channel();
-        let reply = LockReply { reply, keep_waiting: Some(keep_waiting) };
-        (reply, async { dropped.await.unwrap_or_default() })
-    }
-}
-
-impl Reply for LockReply {
-    type Value = ();
-
-    // Run late, it could change the locks of the next owner with this address. What a dying caller
-    // holds ends when it closes its files.
-    const OUTLIVES_CALLER: bool = false;
-
-    fn send(self, (): ()) {
-        self.reply.ok();
+impl KernelLocks {
+    pub fn new(
+        filesystem: Filesystem,
+        files: Arc<OpenFiles>,
+        pages: Arc<PageCache>,
+        shared_memory: Arc<SharedMemory>,
+    ) -> Self {
+        Self { filesystem, files, pages, shared_memory }
     }
 
-    fn fail(self, errno: Errno) {
-        self.reply.error(errno);
-    }
-
-    fn interrupt(&mut self) {
-        self.keep_waiting = None;
-    }
-}
-
-impl Mount {
     pub async fn test_lock(&self, request: LockRequest) -> Result<Option<Lock>> {
         let lock = request.lock()?;
         self.outwait_closed_files(request.handle, lock).await?;
@@ -92,13 +73,13 @@ impl Mount {
         interrupted: Option<impl Future<Output = ()> + Send>,
     ) -> Result<()> {
         let (LockRequest { ino, handle, .. }, lock) = (request, request.lock()?);
-        self.require_sole_wal_user(ino, lock).await?;
+        self.shared_memory.require_sole_wal_user(ino, lock).await?;
         if lock.kind == LockKind::Shared
             && self.files.has_writer(ino)
             && self.overlaps_exclusive_lock(request)?
         {
             // What was written through a mapping goes to the readers that this may let in.
-            self.drop_pages(ino).await;
+            self.pages.drop_all(ino).await;
         }
         if let Some(interrupted) = interrupted {
             self.filesystem.wait_lock(handle, lock, interrupted).await?;
@@ -107,10 +88,10 @@ impl Mount {
             self.filesystem.try_lock(handle, lock).await?;
         }
         // Again, since two mounts may have asked at once.
-        if let Err(error) = self.require_sole_wal_user(ino, lock).await {
+        if let Err(error) = self.shared_memory.require_sole_wal_user(ino, lock).await {
             return self.unlock(request).await.and(Err(error));
         }
-        self.refresh_pages(ino).await;
+        self.pages.refresh(ino).await;
         Ok(())
     }
 
@@ -119,8 +100,8 @@ impl Mount {
         let LockRequest { ino, handle, owner, start, end, caller, .. } = request;
         if self.files.has_writer(ino) {
             match self.overlaps_exclusive_lock(request)? {
-                true => _ = self.drop_pages(ino).await,
-                false => self.write_back_mapping_of(caller, ino).await,
+                true => _ = self.pages.drop_all(ino).await,
+                false => self.pages.write_back_mapping_of(caller, ino).await,
             }
         }
         self.filesystem.unlock(handle, owner, start, end).await

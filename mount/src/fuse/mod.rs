@@ -3,31 +3,46 @@
 //! `fsmeta` holds the POSIX rules. What lives here is whatever exists only because a kernel sits
 //! between it and the programs: the kernel's caches, its lock owners, directory offsets and
 //! signals. A request enters in `adapter`, is run by `dispatch` and leaves through `reply`.
+//!
+//! Between those it meets the parts that `parts` builds. None knows of a layer above its own:
+//!
+//! 1. The requests: `lookups`, `getattr`, `name_changes`, `creation`, `files`, `file_changes` and
+//!    `locks`.
+//! 2. The rules that they share: `lending`, `dentries`, `listing`, `pages` and `shared_memory`.
+//! 3. The records of what the kernel has: `attribute_cache`, `name_cache`, `directories`, `inodes`
+//!    and `kernel_files`.
+//! 4. The line to the kernel: `kernel`, `notifier` and `notices`.
 
 mod adapter;
 mod appends;
 mod attribute_cache;
 mod caller;
 mod capabilities;
-mod changes;
 mod closing;
+mod creation;
+mod dentries;
 mod directories;
 mod dispatch;
 mod failures;
+mod file_changes;
 mod files;
+mod getattr;
 mod inodes;
 mod kernel;
+mod kernel_files;
+mod lending;
 mod listing;
 mod listing_plus;
 mod locks;
 mod lookups;
 mod metrics;
 mod name_cache;
-mod names;
+mod name_changes;
 mod notices;
 mod notifier;
 mod options;
 mod pages;
+mod parts;
 mod paths;
 mod polling;
 mod procfs;
@@ -43,24 +58,3 @@ pub use metrics::Metrics;
 pub use notifier::run_notifier;
 pub use options::{MountOptions, Remount};
 pub use session::{mount, require_device};
-
-use std::sync::Arc;
-
-/// What the requests of one mount share.
-struct Mount {
-    filesystem: fsmeta::Filesystem,
-    timeouts: options::Timeouts,
-    lends_names: bool,
-    buffers_appends: bool,
-    metrics: Metrics,
-    failure_log: Arc<failures::FailureLog>,
-    kernel: kernel::Notifications,
-    attributes: Arc<attribute_cache::AttributeCache>,
-    names: Arc<name_cache::NameCache>,
-    inodes: inodes::HeldInodes,
-    directories: directories::Directories,
-    rename_guard: rename_guard::RenameGuard,
-    files: files::OpenFiles,
-    listings: listing::Listings,
-    wal_indexes: shared_memory::WalIndexes,
-}

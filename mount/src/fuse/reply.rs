@@ -5,14 +5,18 @@ use std::os::unix::ffi::OsStrExt;
 use std::time::{Duration, UNIX_EPOCH};
 
 use bytes::Bytes;
-use fsmeta::{Attr, DirEntry, Handle, Kind, Lock, LockKind, StatFs};
+use fsmeta::{Attr, DirEntry, Kind, Lock, LockKind, StatFs};
 use fuser::{
-    Errno, FileAttr, FileHandle, FileType, FopenFlags, Generation, INodeNo, ReplyAttr, ReplyCreate,
-    ReplyData, ReplyDirectory, ReplyEmpty, ReplyEntry, ReplyLock, ReplyLseek, ReplyOpen,
-    ReplyStatfs, ReplyWrite, ReplyXattr,
+    Errno, FileAttr, FileHandle, FileType, Generation, INodeNo, ReplyAttr, ReplyCreate, ReplyData,
+    ReplyDirectory, ReplyEmpty, ReplyEntry, ReplyLock, ReplyLseek, ReplyOpen, ReplyStatfs,
+    ReplyWrite, ReplyXattr,
 };
+use tokio::sync::oneshot;
 
-use super::Mount;
+use super::dentries::{Attributes, Entry};
+use super::kernel_files::Opened;
+use super::lookups::Found;
+use super::parts::MountParts;
 
 /// Inode numbers are never reused, so they need no generation.
 const GENERATION: Generation = Generation(0);
@@ -55,30 +59,9 @@ pub trait Reply: Send + 'static {
     fn interrupt(&mut self) {}
 
     /// Gives back what the request acquired, because its caller died and was never told.
-    fn undo(_value: Self::Value, _mount: &Mount) -> impl Future<Output = ()> + Send {
+    fn undo(_value: Self::Value, _mount: &MountParts) -> impl Future<Output = ()> + Send {
         async {}
     }
-}
-
-pub struct Attributes {
-    pub attr: Attr,
-    pub timeout: Duration,
-}
-
-pub struct Entry {
-    pub attributes: Attributes,
-    /// For the name.
-    pub timeout: Duration,
-}
-
-pub enum Found {
-    Entry(Entry),
-    Nothing { timeout: Duration },
-}
-
-pub struct Opened {
-    pub handle: Handle,
-    pub flags: FopenFlags,
 }
 
 /// `fuser` gives all its replies an `error` method, but no trait to reach it by.
@@ -117,8 +100,8 @@ impl Reply for ReplyEntry {
         self.entry_with_ttls(&attributes.timeout, &timeout, &attr, GENERATION);
     }
 
-    async fn undo(entry: Entry, mount: &Mount) {
-        mount.forget(entry.attributes.attr.ino.0, 1);
+    async fn undo(entry: Entry, mount: &MountParts) {
+        mount.dentries.forget(entry.attributes.attr.ino.0, 1);
     }
 }
 
@@ -139,7 +122,7 @@ impl Reply for LookupReply {
         self.0.error(errno);
     }
 
-    async fn undo(found: Found, mount: &Mount) {
+    async fn undo(found: Found, mount: &MountParts) {
         if let Found::Entry(entry) = found {
             ReplyEntry::undo(entry, mount).await;
         }
@@ -154,8 +137,8 @@ impl Reply for ReplyOpen {
         self.opened(FileHandle(handle.0), flags);
     }
 
-    async fn undo(opened: Opened, mount: &Mount) {
-        mount.discard(opened.handle).await;
+    async fn undo(opened: Opened, mount: &MountParts) {
+        mount.files.discard(opened.handle).await;
     }
 }
 
@@ -169,9 +152,9 @@ impl Reply for ReplyCreate {
         self.created(&timeout, &file_attr(&attributes.attr), GENERATION, handle, opened.flags);
     }
 
-    async fn undo((entry, opened): Self::Value, mount: &Mount) {
-        mount.forget(entry.attributes.attr.ino.0, 1);
-        mount.discard(opened.handle).await;
+    async fn undo((entry, opened): Self::Value, mount: &MountParts) {
+        mount.dentries.forget(entry.attributes.attr.ino.0, 1);
+        mount.files.discard(opened.handle).await;
     }
 }
 
@@ -231,6 +214,41 @@ impl Reply for ReplyLock {
             LockKind::Exclusive => libc::F_WRLCK,
         };
         self.locked(start, end.min(i64::MAX.cast_unsigned()), kind, pid);
+    }
+}
+
+/// The reply to a request to lock or unlock. Any signal ends a wait for a lock.
+pub struct LockReply {
+    reply: ReplyEmpty,
+    keep_waiting: Option<oneshot::Sender<()>>,
+}
+
+impl LockReply {
+    /// Also returns a future that is ready once the caller has been signalled.
+    pub fn new(reply: ReplyEmpty) -> (LockReply, impl Future<Output = ()> + Send) {
+        let (keep_waiting, dropped) = oneshot::channel();
+        let reply = LockReply { reply, keep_waiting: Some(keep_waiting) };
+        (reply, async { dropped.await.unwrap_or_default() })
+    }
+}
+
+impl Reply for LockReply {
+    type Value = ();
+
+    // Run late, it could change the locks of the next owner with this address. What a dying caller
+    // holds ends when it closes its files.
+    const OUTLIVES_CALLER: bool = false;
+
+    fn send(self, (): ()) {
+        self.reply.ok();
+    }
+
+    fn fail(self, errno: Errno) {
+        self.reply.error(errno);
+    }
+
+    fn interrupt(&mut self) {
+        self.keep_waiting = None;
     }
 }
 

@@ -4,22 +4,18 @@ use std::io;
 use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use fsmeta::{Filesystem, Ino};
+use fsmeta::Filesystem;
 use fuser::SessionUnmounter;
-use futures_util::future::{OptionFuture, join3};
 use tokio::sync::oneshot;
 use tokio::task::JoinHandle;
 
-use super::attribute_cache::AttributeCache;
 use super::dispatch::Dispatcher;
-use super::failures::FailureLog;
-use super::kernel::Notifications;
-use super::name_cache::NameCache;
 use super::notices::DEVICE;
+use super::parts::MountParts;
 use super::polling::Polling;
-use super::{Metrics, Mount, MountOptions};
+use super::{Metrics, MountOptions};
 
 /// How long programs get to close their files once the mount has been detached.
 const UNMOUNT_PATIENCE: Duration = Duration::from_secs(1);
@@ -88,63 +84,19 @@ pub fn mount(
     metrics: Metrics,
 ) -> Result<Session, MountError> {
     let explain = |error| MountError::explain(mount_point, &error);
-    let kernel = Notifications::default();
-    let names = Arc::<NameCache>::default();
-    let attributes = Arc::new(AttributeCache::new({
-        let (kernel, names) = (kernel.clone(), names.clone());
-        move |ino, found_in| {
-            if !kernel.invalidate_attributes(ino)
-                && let Some(parent) = found_in
-                && names.note_missed(parent, ino, Instant::now())
-            {
-                kernel.invalidate_attributes(Ino(parent));
-            }
-        }
-    }));
-    filesystem.client().on_recall({
-        let attributes = attributes.clone();
-        move |buckets| attributes.recall(buckets, Instant::now())
-    });
-    let failure_log = Arc::new(FailureLog::new(mount_point.into(), filesystem.client().clone()));
-    filesystem.on_loss({
-        let failure_log = failure_log.clone();
-        move |ino, error| failure_log.note_loss(ino, error)
-    });
-    let mount = Arc::new(Mount {
-        filesystem,
-        timeouts: options.timeouts(),
-        lends_names: options.lends_names(),
-        buffers_appends: options.buffers_appends(),
-        metrics,
-        failure_log,
-        kernel: kernel.clone(),
-        attributes,
-        names,
-        inodes: Default::default(),
-        directories: Default::default(),
-        rename_guard: Default::default(),
-        files: Default::default(),
-        listings: Default::default(),
-        wal_indexes: Default::default(),
-    });
-
+    let mount = Arc::new(MountParts::new(filesystem, mount_point, options, metrics));
     let config = options.kernel_config(source);
     let (runtime, polling) = (tokio::runtime::Handle::current(), Polling::new(options.polls()));
     let dispatcher = Dispatcher { mount: mount.clone(), runtime, polling };
     let mut session = fuser::Session::new(dispatcher, mount_point, &config).map_err(explain)?;
     let device = session.as_fd().try_clone_to_owned().map_err(explain)?;
-    kernel.connect(device.into());
+    mount.kernel.connect(device.into());
 
     let unmounter = Some(session.unmount_callable());
     let (end, ended) = oneshot::channel();
     let serve = move || drop(end.send(session.run()));
     std::thread::Builder::new().name("fuse".into()).spawn(serve).map_err(explain)?;
-    let chores = tokio::spawn(async move {
-        let Mount { attributes, names, metrics, filesystem, .. } = &*mount;
-        let showing = metrics.workload.keep_showing(filesystem);
-        let names = OptionFuture::from(mount.lends_names.then(|| names.sweep_forever()));
-        join3(attributes.sweep_forever(), names, showing).await;
-    });
+    let chores = tokio::spawn(async move { mount.do_chores().await });
     Ok(Session { unmounter, ended: Some(ended), chores })
 }
 

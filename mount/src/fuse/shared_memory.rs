@@ -3,44 +3,50 @@
 //! The kernel does not say which files are mapped. SQLite in WAL mode can be known by its lock, and
 //! is refused. Others, such as LMDB, show only when their pages are written back, and get a warning.
 
+use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
-use fsmeta::{Error, Handle, Ino, Lock, LockKind, Result};
+use fsmeta::{Error, Filesystem, Handle, Ino, Lock, LockKind, Result};
 use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
 
-use super::Mount;
-use super::files::OpenFile;
+use super::failures::FailureLog;
+use super::kernel_files::OpenFile;
 use super::paths::Subject;
 
 /// Every SQLite connection locks this byte of `DATABASE-shm` for as long as it has that mapped.
 const WAL_INDEX_BYTE: u64 = 128;
 const WAL_INDEX_SUFFIX: &[u8] = b"-shm";
 
-/// The inodes in the kernel's cache that have the name of a WAL index, with their lookup counts.
-#[derive(Default)]
-pub struct WalIndexes(Mutex<FxHashMap<Ino, u64>>);
+pub struct SharedMemory {
+    filesystem: Filesystem,
+    failure_log: Arc<FailureLog>,
+    /// The inodes in the kernel's cache that have the name of a WAL index, with their lookup counts.
+    wal_indexes: Mutex<FxHashMap<Ino, u64>>,
+}
 
-impl WalIndexes {
+impl SharedMemory {
+    pub fn new(filesystem: Filesystem, failure_log: Arc<FailureLog>) -> Self {
+        Self { filesystem, failure_log, wal_indexes: Mutex::default() }
+    }
+
     pub fn hand_over(&self, ino: Ino, name: &[u8]) {
         if name.ends_with(WAL_INDEX_SUFFIX) {
-            *self.0.lock().entry(ino).or_default() += 1;
+            *self.wal_indexes.lock().entry(ino).or_default() += 1;
         }
     }
 
     pub fn forget(&self, ino: Ino, lookups: u64) {
-        let mut indexes = self.0.lock();
+        let mut indexes = self.wal_indexes.lock();
         if let Some(left) = indexes.remove(&ino).filter(|&count| count > lookups) {
             indexes.insert(ino, left - lookups);
         }
     }
-}
 
-impl Mount {
     /// Fails if this lock is SQLite's claim to a WAL index that another mount is using.
     pub async fn require_sole_wal_user(&self, ino: Ino, lock: Lock) -> Result<()> {
         let is_claim = (lock.start, lock.end) == (WAL_INDEX_BYTE, WAL_INDEX_BYTE)
-            && self.wal_indexes.0.lock().contains_key(&ino);
+            && self.wal_indexes.lock().contains_key(&ino);
         if !is_claim || !self.filesystem.is_locked_elsewhere(ino).await? {
             return Ok(());
         }

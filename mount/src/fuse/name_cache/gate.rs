@@ -5,24 +5,45 @@ use std::pin::pin;
 use std::sync::Arc;
 use std::time::Instant;
 
-use fsmeta::{Ino, Result, Stat};
+use fsmeta::{Filesystem, Ino, Result, Stat};
 use futures_util::FutureExt;
 use tokio::time::{sleep, timeout};
 
+use super::NameCache;
 use super::audit::{Due, Edition};
-use crate::fuse::Mount;
 use crate::fuse::caller::Caller;
+use crate::fuse::directories::Directories;
+use crate::fuse::inodes::HeldInodes;
+use crate::fuse::kernel::Notifications;
 use crate::fuse::notices::Notices;
 use crate::timers::{GATE_POLL, LOANS_RUN_OUT};
 
-impl Mount {
+pub struct NameGates {
+    filesystem: Filesystem,
+    kernel: Notifications,
+    names: Arc<NameCache>,
+    directories: Arc<Directories>,
+    inodes: Arc<HeldInodes>,
+}
+
+impl NameGates {
+    pub fn new(
+        filesystem: Filesystem,
+        kernel: Notifications,
+        names: Arc<NameCache>,
+        directories: Arc<Directories>,
+        inodes: Arc<HeldInodes>,
+    ) -> Self {
+        Self { filesystem, kernel, names, directories, inodes }
+    }
+
     /// Whether a directory's attributes may be lent without passing its gate.
-    pub fn is_gate_open(&self, node: u64) -> bool {
+    pub fn is_open(&self, node: u64) -> bool {
         self.names.is_open(node, Edition { tenure: self.tenure(node), stamp: None })
     }
 
     /// A directory's attributes, and whether its gate may stay open.
-    pub async fn pass_gate(self: &Arc<Self>, node: u64, by: Caller) -> Result<(Stat, bool)> {
+    pub async fn pass(self: &Arc<Self>, node: u64, by: Caller) -> Result<(Stat, bool)> {
         let (ino, tenure) = (self.directories.ino(node), self.tenure(node));
         let (stat, stamp) = self.filesystem.getattr_with_stamp(ino).await?;
         // A stamp from before a tenure must not vouch for it.
@@ -64,14 +85,14 @@ impl Mount {
     }
 
     async fn repair_in_turn(self: &Arc<Self>, node: u64, turn: Arc<tokio::sync::Mutex<()>>) {
-        let (turn, mount) = (turn.lock_owned().await, self.clone());
+        let (turn, gates) = (turn.lock_owned().await, self.clone());
         // A change may outwait an outage, and a notice that waits for it takes two threads.
         let change = self.names.change_under_way(node);
         while change.is_some() && self.names.change_under_way(node) == change {
             sleep(GATE_POLL).await;
         }
         // It waits for requests that hold the lock, so it needs a thread that serves none.
-        let repair = tokio::task::spawn_blocking(move || (mount.repair(node), turn).0);
+        let repair = tokio::task::spawn_blocking(move || (gates.repair(node), turn).0);
         if let Err(error) = repair.await.unwrap_or_else(|error| Err(error.into())) {
             tracing::warn!(node, "the kernel kept names that may be stale: {error}");
             sleep(LOANS_RUN_OUT).await;
@@ -98,7 +119,7 @@ impl Mount {
     }
 
     /// Makes the kernel ask before it uses another name in this directory.
-    pub fn shut_gate(&self, node: u64) {
+    pub fn shut(&self, node: u64) {
         self.kernel.invalidate_attributes(Ino(node));
     }
 }

@@ -23,8 +23,9 @@ use parking_lot::Mutex;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use self::audit::Edition;
-pub use self::own_changes::Effect;
+pub use self::gate::NameGates;
 use self::own_changes::{Changer, Unsettled};
+pub use self::own_changes::{Effect, OwnChange};
 use crate::timers::{LONGEST_LOAN, QUIET_PER_LOAN, RETENTION, SHORTEST_LOAN};
 
 const SWEEP_INTERVAL: Duration = Duration::from_secs(1);

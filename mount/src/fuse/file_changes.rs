@@ -1,16 +1,20 @@
 //! Writing, allocating and setting attributes, and the privileges that a file loses by it.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use fsmeta::{Allocate, Attr, Error, Handle, Ino, Kind, Result, SetAttr, WriteMode};
+use fsmeta::{Allocate, Attr, Error, Filesystem, Handle, Ino, Kind, Result, SetAttr, WriteMode};
 use fuser::WriteFlags;
 
-use super::Mount;
 use super::appends;
 use super::caller::Caller;
-use super::files::OpenFile;
-use super::reply::Attributes;
+use super::dentries::Attributes;
+use super::kernel::Notifications;
+use super::kernel_files::{OpenFile, OpenFiles};
+use super::options::Timeouts;
+use super::pages::PageCache;
+use super::shared_memory::SharedMemory;
 
 const APPEND: WriteMode = WriteMode { append: true, sync: false, clear_set_id: false };
 
@@ -22,11 +26,33 @@ pub struct WriteRequest {
     pub open_flags: i32,
 }
 
-impl Mount {
+pub struct FileChanges {
+    filesystem: Filesystem,
+    kernel: Notifications,
+    timeouts: Timeouts,
+    buffers_appends: bool,
+    files: Arc<OpenFiles>,
+    pages: Arc<PageCache>,
+    shared_memory: Arc<SharedMemory>,
+}
+
+impl FileChanges {
+    pub fn new(
+        filesystem: Filesystem,
+        kernel: Notifications,
+        timeouts: Timeouts,
+        buffers_appends: bool,
+        files: Arc<OpenFiles>,
+        pages: Arc<PageCache>,
+        shared_memory: Arc<SharedMemory>,
+    ) -> Self {
+        Self { filesystem, kernel, timeouts, buffers_appends, files, pages, shared_memory }
+    }
+
     pub async fn write(&self, request: WriteRequest, caller: Caller) -> Result<u32> {
         let file = self.files.get(request.handle)?;
         let written = self.write_to(&file, request, caller).await;
-        self.inodes.note_write(file.ino);
+        self.pages.note_write(file.ino);
         written
     }
 
@@ -41,7 +67,7 @@ impl Mount {
         // Mapped pages are written back through any handle, whatever it was opened for.
         if write_flags.contains(WriteFlags::FUSE_WRITE_CACHE) {
             self.filesystem.write(handle, offset, data, WriteMode::default()).await?;
-            self.warn_of_shared_mapping(file, handle).await;
+            self.shared_memory.warn_of_shared_mapping(file, handle).await;
             return Ok(length);
         }
         let clear_set_id = write_flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID);
@@ -82,7 +108,7 @@ impl Mount {
         let file = self.files.get(handle)?;
         let appended = self.finish_append(&file, handle).await;
         let flushed = self.filesystem.flush(handle).await;
-        self.drop_pages_if_lost(file.ino, appended.and(flushed)).await
+        self.pages.drop_if_lost(file.ino, appended.and(flushed)).await
     }
 
     pub async fn fallocate(
@@ -110,7 +136,7 @@ impl Mount {
     pub async fn setattr(&self, ino: Ino, change: SetAttr, caller: Caller) -> Result<Attributes> {
         let mut attr = self.change_attributes(ino, change, caller).await?;
         if attr.kind != Kind::File {
-            return Ok(self.unleased(attr));
+            return Ok(Attributes::unleased(attr, self.timeouts));
         }
         // The kernel drops a file's pages when it sees a new mtime, except in this reply, which
         // would so hide another mount's write for good. It gets a wrong one that expires at once.
