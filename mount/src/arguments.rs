@@ -46,10 +46,10 @@ pub enum Command {
     Evict(evict::Args),
     /// Add or remove a node
     #[command(subcommand)]
-    Cluster(cluster::Change),
+    Cluster(cluster::ClusterCommand),
     /// Use the key-value store, whose keys are apart from the filesystem's
     #[command(subcommand)]
-    Kv(kv::Operation),
+    Kv(kv::KvCommand),
     /// Check the filesystem, also while it is mounted; exits with 0 only if it is sound
     Fsck(fsck::Args),
     /// Mount, read-only, what the directories of stopped nodes still hold

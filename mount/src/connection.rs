@@ -9,7 +9,7 @@ use anyhow::{Context, Result, anyhow};
 use bizur::{Address, AddressError, Client, ClientOptions, Secret, SecretError};
 
 use crate::paths;
-use crate::terminal::Progress;
+use crate::terminal::ProgressLine;
 
 const PEERS_VARIABLE: &str = "BIZURFS_PEERS";
 const SILENT_WAIT: Duration = Duration::from_secs(1);
@@ -107,7 +107,7 @@ impl Connection {
             format!("no cluster was named\nPass --peers HOST,HOST,... or set {PEERS_VARIABLE}.")
         })?;
         let client = Client::new(&peers.addresses, &self.secret()?, options)?;
-        let progress = Progress::new();
+        let progress = ProgressLine::new();
         let notice = async {
             tokio::time::sleep(SILENT_WAIT).await;
             progress.announce("waiting for the cluster");

@@ -41,12 +41,12 @@ pub async fn connect(server: &Server, secret: &Secret, options: ClientOptions) -
 }
 
 /// The filesystem that an administrative command works on.
-pub struct Target {
+pub struct AdministeredFilesystem {
     pub client: Client,
     _local_node: Option<Server>,
 }
 
-impl Target {
+impl AdministeredFilesystem {
     /// Opens the existing local filesystem in `data` if that is given, and else the cluster's.
     pub async fn open(connection: &Connection, data: Option<PathBuf>) -> Result<Self> {
         let options = connection.filesystem_options();

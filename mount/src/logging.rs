@@ -45,20 +45,20 @@ pub fn goes_to_syslog() -> bool {
 struct Destination;
 
 impl MakeWriter<'_> for Destination {
-    type Writer = Line;
+    type Writer = LineAtLevel;
 
-    fn make_writer(&self) -> Line {
-        Line(Level::INFO)
+    fn make_writer(&self) -> LineAtLevel {
+        LineAtLevel(Level::INFO)
     }
 
-    fn make_writer_for(&self, event: &Metadata<'_>) -> Line {
-        Line(*event.level())
+    fn make_writer_for(&self, event: &Metadata<'_>) -> LineAtLevel {
+        LineAtLevel(*event.level())
     }
 }
 
-struct Line(Level);
+struct LineAtLevel(Level);
 
-impl Write for Line {
+impl Write for LineAtLevel {
     fn write(&mut self, line: &[u8]) -> io::Result<usize> {
         let Some(socket) = SYSLOG.get() else {
             return io::stderr().write(line);

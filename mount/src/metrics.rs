@@ -24,9 +24,9 @@ const PAUSE_AFTER_ACCEPT_ERROR: Duration = Duration::from_millis(100);
 const OPENMETRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
 
 /// Where metrics are served, if anywhere.
-pub struct Endpoint(Option<TcpListener>);
+pub struct MetricsListener(Option<TcpListener>);
 
-impl Endpoint {
+impl MetricsListener {
     pub async fn bind(address: Option<&str>) -> Result<Self> {
         let Some(address) = address else { return Ok(Self(None)) };
         let listener = TcpListener::bind(address).await.map_err(|error| {

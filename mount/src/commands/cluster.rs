@@ -8,12 +8,12 @@ use tokio::time::{Instant, sleep};
 
 use crate::connection::Connection;
 use crate::health::diagnosis::{problems, resilience};
-use crate::terminal::{Progress, count, say};
+use crate::terminal::{ProgressLine, count, say};
 
 const POLL: Duration = Duration::from_millis(250);
 
 #[derive(clap::Subcommand)]
-pub enum Change {
+pub enum ClusterCommand {
     /// Add a node that was started with --join, and wait until it has its shards
     Add {
         #[arg(value_name = "ADDR")]
@@ -26,15 +26,15 @@ pub enum Change {
     },
 }
 
-pub async fn run(connection: &Connection, change: Change) -> Result<()> {
+pub async fn run(connection: &Connection, change: ClusterCommand) -> Result<()> {
     let options = connection.options();
     let patience = options.timeout;
     let client = connection.connect(options).await?;
     match &change {
-        Change::Add { node } => {
+        ClusterCommand::Add { node } => {
             client.add_node(node).await.context(format!("cannot add {node}"))?
         }
-        Change::Remove { node } => {
+        ClusterCommand::Remove { node } => {
             let before = client.status().await?;
             client.remove_node(node).await.context(format!("cannot remove {node}"))?;
             warn_of_fewer_copies(&before, node);
@@ -43,8 +43,8 @@ pub async fn run(connection: &Connection, change: Change) -> Result<()> {
     let status = follow(&client, &change, patience).await?;
     let size = count(status.nodes.len(), "node");
     say(match change {
-        Change::Add { node } => format!("Added {node}. The cluster has {size}."),
-        Change::Remove { node } => {
+        ClusterCommand::Add { node } => format!("Added {node}. The cluster has {size}."),
+        ClusterCommand::Remove { node } => {
             format!("Removed {node}; it may be stopped. The cluster has {size}.")
         }
     })?;
@@ -64,8 +64,12 @@ fn warn_of_fewer_copies(status: &ClusterStatus, removed: &Address) {
 }
 
 /// Watches the shards move. The nodes do the work, so nothing depends on this process.
-async fn follow(client: &Client, change: &Change, patience: Duration) -> Result<ClusterStatus> {
-    let progress = Progress::new();
+async fn follow(
+    client: &Client,
+    change: &ClusterCommand,
+    patience: Duration,
+) -> Result<ClusterStatus> {
+    let progress = ProgressLine::new();
     let mut most_moving = 0;
     let mut last_moving = 0;
     let mut last_change = Instant::now();
@@ -95,7 +99,7 @@ async fn follow(client: &Client, change: &Change, patience: Duration) -> Result<
     }
 }
 
-impl Change {
+impl ClusterCommand {
     fn is_complete(&self, status: &ClusterStatus) -> bool {
         let is_member =
             |address: &Address| status.nodes.iter().any(|node| node.address == *address);

@@ -6,9 +6,9 @@ use anyhow::Result;
 use fsmeta::ContentsLocation;
 
 use crate::connection::Connection;
-use crate::local::Target;
-use crate::object_store::Keys;
-use crate::terminal::{Progress, escape, say};
+use crate::local::AdministeredFilesystem;
+use crate::object_store::S3Keys;
+use crate::terminal::{ProgressLine, escape, say};
 
 #[derive(clap::Args)]
 #[command(disable_help_subcommand = true)]
@@ -23,7 +23,7 @@ pub struct Args {
     #[arg(long, global = true, value_name = "DIR")]
     data: Option<PathBuf>,
     #[command(flatten)]
-    keys: Keys,
+    keys: S3Keys,
 }
 
 #[derive(clap::Subcommand)]
@@ -37,14 +37,14 @@ enum Action {
 
 pub async fn run(connection: &Connection, args: Args) -> Result<()> {
     let stores = args.keys.provider(connection)?;
-    let target = Target::open(connection, args.data).await?;
+    let target = AdministeredFilesystem::open(connection, args.data).await?;
     if let Some(location) = args.location {
         fsmeta::set_contents_location(&target.client, location, Some(stores)).await?;
     }
     let Some(Action::Forget { url }) = args.action else {
         return Ok(say(fsmeta::contents_location(&target.client).await?)?);
     };
-    let progress = Progress::new();
+    let progress = ProgressLine::new();
     progress.announce("looking for files that need it");
     fsmeta::forget_store(&target.client, &url).await?;
     drop(progress);

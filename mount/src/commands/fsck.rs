@@ -7,9 +7,9 @@ use fsmeta::{FsckOptions, Problem, ProblemKind, Report};
 use indicatif::HumanBytes;
 
 use crate::connection::Connection;
-use crate::local::Target;
+use crate::local::AdministeredFilesystem;
 use crate::object_store;
-use crate::terminal::{Progress, count, say, say_json};
+use crate::terminal::{ProgressLine, count, say, say_json};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -23,15 +23,15 @@ pub struct Args {
     #[arg(long, value_name = "DIR")]
     data: Option<PathBuf>,
     #[command(flatten)]
-    keys: object_store::Keys,
+    keys: object_store::S3Keys,
 }
 
 pub async fn run(connection: &Connection, args: Args) -> Result<()> {
     let stores = Some(args.keys.provider(connection)?);
-    let target = Target::open(connection, args.data).await?;
+    let target = AdministeredFilesystem::open(connection, args.data).await?;
     let options = FsckOptions { repair: args.repair, stores };
     let report = {
-        let progress = Progress::new();
+        let progress = ProgressLine::new();
         let show = |step: fsmeta::Progress| progress.show(step.phase, step.done, step.total);
         fsmeta::fsck(&target.client, options, &show).await?
     };

@@ -12,7 +12,7 @@ use crate::connection::Connection;
 use crate::terminal::escape;
 
 #[derive(clap::Subcommand)]
-pub enum Operation {
+pub enum KvCommand {
     /// Print a key's value and a newline; fails if the key is absent
     Get { key: OsString },
     /// Set a key
@@ -42,11 +42,11 @@ pub enum Operation {
     },
 }
 
-pub async fn run(connection: &Connection, operation: Operation) -> Result<()> {
+pub async fn run(connection: &Connection, operation: KvCommand) -> Result<()> {
     let client = connection.connect(connection.options()).await?;
     match operation {
-        Operation::Get { key } => get(&client, hashed(key)).await,
-        Operation::Set { key, value, if_absent, if_value } => {
+        KvCommand::Get { key } => get(&client, hashed(key)).await,
+        KvCommand::Set { key, value, if_absent, if_value } => {
             let key = hashed(key);
             let mut set = Transaction::new().put(key.clone(), value.into_vec());
             if if_absent {
@@ -54,11 +54,11 @@ pub async fn run(connection: &Connection, operation: Operation) -> Result<()> {
             }
             change(&client, &key, set, if_value).await
         }
-        Operation::Delete { key, if_value } => {
+        KvCommand::Delete { key, if_value } => {
             let key = hashed(key);
             change(&client, &key, Transaction::new().delete(key.clone()), if_value).await
         }
-        Operation::Keys { prefix } => list(&client, prefix.unwrap_or_default().as_bytes()).await,
+        KvCommand::Keys { prefix } => list(&client, prefix.unwrap_or_default().as_bytes()).await,
     }
 }
 

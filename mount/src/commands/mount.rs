@@ -8,7 +8,7 @@ use crate::connection::Connection;
 use crate::fuse::MountOptions;
 use crate::mounting::background::WaitingParent;
 use crate::mounting::mount_point::MountPoint;
-use crate::serving::{Source, serve};
+use crate::serving::{MountSource, serve};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -51,7 +51,7 @@ pub async fn run(connection: &Connection, args: Args, parent: Option<WaitingPare
         (!args.check).then(|| mount_point.remount(&wanted)).transpose()?;
         return release(parent);
     }
-    let source = Source::choose(connection, args.data, &mount_point)?;
+    let source = MountSource::choose(connection, args.data, &mount_point)?;
     if args.check {
         return release(parent);
     }

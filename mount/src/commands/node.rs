@@ -8,7 +8,7 @@ use bizur::{Address, Engine, Secret, Server, ServerOptions};
 use clap::{ArgGroup, ValueEnum};
 
 use crate::connection::{Connection, Peers};
-use crate::metrics::Endpoint;
+use crate::metrics::MetricsListener;
 use crate::signals::StopSignals;
 
 #[derive(clap::Args)]
@@ -57,7 +57,7 @@ pub struct NoRole;
 
 pub async fn run(connection: &Connection, args: Args) -> Result<()> {
     let mut signals = StopSignals::catch()?;
-    let metrics = Endpoint::bind(args.metrics.as_deref()).await?;
+    let metrics = MetricsListener::bind(args.metrics.as_deref()).await?;
     let server = Server::start(options(connection, args)?)?;
     tracing::info!("listening on {}", server.address());
     tokio::select! {

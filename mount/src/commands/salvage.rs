@@ -7,7 +7,7 @@ use anyhow::{Result, ensure};
 use crate::connection::Connection;
 use crate::mounting::background::WaitingParent;
 use crate::mounting::mount_point::MountPoint;
-use crate::serving::{Source, serve};
+use crate::serving::{MountSource, serve};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -34,6 +34,6 @@ pub async fn run(connection: &Connection, args: Args, parent: Option<WaitingPare
     let options = format!("{},ro", args.options.join(",")).parse()?;
     let mount_point = MountPoint::resolve(&args.directory)?;
     let data = args.data.into_iter().map(|data| mount_point.require_outside(data));
-    let source = Source::Salvage(data.collect::<Result<_>>()?);
+    let source = MountSource::Salvage(data.collect::<Result<_>>()?);
     serve(connection, &source, &mount_point, &options, None, parent).await
 }

@@ -282,7 +282,8 @@ impl fuser::Filesystem for Dispatcher {
         let reply = ListingReply { reply, request: request.unique().0, kernel };
         self.serve("readdir", request, ino, reply, async move |mount| {
             let MountParts { listings, lookups, directories, .. } = &*mount;
-            list_and_lend(listings, lookups, directories, (ino.0, Handle(directory.0)), offset, room).await
+            let directory = (ino.0, Handle(directory.0));
+            list_and_lend(listings, lookups, directories, directory, offset, room).await
         });
     }
 

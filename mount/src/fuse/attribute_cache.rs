@@ -16,7 +16,7 @@ use tokio::sync::Notify;
 use crate::timers::{ATTRIBUTE_MARGIN, ATTRIBUTE_SWEEP, PAUSE_AFTER_RECALL};
 
 pub struct AttributeCache {
-    loans: Mutex<Loans>,
+    loans: Mutex<AttributeLoans>,
     first_loan: Notify,
     invalidate: Box<dyn Fn(Ino, FoundIn) + Send + Sync>,
 }
@@ -26,13 +26,13 @@ type FoundIn = Option<u64>;
 
 /// When a read began, and what was left of its lease.
 #[derive(Clone, Copy)]
-pub struct Read {
+pub struct LeasedRead {
     pub asked: Instant,
     pub fresh_for: Duration,
 }
 
 #[derive(Default)]
-struct Loans {
+struct AttributeLoans {
     /// When each loan ends. Bounded by the requests that fit into one lease term.
     ends: FxHashMap<Bucket, FxHashMap<Ino, (Instant, FoundIn)>>,
     /// When each bucket was last recalled. Bounded by the number of buckets.
@@ -49,13 +49,13 @@ impl AttributeCache {
     }
 
     /// How long the kernel may keep these attributes.
-    pub fn lend(&self, ino: Ino, found_in: FoundIn, read: Read, now: Instant) -> Duration {
+    pub fn lend(&self, ino: Ino, found_in: FoundIn, read: LeasedRead, now: Instant) -> Duration {
         self.note(ino, read, now, |loan, end| _ = loan.insert_entry((end, found_in)))
     }
 
     /// Sees to it that a directory's attributes are taken back no later than the lease under which
     /// one of its names was read. False if that is over already.
-    pub fn guard(&self, directory: Ino, read: Read, now: Instant) -> bool {
+    pub fn guard(&self, directory: Ino, read: LeasedRead, now: Instant) -> bool {
         !self.note(directory, read, now, |loan, end| _ = loan.or_insert((end, None))).is_zero()
     }
 
@@ -66,7 +66,7 @@ impl AttributeCache {
     fn note(
         &self,
         ino: Ino,
-        Read { asked, fresh_for }: Read,
+        LeasedRead { asked, fresh_for }: LeasedRead,
         now: Instant,
         store: impl FnOnce(Entry<Ino, (Instant, FoundIn)>, Instant),
     ) -> Duration {
@@ -139,8 +139,8 @@ mod tests {
         (AttributeCache::new(move |ino, _| sender.send(ino).unwrap()), invalidated, Instant::now())
     }
 
-    fn read(asked: Instant, fresh_for: Duration) -> Read {
-        Read { asked, fresh_for }
+    fn read(asked: Instant, fresh_for: Duration) -> LeasedRead {
+        LeasedRead { asked, fresh_for }
     }
 
     #[test]

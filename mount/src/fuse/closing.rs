@@ -11,10 +11,10 @@ use parking_lot::Mutex;
 const DELIVERY: Duration = Duration::from_millis(250);
 
 #[derive(Default)]
-pub struct Closing(Mutex<State>);
+pub struct Closing(Mutex<SignsOfClosing>);
 
 #[derive(Default)]
-struct State {
+struct SignsOfClosing {
     reads: u32,
     /// The latest close, unless the file has proved to be open since.
     closed: Option<Instant>,

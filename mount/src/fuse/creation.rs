@@ -5,11 +5,11 @@ use std::sync::Arc;
 use fsmeta::{Attr, Error, Filesystem, Handle, Kind, NewInode, Result};
 
 use super::caller::Caller;
-use super::dentries::{Dentries, Entry};
+use super::dentries::{Dentries, Dentry};
 use super::files::FileAccess;
-use super::kernel_files::{OpenFiles, OpenMode, Opened};
+use super::kernel_files::{KernelFiles, OpenMode, OpenedHandle};
 use super::name_changes::NameChanges;
-use super::requested_name::Name;
+use super::requested_name::RequestedName;
 
 const STICKY_BIT: u16 = 0o1000;
 
@@ -20,7 +20,7 @@ pub struct FileCreator {
     filesystem: Filesystem,
     names: Arc<NameChanges>,
     dentries: Arc<Dentries>,
-    files: Arc<OpenFiles>,
+    files: Arc<KernelFiles>,
     access: Arc<FileAccess>,
 }
 
@@ -29,7 +29,7 @@ impl FileCreator {
         filesystem: Filesystem,
         names: Arc<NameChanges>,
         dentries: Arc<Dentries>,
-        files: Arc<OpenFiles>,
+        files: Arc<KernelFiles>,
         access: Arc<FileAccess>,
     ) -> Self {
         Self { filesystem, names, dentries, files, access }
@@ -39,21 +39,21 @@ impl FileCreator {
     /// the name since. Without `O_EXCL` that file is to be opened instead.
     pub async fn create(
         &self,
-        name: Name,
+        name: RequestedName,
         new: NewInode,
         mode: OpenMode,
         caller: Caller,
-    ) -> Result<(Entry, Opened)> {
+    ) -> Result<(Dentry, OpenedHandle)> {
         self.names.change_name(&name, caller, self.create_or_open(&name, new, mode, caller)).await
     }
 
     async fn create_or_open(
         &self,
-        name: &Name,
+        name: &RequestedName,
         new: NewInode,
         mode: OpenMode,
         caller: Caller,
-    ) -> Result<(Entry, Opened)> {
+    ) -> Result<(Dentry, OpenedHandle)> {
         for _ in 0..CREATE_ATTEMPTS {
             match self.filesystem.create(name.parent, &name.bytes, new).await {
                 Err(Error::Exists) if !mode.has(libc::O_EXCL) => {}
@@ -77,10 +77,10 @@ impl FileCreator {
     pub fn created(
         &self,
         (attr, handle): (Attr, Handle),
-        name: &Name,
+        name: &RequestedName,
         mode: OpenMode,
         caller: Caller,
-    ) -> (Entry, Opened) {
+    ) -> (Dentry, OpenedHandle) {
         self.files.note_creation(attr, handle, caller);
         (self.dentries.of_new_name(attr, name), self.access.open_new(&attr, handle, mode))
     }

@@ -10,15 +10,15 @@ use super::failures::FailureLog;
 use super::inodes::HeldInodes;
 use super::kernel::Notifications;
 use super::options::Timeouts;
-use super::requested_name::Name;
+use super::requested_name::RequestedName;
 use super::shared_memory::SharedMemory;
 
-pub struct Attributes {
+pub struct TimedAttr {
     pub attr: Attr,
     pub timeout: Duration,
 }
 
-impl Attributes {
+impl TimedAttr {
     /// For replies that the kernel installs even if an invalidation has overtaken them.
     pub fn unleased(attr: Attr, allowed: Timeouts) -> Self {
         Self { attr, timeout: allowed.attributes }
@@ -26,8 +26,8 @@ impl Attributes {
 }
 
 /// A name's inode, and for how long the kernel may keep the two.
-pub struct Entry {
-    pub attributes: Attributes,
+pub struct Dentry {
+    pub attributes: TimedAttr,
     /// For the name.
     pub timeout: Duration,
 }
@@ -61,25 +61,25 @@ impl Dentries {
     }
 
     /// The reply to a request that made a name.
-    pub fn of_new_name(&self, attr: Attr, name: &Name) -> Entry {
+    pub fn of_new_name(&self, attr: Attr, name: &RequestedName) -> Dentry {
         self.inodes.hand_over(attr.ino);
         self.hand_over(attr, name)
     }
 
-    pub fn hand_over(&self, attr: Attr, name: &Name) -> Entry {
+    pub fn hand_over(&self, attr: Attr, name: &RequestedName) -> Dentry {
         self.shared_memory.hand_over(attr.ino, &name.bytes);
-        let mut attributes = Attributes::unleased(attr, self.timeouts);
+        let mut attributes = TimedAttr::unleased(attr, self.timeouts);
         if attr.kind == Kind::Directory {
             let node = Ino(self.directories.hand_over(attr.ino, name.place));
             if node != attr.ino {
                 // `fuser` sends one number as node id and inode number, so `stat` must ask again.
                 attributes =
-                    Attributes { attr: Attr { ino: node, ..attr }, timeout: Duration::ZERO };
+                    TimedAttr { attr: Attr { ino: node, ..attr }, timeout: Duration::ZERO };
                 self.inodes.forget(attr.ino);
                 self.kernel.invalidate_attributes(attr.ino);
             }
         }
         self.failure_log.paths.note(attributes.attr.ino.0, name.subject());
-        Entry { attributes, timeout: self.timeouts.entry }
+        Dentry { attributes, timeout: self.timeouts.entry }
     }
 }

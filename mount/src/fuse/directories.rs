@@ -16,33 +16,33 @@ const FIRST_ALIAS: u64 = 1 << 63;
 
 /// A name in the kernel's tree.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct Place {
+pub struct DentryPlace {
     pub parent: u64,
     name_hash: u64,
 }
 
-impl Place {
-    pub fn new(parent: u64, name: &[u8]) -> Place {
-        Place { parent, name_hash: FxBuildHasher.hash_one(name) }
+impl DentryPlace {
+    pub fn new(parent: u64, name: &[u8]) -> DentryPlace {
+        DentryPlace { parent, name_hash: FxBuildHasher.hash_one(name) }
     }
 }
 
 /// Every directory in the kernel's cache, so the kernel bounds it.
 #[derive(Default)]
-pub struct Directories(Mutex<Tree>);
+pub struct Directories(Mutex<DirectoryTree>);
 
 #[derive(Default)]
-struct Tree {
-    nodes: FxHashMap<u64, Node>,
+struct DirectoryTree {
+    nodes: FxHashMap<u64, DirectoryNode>,
     /// The node that was last reported at each place.
-    occupants: FxHashMap<Place, u64>,
+    occupants: FxHashMap<DentryPlace, u64>,
     aliases: FxHashMap<Ino, Vec<u64>>,
     aliases_made: u64,
 }
 
-struct Node {
+struct DirectoryNode {
     ino: Ino,
-    place: Place,
+    place: DentryPlace,
     /// The replies that named it, less those that the kernel has forgotten.
     lookups: u64,
 }
@@ -61,12 +61,12 @@ impl Directories {
         node == Ino::ROOT.0 || self.0.lock().nodes.contains_key(&node)
     }
 
-    pub fn has(&self, place: Place) -> bool {
+    pub fn has(&self, place: DentryPlace) -> bool {
         self.0.lock().occupants.contains_key(&place)
     }
 
     /// Whether the kernel knows this node under another name.
-    pub fn is_elsewhere(&self, node: u64, place: Place) -> bool {
+    pub fn is_elsewhere(&self, node: u64, place: DentryPlace) -> bool {
         self.0.lock().nodes.get(&node).is_some_and(|node| node.place != place)
     }
 
@@ -75,16 +75,16 @@ impl Directories {
     }
 
     /// The node id for a reply that reports the directory `ino` at `place`.
-    pub fn hand_over(&self, ino: Ino, place: Place) -> u64 {
+    pub fn hand_over(&self, ino: Ino, place: DentryPlace) -> u64 {
         let mut tree = self.0.lock();
         let id = tree.known_under(ino, place.parent).unwrap_or_else(|| tree.unused_id(ino));
-        tree.nodes.entry(id).or_insert(Node { ino, place, lookups: 0 }).lookups += 1;
+        tree.nodes.entry(id).or_insert(DirectoryNode { ino, place, lookups: 0 }).lookups += 1;
         tree.put(id, place);
         id
     }
 
     /// Follows a rename of our own, after which the kernel moves whatever it had at `from`.
-    pub fn rename(&self, from: Place, to: Place, is_exchange: bool) {
+    pub fn rename(&self, from: DentryPlace, to: DentryPlace, is_exchange: bool) {
         let mut tree = self.0.lock();
         let (moved, displaced) = (tree.occupants.remove(&from), tree.occupants.remove(&to));
         if let Some(id) = moved {
@@ -114,7 +114,7 @@ impl Directories {
     }
 }
 
-impl Tree {
+impl DirectoryTree {
     fn known_under(&self, ino: Ino, parent: u64) -> Option<u64> {
         let mut ids = [&ino.0].into_iter().chain(self.aliases.get(&ino).into_iter().flatten());
         ids.find(|id| self.nodes.get(id).is_some_and(|node| node.place.parent == parent)).copied()
@@ -130,7 +130,7 @@ impl Tree {
         alias
     }
 
-    fn put(&mut self, id: u64, place: Place) {
+    fn put(&mut self, id: u64, place: DentryPlace) {
         let Some(node) = self.nodes.get_mut(&id) else { return };
         let old = std::mem::replace(&mut node.place, place);
         if old != place {
@@ -139,7 +139,7 @@ impl Tree {
         self.occupants.insert(place, id);
     }
 
-    fn vacate(&mut self, id: u64, place: Place) {
+    fn vacate(&mut self, id: u64, place: DentryPlace) {
         if self.occupants.get(&place) == Some(&id) {
             self.occupants.remove(&place);
         }
@@ -156,12 +156,12 @@ mod tests {
     #[test]
     fn a_directory_has_one_node_per_parent_until_the_kernel_forgets() {
         let directories = Directories::default();
-        assert_eq!(directories.hand_over(ONE, Place::new(7, b"old")), ONE.0);
-        assert_eq!(directories.hand_over(ONE, Place::new(7, b"new")), ONE.0);
-        let alias = directories.hand_over(ONE, Place::new(8, b"new"));
+        assert_eq!(directories.hand_over(ONE, DentryPlace::new(7, b"old")), ONE.0);
+        assert_eq!(directories.hand_over(ONE, DentryPlace::new(7, b"new")), ONE.0);
+        let alias = directories.hand_over(ONE, DentryPlace::new(8, b"new"));
         assert!(alias != ONE.0 && directories.ino(alias) == ONE && directories.has_alias(ONE));
-        assert_eq!(directories.hand_over(ONE, Place::new(8, b"new")), alias);
-        assert_eq!(directories.hand_over(ONE, Place::new(7, b"new")), ONE.0);
+        assert_eq!(directories.hand_over(ONE, DentryPlace::new(8, b"new")), alias);
+        assert_eq!(directories.hand_over(ONE, DentryPlace::new(7, b"new")), ONE.0);
 
         directories.forget(alias, 1);
         assert!(directories.has_alias(ONE));
@@ -174,7 +174,7 @@ mod tests {
     #[test]
     fn our_own_renames_need_no_alias() {
         let directories = Directories::default();
-        let [first, second, third] = [7, 8, 9].map(|parent| Place::new(parent, b"name"));
+        let [first, second, third] = [7, 8, 9].map(|parent| DentryPlace::new(parent, b"name"));
         directories.hand_over(ONE, first);
         directories.hand_over(OTHER, third);
         directories.rename(first, second, false);

@@ -12,14 +12,14 @@ use fuser::{Errno, INodeNo, Request};
 use futures_util::future::OptionFuture;
 use tokio::runtime::Handle;
 
-use super::directories::Place;
+use super::directories::DentryPlace;
 use super::parts::MountParts;
 use super::paths::Subject;
 use super::polling::Polling;
 use super::procfs;
-use super::reply::Reply;
-use super::requested_name::Name;
-use super::signals::{Pending, Watch};
+use super::reply::KernelReply;
+use super::requested_name::RequestedName;
+use super::signals::{PendingSignal, SignalWatch};
 use crate::timers::{OUTAGE, SIGNAL_INTERVAL};
 
 /// These may be given up at any point. A read is not among them: failing one for a mapping kills.
@@ -44,8 +44,8 @@ pub struct Dispatcher {
 }
 
 impl Dispatcher {
-    pub fn name(&self, parent: INodeNo, name: &OsStr) -> Name {
-        Name::new(self.mount.ino(parent), parent.0, name.as_bytes())
+    pub fn name(&self, parent: INodeNo, name: &OsStr) -> RequestedName {
+        RequestedName::new(self.mount.ino(parent), parent.0, name.as_bytes())
     }
 
     /// Most requests are answered from the cache, and a thread hop would cost more than they do.
@@ -58,12 +58,12 @@ impl Dispatcher {
         reply: R,
         work: impl FnOnce(Arc<MountParts>) -> F,
     ) where
-        R: Reply,
+        R: KernelReply,
         F: Future<Output = Result<R::Value>> + Send + 'static,
     {
         let _context = self.runtime.enter();
         let (subject, thread, started) = (subject.into(), request.pid(), Instant::now());
-        let call = Call { operation, subject, thread, started };
+        let call = KernelRequest { operation, subject, thread, started };
         let mut work = Box::pin(work(self.mount.clone()));
         match work.as_mut().poll(&mut Context::from_waker(Waker::noop())) {
             Poll::Ready(outcome) => {
@@ -75,7 +75,7 @@ impl Dispatcher {
     }
 }
 
-struct Call {
+struct KernelRequest {
     operation: &'static str,
     subject: Subject,
     /// The calling thread, or 0 if it is the kernel or outside our PID namespace.
@@ -83,12 +83,16 @@ struct Call {
     started: Instant,
 }
 
-impl Call {
-    async fn wait<R: Reply, F>(self, mount: Arc<MountParts>, mut reply: R, mut work: Pin<Box<F>>)
-    where
+impl KernelRequest {
+    async fn wait<R: KernelReply, F>(
+        self,
+        mount: Arc<MountParts>,
+        mut reply: R,
+        mut work: Pin<Box<F>>,
+    ) where
         F: Future<Output = Result<R::Value>>,
     {
-        let mut signals = Watch::new(self.thread);
+        let mut signals = SignalWatch::new(self.thread);
         loop {
             if let Ok(outcome) = tokio::time::timeout(SIGNAL_INTERVAL, &mut work).await {
                 return self.finish(&mount, reply, outcome);
@@ -102,10 +106,10 @@ impl Call {
                 warn_of_hidden_callers();
             }
             match signals.look() {
-                Pending::Nothing => {}
-                Pending::Cancellation if is_long && changes_nothing => break,
-                Pending::Interruption | Pending::Cancellation => reply.interrupt(),
-                Pending::Death => break,
+                PendingSignal::Nothing => {}
+                PendingSignal::Cancellation if is_long && changes_nothing => break,
+                PendingSignal::Interruption | PendingSignal::Cancellation => reply.interrupt(),
+                PendingSignal::Death => break,
             }
         }
         // The caller cannot die, or run its handler, until we answer.
@@ -120,7 +124,7 @@ impl Call {
         mount.metrics.observe(self.operation, self.thread, self.started);
     }
 
-    fn finish<R: Reply>(self, mount: &MountParts, reply: R, outcome: Result<R::Value>) {
+    fn finish<R: KernelReply>(self, mount: &MountParts, reply: R, outcome: Result<R::Value>) {
         // First, so that a call which has returned is counted.
         mount.metrics.observe(self.operation, self.thread, self.started);
         match outcome {
@@ -136,7 +140,7 @@ impl Call {
     /// it for gone: it detaches the mounts beneath it, and `getcwd` fails there for good.
     fn errno(&self, mount: &MountParts, error: &Error) -> Errno {
         let is_known =
-            |name: &Arc<[u8]>| mount.directories.has(Place::new(self.subject.node, name));
+            |name: &Arc<[u8]>| mount.directories.has(DentryPlace::new(self.subject.node, name));
         let is_in_doubt = self.operation == "lookup" && matches!(error, Error::Cluster(_));
         match is_in_doubt && self.subject.name.as_ref().is_some_and(is_known) {
             true => Errno::EINTR,

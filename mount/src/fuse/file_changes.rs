@@ -9,9 +9,9 @@ use fuser::WriteFlags;
 
 use super::appends;
 use super::caller::Caller;
-use super::dentries::Attributes;
+use super::dentries::TimedAttr;
 use super::kernel::Notifications;
-use super::kernel_files::{OpenFile, OpenFiles};
+use super::kernel_files::{KernelFile, KernelFiles};
 use super::options::Timeouts;
 use super::pages::PageCache;
 use super::shared_memory::SharedMemory;
@@ -31,7 +31,7 @@ pub struct FileChanges {
     kernel: Notifications,
     timeouts: Timeouts,
     buffers_appends: bool,
-    files: Arc<OpenFiles>,
+    files: Arc<KernelFiles>,
     pages: Arc<PageCache>,
     shared_memory: Arc<SharedMemory>,
 }
@@ -42,7 +42,7 @@ impl FileChanges {
         kernel: Notifications,
         timeouts: Timeouts,
         buffers_appends: bool,
-        files: Arc<OpenFiles>,
+        files: Arc<KernelFiles>,
         pages: Arc<PageCache>,
         shared_memory: Arc<SharedMemory>,
     ) -> Self {
@@ -58,7 +58,7 @@ impl FileChanges {
 
     async fn write_to(
         &self,
-        file: &OpenFile,
+        file: &KernelFile,
         request: WriteRequest,
         caller: Caller,
     ) -> Result<u32> {
@@ -99,7 +99,7 @@ impl FileChanges {
     }
 
     /// Writes a first piece whose rest never came, because the caller's buffer was bad.
-    pub async fn finish_append(&self, file: &OpenFile, handle: Handle) -> Result<()> {
+    pub async fn finish_append(&self, file: &KernelFile, handle: Handle) -> Result<()> {
         let Some(piece) = file.split_append.take()? else { return Ok(()) };
         self.append(handle, piece, true).await
     }
@@ -133,15 +133,15 @@ impl FileChanges {
         self.filesystem.fallocate(handle, offset, length, how).await
     }
 
-    pub async fn setattr(&self, ino: Ino, change: SetAttr, caller: Caller) -> Result<Attributes> {
+    pub async fn setattr(&self, ino: Ino, change: SetAttr, caller: Caller) -> Result<TimedAttr> {
         let mut attr = self.change_attributes(ino, change, caller).await?;
         if attr.kind != Kind::File {
-            return Ok(Attributes::unleased(attr, self.timeouts));
+            return Ok(TimedAttr::unleased(attr, self.timeouts));
         }
         // The kernel drops a file's pages when it sees a new mtime, except in this reply, which
         // would so hide another mount's write for good. It gets a wrong one that expires at once.
         attr.mtime.nanos = attr.mtime.nanos.checked_sub(1).unwrap_or(999_999_999);
-        Ok(Attributes { attr, timeout: Duration::ZERO })
+        Ok(TimedAttr { attr, timeout: Duration::ZERO })
     }
 
     pub async fn change_attributes(&self, ino: Ino, change: SetAttr, by: Caller) -> Result<Attr> {

@@ -9,16 +9,16 @@ use fuser::FopenFlags;
 
 use super::caller::Caller;
 use super::file_changes::FileChanges;
-use super::inodes::{HeldInodes, Moment};
+use super::inodes::{HeldInodes, PageEpoch};
 use super::kernel::Notifications;
-use super::kernel_files::{OpenFile, OpenFiles, OpenMode, Opened};
+use super::kernel_files::{KernelFile, KernelFiles, OpenMode, OpenedHandle};
 use super::listing::Listings;
 use super::pages::PageCache;
 
 pub struct FileAccess {
     filesystem: Filesystem,
     kernel: Notifications,
-    files: Arc<OpenFiles>,
+    files: Arc<KernelFiles>,
     inodes: Arc<HeldInodes>,
     pages: Arc<PageCache>,
     changes: Arc<FileChanges>,
@@ -29,7 +29,7 @@ impl FileAccess {
     pub fn new(
         filesystem: Filesystem,
         kernel: Notifications,
-        files: Arc<OpenFiles>,
+        files: Arc<KernelFiles>,
         inodes: Arc<HeldInodes>,
         pages: Arc<PageCache>,
         changes: Arc<FileChanges>,
@@ -38,7 +38,12 @@ impl FileAccess {
         Self { filesystem, kernel, files, inodes, pages, changes, listings }
     }
 
-    pub async fn open(&self, ino: Ino, mode: OpenMode, caller: Caller) -> Result<(Attr, Opened)> {
+    pub async fn open(
+        &self,
+        ino: Ino,
+        mode: OpenMode,
+        caller: Caller,
+    ) -> Result<(Attr, OpenedHandle)> {
         let opened_at = self.inodes.now();
         let (mut attr, handle) = self.filesystem.open(ino).await?;
         if mode.has(libc::O_TRUNC) {
@@ -58,19 +63,25 @@ impl FileAccess {
     }
 
     /// For a handle that came with the file's creation.
-    pub fn open_new(&self, attr: &Attr, handle: Handle, mode: OpenMode) -> Opened {
+    pub fn open_new(&self, attr: &Attr, handle: Handle, mode: OpenMode) -> OpenedHandle {
         self.opened(attr, handle, mode, self.inodes.now())
     }
 
-    fn opened(&self, attr: &Attr, handle: Handle, mode: OpenMode, opened_at: Moment) -> Opened {
-        let file = OpenFile::new(attr, mode, opened_at);
+    fn opened(
+        &self,
+        attr: &Attr,
+        handle: Handle,
+        mode: OpenMode,
+        opened_at: PageEpoch,
+    ) -> OpenedHandle {
+        let file = KernelFile::new(attr, mode, opened_at);
         let is_cached = file.is_cached;
         self.files.insert(handle, file);
 
         let mut flags = FopenFlags::empty();
         flags.set(FopenFlags::FOPEN_KEEP_CACHE, self.inodes.pages_are_current(attr));
         flags.set(FopenFlags::FOPEN_DIRECT_IO, !is_cached);
-        Opened { handle, flags }
+        OpenedHandle { handle, flags }
     }
 
     pub async fn read(&self, handle: Handle, offset: u64, length: usize) -> Result<Bytes> {

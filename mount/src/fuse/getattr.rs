@@ -7,16 +7,16 @@ use std::time::Instant;
 use fsmeta::{Error, Filesystem, Handle, Result};
 
 use super::caller::Caller;
-use super::dentries::Attributes;
+use super::dentries::TimedAttr;
 use super::directories::Directories;
-use super::kernel_files::OpenFiles;
+use super::kernel_files::KernelFiles;
 use super::lending::Lender;
 
 pub struct AttributeReads {
     filesystem: Filesystem,
     lender: Arc<Lender>,
     directories: Arc<Directories>,
-    files: Arc<OpenFiles>,
+    files: Arc<KernelFiles>,
 }
 
 impl AttributeReads {
@@ -24,7 +24,7 @@ impl AttributeReads {
         filesystem: Filesystem,
         lender: Arc<Lender>,
         directories: Arc<Directories>,
-        files: Arc<OpenFiles>,
+        files: Arc<KernelFiles>,
     ) -> Self {
         Self { filesystem, lender, directories, files }
     }
@@ -35,7 +35,7 @@ impl AttributeReads {
         node: u64,
         reader: Option<Handle>,
         caller: Caller,
-    ) -> Result<Attributes> {
+    ) -> Result<TimedAttr> {
         let asked = Instant::now();
         if self.lender.has_gate(node) {
             return self.lender.pass_gate(node, caller, asked).await;

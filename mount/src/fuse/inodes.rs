@@ -9,29 +9,29 @@ const REMEMBERED_INODES: usize = 200_000;
 
 /// Some of the inodes in the kernel's cache.
 #[derive(Default)]
-pub struct HeldInodes(Mutex<Table>);
+pub struct HeldInodes(Mutex<PageAges>);
 
 #[derive(Default)]
-struct Table {
-    held: FxHashMap<Ino, Pages>,
-    now: Moment,
+struct PageAges {
+    held: FxHashMap<Ino, PageAge>,
+    now: PageEpoch,
 }
 
 /// Orders writes and looks at a file.
 #[derive(Clone, Copy, Default, PartialEq, PartialOrd)]
-pub struct Moment(u64);
+pub struct PageEpoch(u64);
 
-struct Pages {
+struct PageAge {
     /// A change time such that none of them is older.
     date: Option<Timestamp>,
     /// Until then they may have taken in writes that never reach the cluster.
-    written_at: Moment,
+    written_at: PageEpoch,
 }
 
-impl Table {
-    fn undated(&mut self) -> Pages {
+impl PageAges {
+    fn undated(&mut self) -> PageAge {
         self.now.0 += 1;
-        Pages { date: None, written_at: self.now }
+        PageAge { date: None, written_at: self.now }
     }
 }
 
@@ -54,7 +54,7 @@ impl HeldInodes {
         self.0.lock().held.remove(&ino);
     }
 
-    pub fn now(&self) -> Moment {
+    pub fn now(&self) -> PageEpoch {
         self.0.lock().now
     }
 
@@ -66,7 +66,7 @@ impl HeldInodes {
     }
 
     /// The file had this change time after `since`, and the kernel has no pages from before that.
-    pub fn date_pages(&self, ino: Ino, ctime: Timestamp, since: Moment) {
+    pub fn date_pages(&self, ino: Ino, ctime: Timestamp, since: PageEpoch) {
         let mut table = self.0.lock();
         if let Some(pages) = table.held.get_mut(&ino).filter(|pages| pages.written_at <= since) {
             pages.date = pages.date.max(Some(ctime));

@@ -12,10 +12,10 @@ use super::notifier::Notifier;
 
 /// The kernel caches nothing before the session is connected.
 #[derive(Clone, Default)]
-pub struct Notifications(Arc<Line>);
+pub struct Notifications(Arc<KernelLine>);
 
 #[derive(Default)]
-struct Line {
+struct KernelLine {
     device: OnceLock<File>,
     /// Started when it is first needed.
     notifier: Mutex<Option<Arc<Notifier>>>,

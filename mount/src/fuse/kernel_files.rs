@@ -11,14 +11,14 @@ use rustc_hash::FxHashMap;
 use super::appends::SplitAppend;
 use super::caller::Caller;
 use super::closing::Closing;
-use super::inodes::Moment;
+use super::inodes::PageEpoch;
 
 #[derive(Default)]
-pub struct OpenFiles(Mutex<Table>);
+pub struct KernelFiles(Mutex<FilesByHandle>);
 
 #[derive(Default)]
-struct Table {
-    files: FxHashMap<Handle, Arc<OpenFile>>,
+struct FilesByHandle {
+    files: FxHashMap<Handle, Arc<KernelFile>>,
     /// How many of each inode's files are writable.
     writers: FxHashMap<Ino, usize>,
     creations: FxHashMap<Ino, Creation>,
@@ -31,12 +31,12 @@ struct Creation {
     attr: Attr,
 }
 
-pub struct OpenFile {
+pub struct KernelFile {
     pub ino: Ino,
     /// Whether its reads and writes go through the page cache.
     pub is_cached: bool,
     pub is_writable: bool,
-    pub opened_at: Moment,
+    pub opened_at: PageEpoch,
     pub ctime_at_open: Timestamp,
     /// The change time that its latest read was checked against.
     pub ctime_at_read: Mutex<Timestamp>,
@@ -45,8 +45,8 @@ pub struct OpenFile {
     pub has_warned: AtomicBool,
 }
 
-impl OpenFile {
-    pub fn new(attr: &Attr, mode: OpenMode, opened_at: Moment) -> Self {
+impl KernelFile {
+    pub fn new(attr: &Attr, mode: OpenMode, opened_at: PageEpoch) -> Self {
         Self {
             ino: attr.ino,
             // Through the page cache, the kernel would cut an append in two at a page boundary.
@@ -62,8 +62,8 @@ impl OpenFile {
     }
 }
 
-impl OpenFiles {
-    pub fn get(&self, handle: Handle) -> Result<Arc<OpenFile>> {
+impl KernelFiles {
+    pub fn get(&self, handle: Handle) -> Result<Arc<KernelFile>> {
         self.0.lock().files.get(&handle).cloned().ok_or(Error::BadHandle)
     }
 
@@ -83,7 +83,7 @@ impl OpenFiles {
         creations.remove(&ino).map(|creation| creation.attr)
     }
 
-    pub fn insert(&self, handle: Handle, file: OpenFile) {
+    pub fn insert(&self, handle: Handle, file: KernelFile) {
         let mut table = self.0.lock();
         if file.is_writable {
             *table.writers.entry(file.ino).or_default() += 1;
@@ -127,7 +127,7 @@ impl OpenMode {
     }
 }
 
-pub struct Opened {
+pub struct OpenedHandle {
     pub handle: Handle,
     pub flags: FopenFlags,
 }

@@ -7,19 +7,19 @@ use bizur::Client;
 use fsmeta::{Attr, Ino, Kind, Result, Stat};
 use futures_util::future::{OptionFuture, join};
 
-use super::attribute_cache::{AttributeCache, Read};
+use super::attribute_cache::{AttributeCache, LeasedRead};
 use super::caller::Caller;
-use super::dentries::Attributes;
+use super::dentries::TimedAttr;
 use super::directories::Directories;
 use super::name_cache::{Finding, NameCache, NameGates, OwnChange};
 use super::options::Timeouts;
-use super::requested_name::Name;
+use super::requested_name::RequestedName;
 
 /// The lease on a directory, as it was before one of its names was read.
 #[derive(Clone, Copy)]
-pub struct Lease {
+pub struct NameLease {
     tenure: u64,
-    read: Read,
+    read: LeasedRead,
 }
 
 pub struct Lender {
@@ -66,23 +66,23 @@ impl Lender {
         self.names.abandon(thread);
     }
 
-    pub fn is_lent_as_missing(&self, name: &Name) -> bool {
+    pub fn is_lent_as_missing(&self, name: &RequestedName) -> bool {
         self.names.is_lent_as_missing(name.place.parent, &name.bytes)
     }
 
-    pub fn is_lent_elsewhere(&self, ino: Ino, name: &Name) -> bool {
+    pub fn is_lent_elsewhere(&self, ino: Ino, name: &RequestedName) -> bool {
         self.names.is_lent_elsewhere(ino, name.place.parent, &name.bytes)
     }
 
     /// Call it before a change of our own is committed.
-    pub fn begin_change<'a>(&'a self, names: &[&'a Name], by: Caller) -> OwnChange<'a> {
+    pub fn begin_change<'a>(&'a self, names: &[&'a RequestedName], by: Caller) -> OwnChange<'a> {
         let own_change = self.names.begin_change(names, by.thread);
         own_change.gates().for_each(|node| self.gates.shut(node));
         own_change
     }
 
     /// A lookup has found a directory that the kernel knows under another name.
-    pub fn note_move(&self, moved: Ino, to: &Name) {
+    pub fn note_move(&self, moved: Ino, to: &RequestedName) {
         if self.lends_names {
             self.names.note_move(to.place.parent, &to.bytes, moved, Instant::now());
             self.gates.shut(to.place.parent);
@@ -95,7 +95,7 @@ impl Lender {
     }
 
     /// A directory's attributes, once the kernel has no wrong name in it.
-    pub async fn pass_gate(&self, node: u64, by: Caller, asked: Instant) -> Result<Attributes> {
+    pub async fn pass_gate(&self, node: u64, by: Caller, asked: Instant) -> Result<TimedAttr> {
         let (stat, is_open) = self.gates.pass(node, by).await?;
         Ok(if is_open { self.leased(stat, None, asked) } else { self.unleased(stat.attr) })
     }
@@ -109,24 +109,34 @@ impl Lender {
         }
     }
 
-    pub fn lease_on_names(&self, name: &Name, asked: Instant) -> Option<Lease> {
+    pub fn lease_on_names(&self, name: &RequestedName, asked: Instant) -> Option<NameLease> {
         if !self.lends_names || self.directories.has_alias(name.parent) {
             return None;
         }
         let (client, bucket) = (&self.client, name.parent.bucket());
         let tenure = client.tenure(bucket)?;
-        Some(Lease { tenure, read: Read { asked, fresh_for: client.fresh_for(bucket) } })
+        Some(NameLease { tenure, read: LeasedRead { asked, fresh_for: client.fresh_for(bucket) } })
     }
 
     /// With both names of a moved inode lent, a rename could get past its guard before Linux 6.2.
-    pub fn lend_found(&self, name: &Name, attr: &Attr, lease: Option<Lease>) -> Duration {
+    pub fn lend_found(
+        &self,
+        name: &RequestedName,
+        attr: &Attr,
+        lease: Option<NameLease>,
+    ) -> Duration {
         let has_one_name = attr.nlink == 1 || attr.kind == Kind::Directory;
         let has_moved = || has_one_name && self.is_lent_elsewhere(attr.ino, name);
         self.lend_name(name, Some(attr.ino), lease.filter(|_| !has_moved()))
     }
 
-    pub fn lend_name(&self, name: &Name, target: Option<Ino>, lease: Option<Lease>) -> Duration {
-        let Some(Lease { tenure, read }) = lease else { return Duration::ZERO };
+    pub fn lend_name(
+        &self,
+        name: &RequestedName,
+        target: Option<Ino>,
+        lease: Option<NameLease>,
+    ) -> Duration {
+        let Some(NameLease { tenure, read }) = lease else { return Duration::ZERO };
         let (parent, asked) = (name.place.parent, read.asked);
         let recalled_at = self.attributes.recalled_at(name.parent.bucket());
         let finding = Finding { parent, name: &name.bytes, target, tenure, asked, recalled_at };
@@ -138,18 +148,18 @@ impl Lender {
         }
     }
 
-    pub fn leased(&self, stat: Stat, found_in: Option<u64>, asked: Instant) -> Attributes {
+    pub fn leased(&self, stat: Stat, found_in: Option<u64>, asked: Instant) -> TimedAttr {
         let Stat { attr, fresh_for } = stat;
         // What the kernel changes through one node of a directory, it does not expect in another.
         let has_alias = attr.kind == Kind::Directory && self.directories.has_alias(attr.ino);
         if has_alias || self.timeouts.attributes > Duration::ZERO {
             return self.unleased(attr);
         }
-        let read = Read { asked, fresh_for };
-        Attributes { attr, timeout: self.attributes.lend(attr.ino, found_in, read, Instant::now()) }
+        let read = LeasedRead { asked, fresh_for };
+        TimedAttr { attr, timeout: self.attributes.lend(attr.ino, found_in, read, Instant::now()) }
     }
 
-    pub fn unleased(&self, attr: Attr) -> Attributes {
-        Attributes::unleased(attr, self.timeouts)
+    pub fn unleased(&self, attr: Attr) -> TimedAttr {
+        TimedAttr::unleased(attr, self.timeouts)
     }
 }

@@ -9,8 +9,8 @@ use fuser::FopenFlags;
 use parking_lot::Mutex;
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::kernel_files::Opened;
-use super::requested_name::Name;
+use super::kernel_files::OpenedHandle;
+use super::requested_name::RequestedName;
 
 const PAGE_ENTRIES: usize = 1024;
 
@@ -27,16 +27,16 @@ pub struct Listings {
     under_way: Mutex<FxHashMap<Ino, FxHashMap<Handle, Arc<MissingNames>>>>,
 }
 
-type SharedCursor = Arc<tokio::sync::Mutex<Cursor>>;
+type SharedCursor = Arc<tokio::sync::Mutex<ListingCursor>>;
 
 impl Listings {
     pub fn new(filesystem: Filesystem) -> Self {
         Self { filesystem, cursors: Mutex::default(), under_way: Mutex::default() }
     }
 
-    pub async fn open(&self, directory: Ino) -> Result<Opened> {
+    pub async fn open(&self, directory: Ino) -> Result<OpenedHandle> {
         let (attr, handle) = self.filesystem.open(directory).await?;
-        let cursor = Cursor {
+        let cursor = ListingCursor {
             handle,
             directory,
             parent: attr.parent.unwrap_or(directory),
@@ -46,7 +46,7 @@ impl Listings {
             missing: Arc::default(),
         };
         self.cursors.lock().insert(handle, (directory, Arc::new(cursor.into())));
-        Ok(Opened { handle, flags: FopenFlags::empty() })
+        Ok(OpenedHandle { handle, flags: FopenFlags::empty() })
     }
 
     /// At most `count` entries, each with the offset of its successor.
@@ -63,7 +63,7 @@ impl Listings {
     }
 
     /// Looks a name up, and tells the listings under way if it is missing.
-    pub async fn find(&self, name: &Name) -> Result<Stat> {
+    pub async fn find(&self, name: &RequestedName) -> Result<Stat> {
         // Before the read: only what is missing after a listing began may be left out of it.
         let listings = self.under_way(name.parent);
         let found = self.filesystem.lookup(name.parent, &name.bytes).await;
@@ -136,7 +136,7 @@ impl MissingNames {
 
 /// An offset counts the entries listed so far. The current page is kept, so offsets into it keep
 /// their meaning however the directory changes, and a reply never goes past its end.
-struct Cursor {
+struct ListingCursor {
     handle: Handle,
     directory: Ino,
     parent: Ino,
@@ -148,7 +148,7 @@ struct Cursor {
     missing: Arc<MissingNames>,
 }
 
-impl Cursor {
+impl ListingCursor {
     /// The entries from `offset` on, as far as one page goes.
     async fn seek(&mut self, listings: &Listings, offset: u64) -> Result<&[DirEntry]> {
         if offset == 0 || self.starts.is_empty() {

@@ -5,15 +5,15 @@ use std::time::Duration;
 use fsmeta::{Attr, DirEntry, Handle, Kind, Result};
 use fuser::{Errno, ReplyDirectoryPlus};
 
-use super::dentries::Entry;
+use super::dentries::Dentry;
 use super::directories::Directories;
 use super::kernel::Notifications;
 use super::listing::Listings;
 use super::lookups::Lookups;
 use super::notices;
 use super::parts::MountParts;
-use super::reply::{PREFERRED_IO_BYTES, Reply};
-use super::requested_name::Name;
+use super::reply::{KernelReply, PREFERRED_IO_BYTES};
+use super::requested_name::RequestedName;
 
 /// `fuse_entry_out`.
 const ENTRY_BYTES: usize = 128;
@@ -22,11 +22,11 @@ const FIXED_BYTES: usize = ENTRY_BYTES + 24;
 /// A plain `ls` of a huge directory should not fill the kernel's cache.
 const LENT_ENTRIES: u64 = 1024;
 
-pub struct Listed {
+pub struct ListedName {
     name: DirEntry,
     /// The offset of its successor.
     next: u64,
-    loan: Option<Entry>,
+    loan: Option<Dentry>,
 }
 
 /// As many entries as fit into `room` bytes.
@@ -37,7 +37,7 @@ pub async fn list_and_lend(
     (node, handle): (u64, Handle),
     offset: u64,
     mut room: usize,
-) -> Result<Vec<Listed>> {
+) -> Result<Vec<ListedName>> {
     let entries = listings.list(handle, offset, room / FIXED_BYTES).await?;
     let (parent, mut is_lending) = (directories.ino(node), true);
     let mut listed = Vec::with_capacity(entries.len());
@@ -48,11 +48,11 @@ pub async fn list_and_lend(
         let is_at_hand = entry.kind != Kind::Directory && entry.ino.bucket() == parent.bucket();
         let mut loan = None;
         if is_lending && is_at_hand && next <= LENT_ENTRIES {
-            let name = Name::new(parent, node, &entry.name);
+            let name = RequestedName::new(parent, node, &entry.name);
             loan = lookups.lend_if_cached(&name, entry.ino);
             is_lending = loan.is_some();
         }
-        listed.push(Listed { name: entry, next, loan });
+        listed.push(ListedName { name: entry, next, loan });
     }
     Ok(listed)
 }
@@ -68,10 +68,10 @@ pub struct ListingReply {
     pub kernel: Notifications,
 }
 
-impl Reply for ListingReply {
-    type Value = Vec<Listed>;
+impl KernelReply for ListingReply {
+    type Value = Vec<ListedName>;
 
-    fn send(self, listed: Vec<Listed>) {
+    fn send(self, listed: Vec<ListedName>) {
         let Some(device) = self.kernel.device() else { return self.fail(Errno::EIO) };
         let mut body = Vec::with_capacity(listed.iter().map(|it| encoded_bytes(&it.name)).sum());
         listed.iter().for_each(|listed| listed.encode(&mut body));
@@ -85,13 +85,13 @@ impl Reply for ListingReply {
         self.reply.error(errno);
     }
 
-    async fn undo(listed: Vec<Listed>, mount: &MountParts) {
+    async fn undo(listed: Vec<ListedName>, mount: &MountParts) {
         let lent = listed.iter().filter(|listed| listed.loan.is_some());
         lent.for_each(|listed| mount.dentries.forget(listed.name.ino.0, 1));
     }
 }
 
-impl Listed {
+impl ListedName {
     fn encode(&self, body: &mut Vec<u8>) {
         let end = body.len() + encoded_bytes(&self.name);
         match &self.loan {
@@ -105,7 +105,7 @@ impl Listed {
     }
 }
 
-fn encode_entry(Entry { attributes, timeout }: &Entry, body: &mut Vec<u8>) {
+fn encode_entry(Dentry { attributes, timeout }: &Dentry, body: &mut Vec<u8>) {
     let Attr { ino, kind, mode, uid, gid, nlink, rdev, size, blocks, .. } = attributes.attr;
     let (timeouts, generation, flags) = ([timeout, &attributes.timeout], 0, 0);
     let times = [attributes.attr.atime, attributes.attr.mtime, attributes.attr.ctime];

@@ -13,7 +13,7 @@ use std::time::{Duration, Instant};
 use fsmeta::{Error, Filesystem, Handle, Ino, Lock, LockKind, Result};
 
 use super::caller::Caller;
-use super::kernel_files::OpenFiles;
+use super::kernel_files::KernelFiles;
 use super::pages::PageCache;
 use super::shared_memory::SharedMemory;
 
@@ -45,7 +45,7 @@ impl LockRequest {
 
 pub struct KernelLocks {
     filesystem: Filesystem,
-    files: Arc<OpenFiles>,
+    files: Arc<KernelFiles>,
     pages: Arc<PageCache>,
     shared_memory: Arc<SharedMemory>,
 }
@@ -53,7 +53,7 @@ pub struct KernelLocks {
 impl KernelLocks {
     pub fn new(
         filesystem: Filesystem,
-        files: Arc<OpenFiles>,
+        files: Arc<KernelFiles>,
         pages: Arc<PageCache>,
         shared_memory: Arc<SharedMemory>,
     ) -> Self {

@@ -7,17 +7,17 @@ use fsmeta::{Error, Filesystem, Ino, Kind, Result};
 use futures_util::FutureExt;
 
 use super::caller::Caller;
-use super::dentries::{Dentries, Entry};
+use super::dentries::{Dentries, Dentry};
 use super::directories::Directories;
 use super::inodes::HeldInodes;
 use super::lending::Lender;
 use super::listing::Listings;
 use super::rename_guard::RenameGuard;
-use super::requested_name::Name;
+use super::requested_name::RequestedName;
 
-pub enum Found {
-    Entry(Entry),
-    Nothing { timeout: Duration },
+pub enum LookupOutcome {
+    Found(Dentry),
+    Missing { timeout: Duration },
 }
 
 pub struct Lookups {
@@ -43,13 +43,15 @@ impl Lookups {
         Self { filesystem, lender, dentries, directories, inodes, listings, rename_guard }
     }
 
-    pub async fn lookup(&self, name: Name, caller: Caller) -> Result<Found> {
+    pub async fn lookup(&self, name: RequestedName, caller: Caller) -> Result<LookupOutcome> {
         let asked = Instant::now();
         let (lease, parent) = (self.lender.lease_on_names(&name, asked), name.place.parent);
         let stat = match self.listings.find(&name).await {
             Err(Error::NotFound) => {
                 self.rename_guard.end_retry(caller.thread);
-                return Ok(Found::Nothing { timeout: self.lender.lend_name(&name, None, lease) });
+                return Ok(LookupOutcome::Missing {
+                    timeout: self.lender.lend_name(&name, None, lease),
+                });
             }
             found => found?,
         };
@@ -66,7 +68,7 @@ impl Lookups {
             attr.kind == Kind::Directory && self.directories.is_elsewhere(ino.0, name.place);
         let mut entry = self.dentries.hand_over(attr, &name);
         if entry.attributes.attr.ino != ino {
-            return Ok(Found::Entry(entry));
+            return Ok(LookupOutcome::Found(entry));
         }
         if has_moved {
             self.lender.note_move(ino, &name);
@@ -76,12 +78,12 @@ impl Lookups {
         if is_held && self.lender.may_lend_attributes(&attr, timeout) {
             entry.attributes = self.lender.leased(stat, Some(parent), asked);
         }
-        Ok(Found::Entry(entry))
+        Ok(LookupOutcome::Found(entry))
     }
 
     /// A lookup for a listing, if that costs no request and the name may be lent. The listing's page
     /// may be old, so it only says which names to try.
-    pub fn lend_if_cached(&self, name: &Name, listed: Ino) -> Option<Entry> {
+    pub fn lend_if_cached(&self, name: &RequestedName, listed: Ino) -> Option<Dentry> {
         let asked = Instant::now();
         let lease = self.lender.lease_on_names(name, asked)?;
         let stat = self.filesystem.lookup(name.parent, &name.bytes).now_or_never()?.ok()?;
@@ -91,7 +93,7 @@ impl Lookups {
             return None;
         }
         let is_held = self.inodes.hand_over(listed);
-        let mut entry = Entry { timeout, ..self.dentries.hand_over(attr, name) };
+        let mut entry = Dentry { timeout, ..self.dentries.hand_over(attr, name) };
         if is_held && self.lender.may_lend_attributes(&attr, timeout) {
             entry.attributes = self.lender.leased(stat, Some(name.place.parent), asked);
         }

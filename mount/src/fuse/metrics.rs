@@ -7,7 +7,7 @@ use prometheus_client::metrics::family::Family;
 use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
 use prometheus_client::registry::Registry;
 
-use super::workload::Meter;
+use super::workload::WorkloadMeter;
 
 type Labels = [(&'static str, &'static str); 1];
 
@@ -15,7 +15,7 @@ type Labels = [(&'static str, &'static str); 1];
 #[derive(Default)]
 pub struct Metrics {
     families: Option<Families>,
-    pub(super) workload: Meter,
+    pub(super) workload: WorkloadMeter,
 }
 
 struct Families {
@@ -42,7 +42,7 @@ impl Metrics {
             "Requests that failed with EIO or ENOSPC",
             families.failures.clone(),
         );
-        Metrics { families: Some(families), workload: Meter::default() }
+        Metrics { families: Some(families), workload: WorkloadMeter::default() }
     }
 
     pub(super) fn observe(&self, operation: &'static str, thread: u32, started: Instant) {

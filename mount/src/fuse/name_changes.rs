@@ -5,13 +5,13 @@ use std::sync::Arc;
 use fsmeta::{Attr, Error, Filesystem, Ino, RenameMode, Result};
 
 use super::caller::Caller;
-use super::dentries::{Dentries, Entry};
+use super::dentries::{Dentries, Dentry};
 use super::directories::Directories;
 use super::lending::Lender;
 use super::listing::Listings;
-use super::name_cache::Effect;
+use super::name_cache::LoanFate;
 use super::rename_guard::RenameGuard;
-use super::requested_name::Name;
+use super::requested_name::RequestedName;
 
 pub struct NameChanges {
     filesystem: Filesystem,
@@ -37,34 +37,40 @@ impl NameChanges {
     /// Runs `change`, which makes or removes `name`.
     pub async fn change_name<T>(
         &self,
-        name: &Name,
+        name: &RequestedName,
         caller: Caller,
         change: impl Future<Output = Result<T>>,
     ) -> Result<T> {
-        self.change_names(&[name], Effect::Renew, caller, change).await
+        self.change_names(&[name], LoanFate::Renew, caller, change).await
     }
 
     /// Runs `make`, which gives `name` to an inode.
     pub async fn make_name(
         &self,
-        name: &Name,
+        name: &RequestedName,
         caller: Caller,
         make: impl Future<Output = Result<Attr>>,
-    ) -> Result<Entry> {
+    ) -> Result<Dentry> {
         Ok(self.dentries.of_new_name(self.change_name(name, caller, make).await?, name))
     }
 
-    pub async fn link(&self, ino: Ino, name: Name, caller: Caller) -> Result<Entry> {
+    pub async fn link(&self, ino: Ino, name: RequestedName, caller: Caller) -> Result<Dentry> {
         let link = self.filesystem.link(ino, name.parent, &name.bytes);
         self.make_name(&name, caller, link).await.inspect(|_| self.rename_guard.clear())
     }
 
-    pub async fn rename(&self, from: Name, to: Name, mode: RenameMode, by: Caller) -> Result<()> {
+    pub async fn rename(
+        &self,
+        from: RequestedName,
+        to: RequestedName,
+        mode: RenameMode,
+        by: Caller,
+    ) -> Result<()> {
         self.rename_guard.end_retry(by.thread);
         let is_exchange = matches!(mode, RenameMode::Exchange);
-        let effect = if is_exchange { Effect::Exchange } else { Effect::Move };
+        let fate = if is_exchange { LoanFate::Exchange } else { LoanFate::Move };
         let rename = self.filesystem.rename(from.parent, &from.bytes, to.parent, &to.bytes, mode);
-        self.change_names(&[&from, &to], effect, by, rename).await?;
+        self.change_names(&[&from, &to], fate, by, rename).await?;
         self.directories.rename(from.place, to.place, is_exchange);
         self.rename_guard.clear();
         Ok(())
@@ -72,8 +78,8 @@ impl NameChanges {
 
     async fn change_names<T>(
         &self,
-        names: &[&Name],
-        effect: Effect,
+        names: &[&RequestedName],
+        fate: LoanFate,
         caller: Caller,
         change: impl Future<Output = Result<T>>,
     ) -> Result<T> {
@@ -90,6 +96,6 @@ impl NameChanges {
             }
         }
         let own_change = self.lender.begin_change(names, caller);
-        change.await.inspect(|_| own_change.succeed(effect))
+        change.await.inspect(|_| own_change.succeed(fate))
     }
 }

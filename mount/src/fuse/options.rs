@@ -68,7 +68,7 @@ pub struct MountOptions {
     no_poll: bool,
     access: SessionACL,
     source: Option<String>,
-    cache: Cache,
+    cache: CacheMode,
     buffers_appends: bool,
     timeouts: Timeouts,
     threads: Option<usize>,
@@ -78,7 +78,7 @@ pub struct MountOptions {
 
 /// What is kept under leases.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
-enum Cache {
+enum CacheMode {
     None,
     /// Everything in the mount, and attributes in the kernel.
     Lease,
@@ -148,12 +148,12 @@ impl MountOptions {
     }
 
     pub fn uses_leases(&self) -> bool {
-        self.cache != Cache::None
+        self.cache != CacheMode::None
     }
 
     /// Timeouts that the user has chosen take the place of loans.
     pub(super) fn lends_names(&self) -> bool {
-        self.cache == Cache::Names && self.timeouts == Timeouts::default()
+        self.cache == CacheMode::Names && self.timeouts == Timeouts::default()
     }
 
     pub(super) fn polls(&self) -> bool {
@@ -219,9 +219,9 @@ impl MountOptions {
             ("append", "sync") => self.buffers_appends = false,
             ("append", "buffered") => self.buffers_appends = true,
             ("append", _) => return Err(bad("use append=sync or append=buffered")),
-            ("cache", "lease") => self.cache = Cache::Lease,
-            ("cache", "names") => self.cache = Cache::Names,
-            ("cache", "none") => self.cache = Cache::None,
+            ("cache", "lease") => self.cache = CacheMode::Lease,
+            ("cache", "names") => self.cache = CacheMode::Names,
+            ("cache", "none") => self.cache = CacheMode::None,
             ("cache", _) => return Err(bad("use cache=lease, cache=names or cache=none")),
             ("entry_timeout", value) => self.timeouts.entry = timeout(value)?,
             ("attr_timeout", value) => self.timeouts.attributes = timeout(value)?,

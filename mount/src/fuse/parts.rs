@@ -18,7 +18,7 @@ use super::files::FileAccess;
 use super::getattr::AttributeReads;
 use super::inodes::HeldInodes;
 use super::kernel::Notifications;
-use super::kernel_files::OpenFiles;
+use super::kernel_files::KernelFiles;
 use super::lending::Lender;
 use super::listing::Listings;
 use super::locks::KernelLocks;
@@ -61,7 +61,7 @@ impl MountParts {
         let kernel = Notifications::default();
         let inodes = Arc::<HeldInodes>::default();
         let directories = Arc::<Directories>::default();
-        let open_files = Arc::<OpenFiles>::default();
+        let open_files = Arc::<KernelFiles>::default();
         let rename_guard = Arc::<RenameGuard>::default();
 
         let lender = Arc::new(lender(&filesystem, options, &kernel, &directories, &inodes));
@@ -84,7 +84,8 @@ impl MountParts {
             fs(), lender.clone(), dentries.clone(), directories.clone(), listings.clone(),
             rename_guard,
         ));
-        let locks = KernelLocks::new(fs(), open_files.clone(), pages.clone(), shared_memory.clone());
+        let locks =
+            KernelLocks::new(fs(), open_files.clone(), pages.clone(), shared_memory.clone());
         let changes = Arc::new(FileChanges::new(
             fs(), kernel.clone(), timeouts, options.buffers_appends(), open_files.clone(),
             pages.clone(), shared_memory,

@@ -12,12 +12,12 @@ const WINDOW: Duration = Duration::from_micros(50);
 const MOST_SKIPS: u32 = 256;
 
 /// The lock lets one thread poll at a time.
-pub struct Polling(Option<Mutex<Backoff>>);
+pub struct Polling(Option<Mutex<VainWaits>>);
 
 /// When nothing comes, the caller may be waiting for this very core. So each vain wait in a row
 /// doubles the number of replies after which there is none.
 #[derive(Default)]
-struct Backoff {
+struct VainWaits {
     penalty: u32,
     skips: u32,
 }
@@ -29,8 +29,8 @@ impl Polling {
     }
 
     pub fn await_request(&self, device: &File) {
-        let Some(mut backoff) = self.0.as_ref().and_then(Mutex::try_lock) else { return };
-        backoff.attempt(|| {
+        let Some(mut vain_waits) = self.0.as_ref().and_then(Mutex::try_lock) else { return };
+        vain_waits.attempt(|| {
             let (started, mut device) =
                 (Instant::now(), [PollFd::new(device.as_fd(), PollFlags::POLLIN)]);
             let mut looks = std::iter::repeat_with(|| poll(&mut device, PollTimeout::ZERO))
@@ -40,7 +40,7 @@ impl Polling {
     }
 }
 
-impl Backoff {
+impl VainWaits {
     fn attempt(&mut self, wait: impl FnOnce() -> bool) {
         if self.skips > 0 {
             self.skips -= 1;
@@ -59,11 +59,11 @@ mod tests {
 
     #[test]
     fn vain_waits_become_rare_and_one_success_ends_that() {
-        let mut backoff = Backoff::default();
+        let mut vain_waits = VainWaits::default();
         let mut waits_in = |replies, request_comes| {
             let mut waits = 0;
             for _ in 0..replies {
-                backoff.attempt(|| {
+                vain_waits.attempt(|| {
                     waits += 1;
                     request_comes
                 });

@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::caller::Caller;
-use super::directories::Place;
+use super::directories::DentryPlace;
 
 const REMEMBERED_THREADS: usize = 4096;
 
@@ -19,7 +19,7 @@ pub struct RenameGuard(Mutex<Threads>);
 #[derive(Default)]
 struct Threads {
     /// What each thread's latest lookup found, if that has only one name.
-    latest: FxHashMap<u32, (Ino, Place)>,
+    latest: FxHashMap<u32, (Ino, DentryPlace)>,
     /// Those that are starting a rename again. A second `ESTALE` would reach the program.
     retrying: FxHashSet<u32>,
 }
@@ -30,7 +30,7 @@ impl RenameGuard {
         &self,
         caller: Caller,
         attr: &Attr,
-        place: Place,
+        place: DentryPlace,
         is_lent_elsewhere: bool,
     ) -> bool {
         if caller.thread == 0 || (attr.nlink > 1 && attr.kind != Kind::Directory) {

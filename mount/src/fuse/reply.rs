@@ -13,9 +13,9 @@ use fuser::{
 };
 use tokio::sync::oneshot;
 
-use super::dentries::{Attributes, Entry};
-use super::kernel_files::Opened;
-use super::lookups::Found;
+use super::dentries::{Dentry, TimedAttr};
+use super::kernel_files::OpenedHandle;
+use super::lookups::LookupOutcome;
 use super::parts::MountParts;
 
 /// Inode numbers are never reused, so they need no generation.
@@ -45,7 +45,7 @@ const NO_INODE: FileAttr = FileAttr {
     flags: 0,
 };
 
-pub trait Reply: Send + 'static {
+pub trait KernelReply: Send + 'static {
     type Value: Send;
 
     /// Whether the work runs on after its caller was killed, so that it never stops halfway.
@@ -73,7 +73,7 @@ macro_rules! fail_with_error {
     };
 }
 
-impl Reply for ReplyEmpty {
+impl KernelReply for ReplyEmpty {
     type Value = ();
     fail_with_error!();
 
@@ -82,39 +82,39 @@ impl Reply for ReplyEmpty {
     }
 }
 
-impl Reply for ReplyAttr {
-    type Value = Attributes;
+impl KernelReply for ReplyAttr {
+    type Value = TimedAttr;
     fail_with_error!();
 
-    fn send(self, Attributes { attr, timeout }: Attributes) {
+    fn send(self, TimedAttr { attr, timeout }: TimedAttr) {
         self.attr(&timeout, &file_attr(&attr));
     }
 }
 
-impl Reply for ReplyEntry {
-    type Value = Entry;
+impl KernelReply for ReplyEntry {
+    type Value = Dentry;
     fail_with_error!();
 
-    fn send(self, Entry { attributes, timeout }: Entry) {
+    fn send(self, Dentry { attributes, timeout }: Dentry) {
         let attr = file_attr(&attributes.attr);
         self.entry_with_ttls(&attributes.timeout, &timeout, &attr, GENERATION);
     }
 
-    async fn undo(entry: Entry, mount: &MountParts) {
+    async fn undo(entry: Dentry, mount: &MountParts) {
         mount.dentries.forget(entry.attributes.attr.ino.0, 1);
     }
 }
 
 pub struct LookupReply(pub ReplyEntry);
 
-impl Reply for LookupReply {
-    type Value = Found;
+impl KernelReply for LookupReply {
+    type Value = LookupOutcome;
 
-    fn send(self, found: Found) {
+    fn send(self, found: LookupOutcome) {
         match found {
-            Found::Entry(entry) => self.0.send(entry),
-            Found::Nothing { timeout: Duration::ZERO } => self.fail(Errno::ENOENT),
-            Found::Nothing { timeout } => self.0.entry(&timeout, &NO_INODE, GENERATION),
+            LookupOutcome::Found(entry) => self.0.send(entry),
+            LookupOutcome::Missing { timeout: Duration::ZERO } => self.fail(Errno::ENOENT),
+            LookupOutcome::Missing { timeout } => self.0.entry(&timeout, &NO_INODE, GENERATION),
         }
     }
 
@@ -122,31 +122,31 @@ impl Reply for LookupReply {
         self.0.error(errno);
     }
 
-    async fn undo(found: Found, mount: &MountParts) {
-        if let Found::Entry(entry) = found {
+    async fn undo(found: LookupOutcome, mount: &MountParts) {
+        if let LookupOutcome::Found(entry) = found {
             ReplyEntry::undo(entry, mount).await;
         }
     }
 }
 
-impl Reply for ReplyOpen {
-    type Value = Opened;
+impl KernelReply for ReplyOpen {
+    type Value = OpenedHandle;
     fail_with_error!();
 
-    fn send(self, Opened { handle, flags }: Opened) {
+    fn send(self, OpenedHandle { handle, flags }: OpenedHandle) {
         self.opened(FileHandle(handle.0), flags);
     }
 
-    async fn undo(opened: Opened, mount: &MountParts) {
+    async fn undo(opened: OpenedHandle, mount: &MountParts) {
         mount.files.discard(opened.handle).await;
     }
 }
 
-impl Reply for ReplyCreate {
-    type Value = (Entry, Opened);
+impl KernelReply for ReplyCreate {
+    type Value = (Dentry, OpenedHandle);
     fail_with_error!();
 
-    fn send(self, (Entry { attributes, timeout }, opened): Self::Value) {
+    fn send(self, (Dentry { attributes, timeout }, opened): Self::Value) {
         let timeout = timeout.min(attributes.timeout);
         let handle = FileHandle(opened.handle.0);
         self.created(&timeout, &file_attr(&attributes.attr), GENERATION, handle, opened.flags);
@@ -158,7 +158,7 @@ impl Reply for ReplyCreate {
     }
 }
 
-impl Reply for ReplyData {
+impl KernelReply for ReplyData {
     type Value = Bytes;
     fail_with_error!();
 
@@ -167,7 +167,7 @@ impl Reply for ReplyData {
     }
 }
 
-impl Reply for ReplyWrite {
+impl KernelReply for ReplyWrite {
     type Value = u32;
     fail_with_error!();
 
@@ -176,7 +176,7 @@ impl Reply for ReplyWrite {
     }
 }
 
-impl Reply for ReplyLseek {
+impl KernelReply for ReplyLseek {
     type Value = u64;
     fail_with_error!();
 
@@ -185,7 +185,7 @@ impl Reply for ReplyLseek {
     }
 }
 
-impl Reply for ReplyDirectory {
+impl KernelReply for ReplyDirectory {
     /// Entries, each with the offset of its successor.
     type Value = Vec<(DirEntry, u64)>;
     fail_with_error!();
@@ -200,7 +200,7 @@ impl Reply for ReplyDirectory {
     }
 }
 
-impl Reply for ReplyLock {
+impl KernelReply for ReplyLock {
     /// The lock that is in the way.
     type Value = Option<Lock>;
     fail_with_error!();
@@ -232,7 +232,7 @@ impl LockReply {
     }
 }
 
-impl Reply for LockReply {
+impl KernelReply for LockReply {
     type Value = ();
 
     // Run late, it could change the locks of the next owner with this address. What a dying caller
@@ -252,7 +252,7 @@ impl Reply for LockReply {
     }
 }
 
-impl Reply for ReplyStatfs {
+impl KernelReply for ReplyStatfs {
     type Value = StatFs;
     fail_with_error!();
 
@@ -270,7 +270,7 @@ pub struct BufferReply {
     pub room: u32,
 }
 
-impl Reply for BufferReply {
+impl KernelReply for BufferReply {
     type Value = Bytes;
 
     fn send(self, value: Bytes) {

@@ -4,20 +4,20 @@ use std::sync::Arc;
 
 use fsmeta::Ino;
 
-use super::directories::Place;
+use super::directories::DentryPlace;
 use super::paths::Subject;
 
-pub struct Name {
+pub struct RequestedName {
     /// The directory's inode.
     pub parent: Ino,
     pub bytes: Arc<[u8]>,
-    pub place: Place,
+    pub place: DentryPlace,
 }
 
-impl Name {
+impl RequestedName {
     /// `node` is the id under which the kernel knows the directory `parent`.
     pub fn new(parent: Ino, node: u64, name: &[u8]) -> Self {
-        Self { parent, bytes: name.into(), place: Place::new(node, name) }
+        Self { parent, bytes: name.into(), place: DentryPlace::new(node, name) }
     }
 
     pub fn subject(&self) -> Subject {

@@ -82,7 +82,7 @@ pub fn mount(
     source: &str,
     options: &MountOptions,
     metrics: Metrics,
-) -> Result<Session, MountError> {
+) -> Result<FuseSession, MountError> {
     let explain = |error| MountError::explain(mount_point, &error);
     let mount = Arc::new(MountParts::new(filesystem, mount_point, options, metrics));
     let config = options.kernel_config(source);
@@ -97,17 +97,17 @@ pub fn mount(
     let serve = move || drop(end.send(session.run()));
     std::thread::Builder::new().name("fuse".into()).spawn(serve).map_err(explain)?;
     let chores = tokio::spawn(async move { mount.do_chores().await });
-    Ok(Session { unmounter, ended: Some(ended), chores })
+    Ok(FuseSession { unmounter, ended: Some(ended), chores })
 }
 
 /// A mounted filesystem. Dropping this detaches it.
-pub struct Session {
+pub struct FuseSession {
     unmounter: Option<SessionUnmounter>,
     ended: Option<oneshot::Receiver<io::Result<()>>>,
     chores: JoinHandle<()>,
 }
 
-impl Session {
+impl FuseSession {
     /// Waits until the filesystem has been unmounted, by whomever. Cancel-safe.
     pub async fn ended(&mut self) -> io::Result<()> {
         let Some(ended) = &mut self.ended else { return Ok(()) };
@@ -127,7 +127,7 @@ impl Session {
     }
 }
 
-impl Drop for Session {
+impl Drop for FuseSession {
     fn drop(&mut self) {
         self.chores.abort();
         if let Some(Err(error)) = self.unmounter.as_mut().map(SessionUnmounter::unmount) {

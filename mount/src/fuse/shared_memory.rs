@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
 
 use super::failures::FailureLog;
-use super::kernel_files::OpenFile;
+use super::kernel_files::KernelFile;
 use super::paths::Subject;
 
 /// Every SQLite connection locks this byte of `DATABASE-shm` for as long as it has that mapped.
@@ -21,7 +21,7 @@ const WAL_INDEX_SUFFIX: &[u8] = b"-shm";
 pub struct SharedMemory {
     filesystem: Filesystem,
     failure_log: Arc<FailureLog>,
-    /// The inodes in the kernel's cache that have the name of a WAL index, with their lookup counts.
+    /// The inodes in the kernel's cache that are named like a WAL index, with their lookup counts.
     wal_indexes: Mutex<FxHashMap<Ino, u64>>,
 }
 
@@ -61,7 +61,7 @@ impl SharedMemory {
     }
 
     /// For pages that were written through a mapping.
-    pub async fn warn_of_shared_mapping(&self, file: &OpenFile, handle: Handle) {
+    pub async fn warn_of_shared_mapping(&self, file: &KernelFile, handle: Handle) {
         // No program's lock has this owner, but by a chance of one in 2^64.
         let any = Lock { owner: 0, kind: LockKind::Exclusive, start: 0, end: u64::MAX, pid: 0 };
         let is_locked_here =

@@ -17,17 +17,17 @@ const EXAMINED_THREADS: usize = 64;
 const SHOWN_PROCESSES: usize = 5;
 
 #[derive(Default)]
-pub struct Meter(Mutex<Counts>);
+pub struct WorkloadMeter(Mutex<RequestCounts>);
 
 #[derive(Default)]
-struct Counts {
+struct RequestCounts {
     operations: FxHashMap<&'static str, Tally>,
     threads: FxHashMap<u32, u64>,
 }
 
-impl Meter {
+impl WorkloadMeter {
     pub fn count(&self, operation: &'static str, thread: u32, took: Duration) {
-        let Counts { operations, threads } = &mut *self.0.lock();
+        let RequestCounts { operations, threads } = &mut *self.0.lock();
         operations.entry(operation).or_default().add(took);
         if thread != 0 && (threads.len() < COUNTED_THREADS || threads.contains_key(&thread)) {
             *threads.entry(thread).or_default() += 1;
@@ -39,7 +39,7 @@ impl Meter {
         seconds.set_missed_tick_behavior(MissedTickBehavior::Delay);
         loop {
             seconds.tick().await;
-            let Counts { operations, threads } = std::mem::take(&mut *self.0.lock());
+            let RequestCounts { operations, threads } = std::mem::take(&mut *self.0.lock());
             let operations = operations.into_iter().map(|(name, it)| (name.into(), it)).collect();
             filesystem.show_workload(Workload { operations, processes: processes(threads) });
         }

@@ -19,7 +19,7 @@ const COMMAND_OPTIONS: [&str; 4] = ["secret_file", "timeout", "metrics", "data"]
 /// Mount bizurfs in the background, for mount(8) and fstab
 #[derive(Parser)]
 #[command(name = NAME, version)]
-pub struct Arguments {
+pub struct HelperArguments {
     /// The cluster's nodes as HOST[:PORT],..., or `local` together with the option data=DIR
     source: String,
     /// The mount point
@@ -66,7 +66,7 @@ pub fn normalize(mut words: Vec<OsString>) -> Result<Vec<OsString>, clap::Error>
 }
 
 fn translate(words: Vec<OsString>) -> Result<Vec<OsString>, clap::Error> {
-    let helper = Arguments::try_parse_from(words)?;
+    let helper = HelperArguments::try_parse_from(words)?;
     let mut command = Vec::from(["bizurfs", "mount", "--background"].map(String::from));
     if helper.fake {
         command.push("--check".into());

@@ -28,7 +28,7 @@ const CLAIM_POLL: Duration = Duration::from_millis(10);
 pub struct MountPoint(PathBuf);
 
 /// A lock on the directory beneath a mount, by which others see that its process still runs.
-pub struct Claim {
+pub struct MountPointClaim {
     _directory: File,
 }
 
@@ -63,7 +63,7 @@ impl MountPoint {
     }
 
     /// Checks that a mount may be made here, after clearing away a dead one.
-    pub fn claim(&self) -> Result<Claim> {
+    pub fn claim(&self) -> Result<MountPointClaim> {
         let path = self.path();
         while self.is_mounted()? {
             ensure!(
@@ -89,7 +89,7 @@ impl MountPoint {
         let directory = File::open(path).map_err(|error| unusable(path, &error))?;
         // Where locks do not work, `umount` merely returns a little early.
         let _ = directory.try_lock_shared();
-        Ok(Claim { _directory: directory })
+        Ok(MountPointClaim { _directory: directory })
     }
 
     /// Whether the process of the last mount here ended within `patience`.

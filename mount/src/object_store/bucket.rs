@@ -15,10 +15,10 @@ use object_store::list::{PaginatedListOptions, PaginatedListStore};
 use object_store::path::Path;
 use tokio::runtime::Handle;
 
-use super::failure::Failure;
-use super::lane::Lane;
+use super::failure::S3Failure;
+use super::queue::RequestQueue;
 
-/// Each has a lane of its own: a read must not queue behind uploads, and keys may allow only some.
+/// Each has a queue of its own: a read must not wait behind uploads, and keys may allow only some.
 #[derive(Clone, Copy, PartialEq)]
 enum Access {
     Read,
@@ -26,19 +26,19 @@ enum Access {
     Delete,
 }
 
-pub struct Bucket {
+pub struct S3Bucket {
     s3: AmazonS3,
     prefix: Path,
-    lanes: Arc<[Lane; 3]>,
+    queues: Arc<[RequestQueue; 3]>,
     /// Callers may poll from a thread that has no reactor.
     tasks: Handle,
 }
 
-impl Bucket {
+impl S3Bucket {
     pub fn new(s3: AmazonS3, prefix: Path, url: &str, timeout: Duration, tasks: Handle) -> Self {
-        let lane = |verb| Lane::new(format!("{verb} {url}"), timeout);
-        let lanes = Arc::new(["read from", "write to", "delete from"].map(lane));
-        Self { s3, prefix, lanes, tasks }
+        let queue = |verb| RequestQueue::new(format!("{verb} {url}"), timeout);
+        let queues = Arc::new(["read from", "write to", "delete from"].map(queue));
+        Self { s3, prefix, queues, tasks }
     }
 
     fn request<T, F>(
@@ -49,14 +49,14 @@ impl Bucket {
     ) -> BoxFuture<'static, fsmeta::Result<T>>
     where
         T: Send + 'static,
-        F: Future<Output = Result<T, Failure>> + Send,
+        F: Future<Output = Result<T, S3Failure>> + Send,
     {
         let path: Path = self.prefix.parts().chain(Path::from(name).parts()).collect();
-        let (s3, lanes) = (self.s3.clone(), self.lanes.clone());
+        let (s3, queues) = (self.s3.clone(), self.queues.clone());
         let task = self.tasks.spawn(async move {
             // Whoever deletes tries again later, and has other work to get on with.
             let insists = access != Access::Delete;
-            lanes[access as usize].run(insists, || request(s3.clone(), path.clone())).await
+            queues[access as usize].run(insists, || request(s3.clone(), path.clone())).await
         });
         task.map(|joined| joined.unwrap_or_else(|error| Err(error.to_string())))
             .map(|outcome| outcome.map_err(Error::ObjectStore))
@@ -64,7 +64,7 @@ impl Bucket {
     }
 
     /// A page of names, and the token for the next.
-    async fn page(&self, directory: &str, token: Option<String>) -> fsmeta::Result<Page> {
+    async fn page(&self, directory: &str, token: Option<String>) -> fsmeta::Result<NamesAndToken> {
         let listed = self.request(Access::Read, directory, move |s3, path| {
             let options = PaginatedListOptions { page_token: token.clone(), ..Default::default() };
             async move { Ok(s3.list_paginated(Some(&format!("{path}/")), options).await?) }
@@ -77,9 +77,9 @@ impl Bucket {
     }
 }
 
-type Page = (Vec<String>, Option<String>);
+type NamesAndToken = (Vec<String>, Option<String>);
 
-async fn fetch(s3: AmazonS3, path: Path) -> Result<Option<Bytes>, Failure> {
+async fn fetch(s3: AmazonS3, path: Path) -> Result<Option<Bytes>, S3Failure> {
     match s3.get(&path).await {
         // Nothing that large was put here. Cut short, it fails its checksum.
         Ok(object) if object.meta.size > bizur::limits::BLOB_BYTES as u64 => Ok(Some(Bytes::new())),
@@ -98,17 +98,17 @@ async fn fetch_range(
     s3: AmazonS3,
     path: Path,
     range: Range<u64>,
-) -> Result<Option<Bytes>, Failure> {
+) -> Result<Option<Bytes>, S3Failure> {
     match s3.get_range(&path, range).await {
         Ok(bytes) => Ok(Some(bytes)),
         Err(object_store::Error::NotFound { .. }) => Ok(None),
         Err(error) => {
-            Some(Failure::from(error)).filter(|it| !it.concerns_range()).map_or(Ok(None), Err)
+            Some(S3Failure::from(error)).filter(|it| !it.concerns_range()).map_or(Ok(None), Err)
         }
     }
 }
 
-impl BlobStore for Bucket {
+impl BlobStore for S3Bucket {
     fn put(&self, name: String, contents: Bytes) -> BoxFuture<'_, fsmeta::Result<()>> {
         self.request(Access::Write, &name, move |s3, path| {
             let payload = contents.clone().into();
@@ -150,7 +150,7 @@ impl BlobStore for Bucket {
     }
 
     fn trouble(&self) -> Option<String> {
-        self.lanes.iter().find_map(Lane::trouble)
+        self.queues.iter().find_map(RequestQueue::trouble)
     }
 }
 
@@ -165,7 +165,10 @@ mod tests {
     use super::*;
 
     /// Asks for bytes 1 and 2 of a server that answers with this head and body.
-    async fn range_from(head: &'static str, body: &'static str) -> Result<Option<Bytes>, Failure> {
+    async fn range_from(
+        head: &'static str,
+        body: &'static str,
+    ) -> Result<Option<Bytes>, S3Failure> {
         let server = TcpListener::bind("127.0.0.1:0").unwrap();
         let s3 = AmazonS3Builder::new()
             .with_endpoint(format!("http://{}", server.local_addr().unwrap()))

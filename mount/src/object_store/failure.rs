@@ -10,13 +10,13 @@ const STATUS_MARK: &str = "status code: ";
 const PASSING_CODES: [&str; 3] = ["RequestTimeout", "OperationAborted", "IncompleteBody"];
 
 #[derive(Clone, Debug, PartialEq)]
-pub struct Failure {
+pub struct S3Failure {
     pub cause: String,
     /// Whether the same request may yet succeed.
     pub may_pass: bool,
 }
 
-impl Failure {
+impl S3Failure {
     pub fn silence() -> Self {
         Self { cause: "no answer in time".into(), may_pass: true }
     }
@@ -57,7 +57,7 @@ impl Failure {
     }
 }
 
-impl From<object_store::Error> for Failure {
+impl From<object_store::Error> for S3Failure {
     fn from(error: object_store::Error) -> Self {
         let causes = std::iter::successors(Some(&error as &dyn Error), |&cause| cause.source());
         Self::of_message(&causes.last().map(ToString::to_string).unwrap_or_default())
@@ -79,7 +79,7 @@ mod tests {
         ] {
             let message = format!("Server returned non-2xx {STATUS_MARK}{answer}");
             let cause = format!("it answers {cause}");
-            assert_eq!(Failure::of_message(&message), Failure { cause, may_pass });
+            assert_eq!(S3Failure::of_message(&message), S3Failure { cause, may_pass });
         }
     }
 }

@@ -3,7 +3,7 @@
 mod bucket;
 mod env_file;
 mod failure;
-mod lane;
+mod queue;
 mod read_only;
 mod settings;
 
@@ -15,20 +15,20 @@ use fsmeta::{BlobStore, Error, StoreProvider};
 use object_store::path::Path as Prefix;
 use tokio::runtime::Handle;
 
-use self::bucket::Bucket;
+use self::bucket::S3Bucket;
 pub use self::read_only::read_only;
 use self::settings::Settings;
 use crate::connection::Connection;
 
 /// The option of the commands that may have to reach an object store.
 #[derive(clap::Args)]
-pub struct Keys {
+pub struct S3Keys {
     /// Read an object store's AWS_* variables from this file
     #[arg(long, global = true, value_name = "FILE")]
     env_file: Option<PathBuf>,
 }
 
-impl Keys {
+impl S3Keys {
     pub fn provider(&self, connection: &Connection) -> anyhow::Result<Arc<dyn StoreProvider>> {
         provider(connection, self.env_file.as_deref())
     }
@@ -62,7 +62,7 @@ impl StoreProvider for Provider {
             unusable("expected s3://BUCKET/PREFIX, with no credentials, query or empty part in it")
         })?;
         let s3 = self.settings.client(bucket).map_err(|why| unusable(&why))?;
-        Ok(Arc::new(Bucket::new(s3, prefix, &shown, self.timeout, self.tasks.clone())))
+        Ok(Arc::new(S3Bucket::new(s3, prefix, &shown, self.timeout, self.tasks.clone())))
     }
 }
 

@@ -11,11 +11,11 @@ use prometheus_client::registry::Registry;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::salvage;
-use super::source::Source;
+use super::source::MountSource;
 use crate::connection::{Connection, Peers, is_outage};
 use crate::fuse::{self, MountOptions};
-use crate::metrics::{ClientMetrics, Endpoint};
-use crate::mounting::mount_point::{Claim, MountPoint};
+use crate::metrics::{ClientMetrics, MetricsListener};
+use crate::mounting::mount_point::{MountPoint, MountPointClaim};
 use crate::signals::StopSignals;
 use crate::timers::{CLAIM_KEPT, SHUTDOWN_PATIENCE, SIGN_OFF_PATIENCE};
 use crate::{local, object_store};
@@ -35,7 +35,7 @@ pub struct Backend {
 impl Backend {
     pub async fn open_patiently(
         connection: &Connection,
-        source: &Source,
+        source: &MountSource,
         mount_point: &MountPoint,
         options: &MountOptions,
     ) -> Result<Self> {
@@ -55,17 +55,17 @@ impl Backend {
 
     async fn open(
         connection: &Connection,
-        source: &Source,
+        source: &MountSource,
         mount_point: &MountPoint,
         mount_options: &MountOptions,
     ) -> Result<Self> {
         let mut stores = object_store::provider(connection, mount_options.env_file())?;
         let mut options = connection.filesystem_options();
         options.cache_bytes = if mount_options.uses_leases() { CACHE_BYTES } else { 0 };
-        options.logs_troubles = matches!(source, Source::Cluster(_));
+        options.logs_troubles = matches!(source, MountSource::Cluster(_));
         let (server, client) = match source {
-            Source::Cluster(peers) => (None, connect(connection, peers, options).await?),
-            Source::Local(data) => {
+            MountSource::Cluster(peers) => (None, connect(connection, peers, options).await?),
+            MountSource::Local(data) => {
                 let is_new = !data.read_dir().is_ok_and(|entries| {
                     entries.flatten().any(|entry| entry.file_name() != "lost+found")
                 });
@@ -76,7 +76,7 @@ impl Backend {
                 tracing::info!("no peers: this filesystem is local, and its data is in {data:?}");
                 (Some(server), client)
             }
-            Source::Salvage(data) => {
+            MountSource::Salvage(data) => {
                 stores = object_store::read_only(stores);
                 let (server, client) = salvage::start(data, options).await?;
                 (Some(server), client)
@@ -91,7 +91,7 @@ impl Backend {
         };
         let filesystem = Filesystem::mount(client, options).await;
         let filesystem = filesystem.context("cannot open the filesystem")?;
-        if let Source::Salvage(_) = source {
+        if let MountSource::Salvage(_) = source {
             salvage::mend(&filesystem).await?;
         }
         Ok(Self { filesystem, server })
@@ -101,8 +101,12 @@ impl Backend {
         &self.filesystem
     }
 
-    pub fn register_metrics(&self, endpoint: &Endpoint, registry: &mut Registry) -> fuse::Metrics {
-        if !endpoint.is_on() {
+    pub fn register_metrics(
+        &self,
+        listener: &MetricsListener,
+        registry: &mut Registry,
+    ) -> fuse::Metrics {
+        if !listener.is_on() {
             return fuse::Metrics::default();
         }
         registry.register_collector(Box::new(ClientMetrics(self.filesystem.client().clone())));
@@ -123,7 +127,7 @@ impl Backend {
     }
 
     /// Fails only if writes may be lost. Another signal cuts a wait short.
-    pub async fn close(self, claim: Claim, signals: &mut StopSignals) -> Result<()> {
+    pub async fn close(self, claim: MountPointClaim, signals: &mut StopSignals) -> Result<()> {
         // `umount` waits for the claim: for as long as local data is locked, but not for a cluster
         // that is away.
         let patience = if self.server.is_some() { Duration::MAX } else { CLAIM_KEPT };

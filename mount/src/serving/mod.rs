@@ -8,10 +8,10 @@ use anyhow::{Context, Result};
 use prometheus_client::registry::Registry;
 
 use self::backend::Backend;
-pub use self::source::Source;
+pub use self::source::MountSource;
 use crate::connection::Connection;
 use crate::fuse::{self, MountOptions};
-use crate::metrics::Endpoint;
+use crate::metrics::MetricsListener;
 use crate::mounting::background::WaitingParent;
 use crate::mounting::mount_point::MountPoint;
 use crate::signals::StopSignals;
@@ -19,7 +19,7 @@ use crate::signals::StopSignals;
 /// Mounts, and returns when the mount has ended.
 pub async fn serve(
     connection: &Connection,
-    source: &Source,
+    source: &MountSource,
     mount_point: &MountPoint,
     options: &MountOptions,
     metrics_address: Option<&str>,
@@ -27,7 +27,7 @@ pub async fn serve(
 ) -> Result<()> {
     fuse::require_device()?;
     let claim = mount_point.claim()?;
-    let endpoint = Endpoint::bind(metrics_address).await?;
+    let listener = MetricsListener::bind(metrics_address).await?;
 
     let mut signals = StopSignals::catch()?;
     let opening = Backend::open_patiently(connection, source, mount_point, options);
@@ -36,7 +36,7 @@ pub async fn serve(
     };
     let served = async {
         let mut registry = Registry::with_prefix("bizurfs");
-        let metrics = backend.register_metrics(&endpoint, &mut registry);
+        let metrics = backend.register_metrics(&listener, &mut registry);
         let (filesystem, path) = (backend.filesystem().clone(), mount_point.path());
         let mut session = fuse::mount(filesystem, path, source.name(), options, metrics)?;
         match parent {
@@ -46,7 +46,7 @@ pub async fn serve(
         let ending = tokio::select! {
             ended = session.ended() => ended.context("the kernel's connection failed"),
             failed = backend.local_failure() => failed,
-            () = endpoint.serve(|| backend.render_metrics(&registry)) => Ok(()),
+            () = listener.serve(|| backend.render_metrics(&registry)) => Ok(()),
             () = signals.received() => Ok(()),
         };
         ending.and(session.unmount().await.context("cannot unmount"))

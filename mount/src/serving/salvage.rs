@@ -7,12 +7,12 @@ use bizur::{Client, ClientOptions, Secret, Server};
 use fsmeta::Filesystem;
 
 use crate::local;
-use crate::terminal::{Progress, say};
+use crate::terminal::{ProgressLine, say};
 
 /// Starts a node on the directories, and says what they may lack.
 pub async fn start(data: &[PathBuf], options: ClientOptions) -> Result<(Server, Client)> {
     let secret = Secret::generate();
-    let progress = Progress::new();
+    let progress = ProgressLine::new();
     progress.announce("reading the directories");
     let (data, its_secret) = (data.to_vec(), secret.clone());
     // On another thread, so that Ctrl-C is heard meanwhile.
@@ -29,7 +29,7 @@ pub async fn start(data: &[PathBuf], options: ClientOptions) -> Result<(Server, 
 
 /// Gives a name to whatever has lost its own, in memory, and lists what is plainly missing.
 pub async fn mend(filesystem: &Filesystem) -> Result<()> {
-    let progress = Progress::new();
+    let progress = ProgressLine::new();
     let show = |step: fsmeta::Progress| progress.show(step.phase, step.done, step.total);
     let report = fsmeta::mend_tree(filesystem.client(), &show).await?;
     drop(progress);

@@ -9,13 +9,13 @@ use crate::mounting::helper::LOCAL_SOURCE;
 use crate::mounting::mount_point::MountPoint;
 use crate::{local, paths};
 
-pub enum Source {
+pub enum MountSource {
     Cluster(Peers),
     Local(PathBuf),
     Salvage(Vec<PathBuf>),
 }
 
-impl Source {
+impl MountSource {
     pub fn choose(connection: &Connection, data: Option<PathBuf>, at: &MountPoint) -> Result<Self> {
         let data = match data {
             Some(data) => local::sole_source(connection, data)?,

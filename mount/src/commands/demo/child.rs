@@ -12,14 +12,14 @@ use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
 /// Stops cleanly when it is dropped, and when the demo is killed.
-pub struct Child {
+pub struct DemoProcess {
     pub name: String,
     command: Command,
     process: process::Child,
     log: PathBuf,
 }
 
-impl Child {
+impl DemoProcess {
     pub fn start(name: String, mut command: Command, log: PathBuf) -> io::Result<Self> {
         let output = File::create(&log)?;
         command.stdin(Stdio::null()).stdout(output.try_clone()?).stderr(output);
@@ -69,7 +69,7 @@ impl Child {
     }
 }
 
-impl Drop for Child {
+impl Drop for DemoProcess {
     fn drop(&mut self) {
         self.resume();
         self.signal(Signal::SIGTERM);

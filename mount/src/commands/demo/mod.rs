@@ -12,7 +12,7 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use tokio::time::sleep;
 
-use self::child::Child;
+use self::child::DemoProcess;
 use crate::mounting::mount_point::MountPoint;
 use crate::signals::StopSignals;
 use crate::terminal::say;
@@ -36,8 +36,8 @@ struct Demo {
     program: PathBuf,
     directory: PathBuf,
     peers: String,
-    mounts: Vec<(MountPoint, Child)>,
-    nodes: Vec<Child>,
+    mounts: Vec<(MountPoint, DemoProcess)>,
+    nodes: Vec<DemoProcess>,
 }
 
 pub async fn run(args: Args) -> Result<()> {
@@ -79,7 +79,7 @@ impl Demo {
         say(self.suggestions())?;
         loop {
             sleep(POLL).await;
-            if self.nodes.iter_mut().any(Child::has_ended) {
+            if self.nodes.iter_mut().any(DemoProcess::has_ended) {
                 self.restart_nodes().await?;
             }
         }
@@ -91,7 +91,7 @@ impl Demo {
             let mut command = self.command("node");
             command.args(["--listen", address, "--data"]).arg(self.state(&name));
             let log = self.state(&format!("{name}.log"));
-            self.nodes.push(Child::start(name, command, log)?);
+            self.nodes.push(DemoProcess::start(name, command, log)?);
         }
         Ok(())
     }
@@ -105,9 +105,9 @@ impl Demo {
         let mut command = self.command("mount");
         command.arg(&path);
         let log = self.state(&format!("mount-{name}.log"));
-        let mut mount = Child::start(format!("mount {name}"), command, log)?;
+        let mut mount = DemoProcess::start(format!("mount {name}"), command, log)?;
         while !mount_point.is_mounted()? {
-            self.nodes.iter_mut().try_for_each(Child::ensure_running)?;
+            self.nodes.iter_mut().try_for_each(DemoProcess::ensure_running)?;
             mount.ensure_running()?;
             sleep(POLL).await;
         }
@@ -160,7 +160,7 @@ impl Demo {
 
 impl Drop for Demo {
     fn drop(&mut self) {
-        self.nodes.iter_mut().for_each(Child::resume);
+        self.nodes.iter_mut().for_each(DemoProcess::resume);
         for (mount_point, mount) in self.mounts.drain(..) {
             drop(mount);
             // Only a mount that the user killed is still there.

@@ -29,7 +29,7 @@ pub fn run(program: Command, args: &Args) -> Result<()> {
         fs::create_dir_all(&path).with_context(|| format!("cannot create {path:?}")).map(|()| path)
     };
     write_pages(program.clone(), "1", &directory("man/man1")?)?;
-    write_pages(helper::Arguments::command(), "8", &directory("man/man8")?)?;
+    write_pages(helper::HelperArguments::command(), "8", &directory("man/man8")?)?;
     for (shell, place, name) in COMPLETIONS {
         let mut file = File::create(directory(place)?.join(name))?;
         clap_complete::generate(shell, &mut program.clone(), "bizurfs", &mut file);

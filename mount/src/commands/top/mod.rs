@@ -11,7 +11,7 @@ use bizur::Client;
 use tokio::time::sleep;
 
 use self::screen::Screen;
-use self::view::{Sample, View};
+use self::view::{StatusSample, TopView};
 use crate::connection::Connection;
 use crate::health::mount_list::MountList;
 use crate::signals::StopSignals;
@@ -44,20 +44,24 @@ pub async fn run(connection: &Connection, args: Args) -> Result<()> {
     signals.interrupt(watching).await.unwrap_or(Ok(()))
 }
 
-async fn watch(client: &Client, count: u64, show: impl Fn(View) -> io::Result<()>) -> Result<()> {
-    let mut earlier = Sample { status: client.status().await?, taken_at: Instant::now() };
+async fn watch(
+    client: &Client,
+    count: u64,
+    show: impl Fn(TopView) -> io::Result<()>,
+) -> Result<()> {
+    let mut earlier = StatusSample { status: client.status().await?, taken_at: Instant::now() };
     for _ in 0..count {
         sleep(INTERVAL.saturating_sub(earlier.taken_at.elapsed())).await;
         match client.status().await {
             Ok(status) => {
-                let sample = Sample { status, taken_at: Instant::now() };
+                let sample = StatusSample { status, taken_at: Instant::now() };
                 let reading = MountList::read(client, &sample.status);
                 let mounts = tokio::time::timeout(MOUNTS_PATIENCE, reading).await.ok().flatten();
-                show(View::new(&earlier, &sample, mounts.as_ref()))?;
+                show(TopView::new(&earlier, &sample, mounts.as_ref()))?;
                 earlier = sample;
             }
             Err(error) => {
-                show(View { headline: error.to_string(), ..View::default() })?;
+                show(TopView { headline: error.to_string(), ..TopView::default() })?;
                 sleep(INTERVAL).await;
             }
         }

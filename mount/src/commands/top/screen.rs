@@ -11,21 +11,21 @@ use ratatui::text::{Line, Text};
 use ratatui::widgets::{Paragraph, Wrap};
 use ratatui::{DefaultTerminal, Frame};
 
-use super::view::View;
+use super::view::TopView;
 
 const KEY_INTERVAL: Duration = Duration::from_millis(50);
 
 /// Gives the terminal back when dropped.
-pub struct Screen(RefCell<(DefaultTerminal, View)>);
+pub struct Screen(RefCell<(DefaultTerminal, TopView)>);
 
 impl Screen {
     pub fn open() -> io::Result<Self> {
-        let view = View { headline: "Measuring".into(), ..View::default() };
+        let view = TopView { headline: "Measuring".into(), ..TopView::default() };
         let screen = Self(RefCell::new((ratatui::try_init()?, view)));
         screen.redraw().map(|()| screen)
     }
 
-    pub fn show(&self, view: View) -> io::Result<()> {
+    pub fn show(&self, view: TopView) -> io::Result<()> {
         self.0.borrow_mut().1 = view;
         self.redraw()
     }
@@ -58,7 +58,7 @@ impl Drop for Screen {
     }
 }
 
-fn draw(frame: &mut Frame, view: &View) {
+fn draw(frame: &mut Frame, view: &TopView) {
     let width = usize::from(frame.area().width).max(1);
     let mut top = Text::from(Line::from_iter([view.headline.as_str().bold(), "  (q quits)".dim()]));
     top.extend(view.findings.iter().map(|finding| Line::from(finding.as_str()).yellow()));

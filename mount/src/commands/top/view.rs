@@ -12,21 +12,21 @@ use crate::health::mount_list::{MountList, hexadecimal, name_of};
 use crate::health::report;
 use crate::terminal::{escape, table};
 
-pub struct Sample {
+pub struct StatusSample {
     pub status: ClusterStatus,
     pub taken_at: Instant,
 }
 
 #[derive(Default)]
-pub struct View {
+pub struct TopView {
     pub headline: String,
     pub findings: Vec<String>,
     /// Each has a heading in its first line.
     pub tables: Vec<String>,
 }
 
-impl View {
-    pub fn new(earlier: &Sample, sample: &Sample, mounts: Option<&MountList>) -> Self {
+impl TopView {
+    pub fn new(earlier: &StatusSample, sample: &StatusSample, mounts: Option<&MountList>) -> Self {
         let status = &sample.status;
         let health = if report::is_healthy(status, mounts) { "healthy" } else { "NOT healthy" };
         let running = Vec::from_iter(mounts.into_iter().flat_map(MountList::running));
@@ -52,7 +52,7 @@ fn titled<const N: usize>(
     table(&Vec::from_iter([heading.map(String::from)].into_iter().chain(rows)))
 }
 
-fn nodes(earlier: &Sample, sample: &Sample) -> String {
+fn nodes(earlier: &StatusSample, sample: &StatusSample) -> String {
     let seconds = (sample.taken_at - earlier.taken_at).as_secs_f64();
     let rate = |count: u64| (count as f64 / seconds).round() as u64;
     let figures = |before: Activity, now: Activity| {

@@ -6,7 +6,7 @@ use std::time::Instant;
 use fsmeta::{Ino, Stamp};
 
 use super::own_changes::Unsettled;
-use super::{Bytes, Directory, NameCache, Table};
+use super::{DirectoryLoans, NameBytes, NameCache, NameLoans};
 use crate::timers::{LOAN_SLACK, LOANS_RUN_OUT, RETENTION, WAKING};
 
 /// A state of a directory. Under one tenure only we have changed it, and under one stamp nobody.
@@ -25,13 +25,13 @@ impl Edition {
 
 /// Loans to be compared with the truth.
 pub struct Audit {
-    pub loans: Vec<(Bytes, Option<Ino>)>,
+    pub loans: Vec<(NameBytes, Option<Ino>)>,
     edition: Edition,
     revision: u64,
 }
 
 /// A repair that a gate has to wait for.
-pub struct Due {
+pub struct DueRepair {
     pub since: Instant,
     /// If all that is left is for the kernel to take in our reply to a change: when the loans of the
     /// old names run out.
@@ -40,7 +40,7 @@ pub struct Due {
     pub turn: Arc<tokio::sync::Mutex<()>>,
 }
 
-impl Due {
+impl DueRepair {
     /// When to let an asker pass without the repair, whose lock it may be holding itself.
     pub(super) fn end_of_wait(&self, only_looks: Option<bool>) -> Instant {
         match (only_looks, self.answered) {
@@ -56,24 +56,24 @@ impl Due {
 
 /// What the kernel has to do. Each of these waits for the directory's lock.
 #[derive(Default)]
-pub struct Repair {
-    pub wrong: Vec<(Bytes, Option<Ino>)>,
+pub struct NameRepair {
+    pub wrong: Vec<(NameBytes, Option<Ino>)>,
     pub missed: Vec<Ino>,
     unsettled: Option<Unsettled>,
 }
 
-impl Repair {
+impl NameRepair {
     /// Invalidating a name waits for the lock anyway.
     pub fn needs_only_the_lock(&self) -> bool {
         self.wrong.is_empty() && (self.unsettled.is_some() || !self.missed.is_empty())
     }
 }
 
-impl Directory {
+impl DirectoryLoans {
     fn with_targets<'a>(
         &self,
-        names: impl Iterator<Item = &'a Bytes>,
-    ) -> Vec<(Bytes, Option<Ino>)> {
+        names: impl Iterator<Item = &'a NameBytes>,
+    ) -> Vec<(NameBytes, Option<Ino>)> {
         names.filter_map(|name| Some((name.clone(), self.loans.get(name)?.target))).collect()
     }
 
@@ -131,7 +131,7 @@ impl NameCache {
         true
     }
 
-    pub(super) fn due_repair(&self, node: u64, asker: u32) -> Option<Due> {
+    pub(super) fn due_repair(&self, node: u64, asker: u32) -> Option<DueRepair> {
         let mut table = self.0.lock();
         let directory = table.directories.get_mut(&node)?;
         // A thread that asks again has taken in the reply to its change.
@@ -141,19 +141,19 @@ impl NameCache {
             && directory.wrong.is_empty()
             && directory.missed.is_empty();
         let answered = directory.unsettled.filter(|_| is_answered).map(|it| it.lent_until);
-        Some(Due { since: directory.closed_at?, answered, turn: directory.repair.clone() })
+        Some(DueRepair { since: directory.closed_at?, answered, turn: directory.repair.clone() })
     }
 
-    pub(super) fn begin_repair(&self, node: u64) -> Repair {
+    pub(super) fn begin_repair(&self, node: u64) -> NameRepair {
         let table = self.0.lock();
-        table.directories.get(&node).map_or_else(Repair::default, |directory| {
+        table.directories.get(&node).map_or_else(NameRepair::default, |directory| {
             let wrong = directory.with_targets(directory.wrong.iter());
-            Repair { wrong, missed: directory.missed.clone(), unsettled: directory.unsettled }
+            NameRepair { wrong, missed: directory.missed.clone(), unsettled: directory.unsettled }
         })
     }
 
-    pub(super) fn end_repair(&self, node: u64, repair: Repair) {
-        let Table { directories, counts } = &mut *self.0.lock();
+    pub(super) fn end_repair(&self, node: u64, repair: NameRepair) {
+        let NameLoans { directories, counts } = &mut *self.0.lock();
         let Some(directory) = directories.get_mut(&node) else { return };
         for (name, target) in &repair.wrong {
             let is_unchanged = directory.loans.get(name).is_some_and(|it| it.target == *target);

@@ -10,7 +10,7 @@ use futures_util::FutureExt;
 use tokio::time::{sleep, timeout};
 
 use super::NameCache;
-use super::audit::{Due, Edition};
+use super::audit::{DueRepair, Edition};
 use crate::fuse::caller::Caller;
 use crate::fuse::directories::Directories;
 use crate::fuse::inodes::HeldInodes;
@@ -71,7 +71,9 @@ impl NameGates {
     }
 
     async fn await_repair(self: &Arc<Self>, node: u64, asker: Caller) {
-        let Some(Due { turn, .. }) = self.names.due_repair(node, asker.thread) else { return };
+        let Some(DueRepair { turn, .. }) = self.names.due_repair(node, asker.thread) else {
+            return;
+        };
         let only_looks = only_looks(asker).await;
         let mut repaired = pin!(self.repair_in_turn(node, turn));
         while let Some(due) = self.names.due_repair(node, asker.thread) {

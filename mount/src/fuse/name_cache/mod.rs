@@ -25,7 +25,7 @@ use rustc_hash::{FxHashMap, FxHashSet};
 use self::audit::Edition;
 pub use self::gate::NameGates;
 use self::own_changes::{Changer, Unsettled};
-pub use self::own_changes::{Effect, OwnChange};
+pub use self::own_changes::{LoanFate, OwnChange};
 use crate::timers::{LONGEST_LOAN, QUIET_PER_LOAN, RETENTION, SHORTEST_LOAN};
 
 const SWEEP_INTERVAL: Duration = Duration::from_secs(1);
@@ -34,32 +34,32 @@ const MOST_LOANS: usize = 1 << 16;
 /// Every change by another mount has all of them read again.
 const MOST_LOANS_PER_DIRECTORY: usize = 4096;
 
-type Bytes = Arc<[u8]>;
+type NameBytes = Arc<[u8]>;
 
 #[derive(Default)]
-pub struct NameCache(Mutex<Table>);
+pub struct NameCache(Mutex<NameLoans>);
 
 #[derive(Default)]
-struct Table {
+struct NameLoans {
     /// By node id.
-    directories: FxHashMap<u64, Directory>,
-    counts: Counts,
+    directories: FxHashMap<u64, DirectoryLoans>,
+    counts: LoanCounts,
 }
 
 /// The loans of each inode and of "not found", and their sum.
 #[derive(Default)]
-struct Counts {
+struct LoanCounts {
     by_target: FxHashMap<Option<Ino>, usize>,
     total: usize,
 }
 
 #[derive(Default)]
-struct Directory {
-    loans: FxHashMap<Bytes, Loan>,
+struct DirectoryLoans {
+    loans: FxHashMap<NameBytes, NameLoan>,
     /// When all loans were last known to be right, but for the next two sets.
     audited: Edition,
-    doubtful: FxHashSet<Bytes>,
-    wrong: FxHashSet<Bytes>,
+    doubtful: FxHashSet<NameBytes>,
+    wrong: FxHashSet<NameBytes>,
     /// Inodes whose attributes could not be taken back, since a lookup had yet to install them.
     missed: Vec<Ino>,
     changers: Vec<Changer>,
@@ -73,7 +73,7 @@ struct Directory {
 }
 
 #[derive(Clone, Copy)]
-struct Loan {
+struct NameLoan {
     target: Option<Ino>,
     forget_at: Instant,
 }
@@ -81,7 +81,7 @@ struct Loan {
 /// What a lookup found under a lease.
 pub struct Finding<'a> {
     pub parent: u64,
-    pub name: &'a Bytes,
+    pub name: &'a NameBytes,
     pub target: Option<Ino>,
     /// The lease, as it was before the read.
     pub tenure: u64,
@@ -94,7 +94,7 @@ impl NameCache {
     /// Records a loan, and returns for how long the kernel may have it.
     pub fn lend(&self, finding: Finding, now: Instant) -> Duration {
         let Finding { parent, name, target, tenure, asked, recalled_at } = finding;
-        let Table { directories, counts } = &mut *self.0.lock();
+        let NameLoans { directories, counts } = &mut *self.0.lock();
         let changed_at = directories.get(&parent).and_then(|it| it.changed_at).max(recalled_at);
         let quiet = changed_at.map_or(Duration::MAX, |at| asked.saturating_duration_since(at));
         let timeout = LONGEST_LOAN.min(quiet / QUIET_PER_LOAN);
@@ -114,26 +114,26 @@ impl NameCache {
         if directory.loans.is_empty() {
             directory.audited = Edition { tenure: Some(tenure), stamp: None };
         }
-        directory.put(counts, name, Loan { target, forget_at: now + timeout + RETENTION });
+        directory.put(counts, name, NameLoan { target, forget_at: now + timeout + RETENTION });
         timeout
     }
 
     /// The kernel moves a directory's one dentry to wherever a lookup finds it, and an older reply
     /// may yet give that dentry a timeout. The gate has to be shut after this.
-    pub fn note_move(&self, parent: u64, name: &Bytes, moved: Ino, now: Instant) {
-        let Table { directories, counts } = &mut *self.0.lock();
+    pub fn note_move(&self, parent: u64, name: &NameBytes, moved: Ino, now: Instant) {
+        let NameLoans { directories, counts } = &mut *self.0.lock();
         let target = Some(moved);
         let directory = directories.entry(parent).or_default();
         if directory.loans.get(name).is_some_and(|loan| loan.target != target) {
             directory.condemn(name, now);
         }
-        directory.put(counts, name, Loan { target, forget_at: now + LONGEST_LOAN + RETENTION });
+        directory.put(counts, name, NameLoan { target, forget_at: now + LONGEST_LOAN + RETENTION });
         directory.doubt(name);
     }
 
     /// Returns whether the gate has to be shut.
     pub fn note_missed(&self, parent: u64, ino: Ino, now: Instant) -> bool {
-        let Table { directories, counts } = &mut *self.0.lock();
+        let NameLoans { directories, counts } = &mut *self.0.lock();
         // Unless its name is lent, the next lookup brings new attributes.
         let is_lent = counts.by_target.contains_key(&Some(ino));
         let Some(directory) = directories.get_mut(&parent).filter(|_| is_lent) else {
@@ -163,7 +163,7 @@ impl NameCache {
     }
 
     fn sweep(&self, now: Instant) {
-        let Table { directories, counts } = &mut *self.0.lock();
+        let NameLoans { directories, counts } = &mut *self.0.lock();
         directories.retain(|_, directory| {
             let ended = directory.loans.iter().filter(|(_, loan)| loan.forget_at <= now);
             for name in Vec::from_iter(ended.map(|(name, _)| name.clone())) {
@@ -179,19 +179,19 @@ impl NameCache {
     }
 }
 
-impl Table {
-    fn loan(&self, parent: u64, name: &[u8]) -> Option<&Loan> {
+impl NameLoans {
+    fn loan(&self, parent: u64, name: &[u8]) -> Option<&NameLoan> {
         self.directories.get(&parent)?.loans.get(name)
     }
 }
 
-impl Counts {
-    fn add(&mut self, loan: Loan) {
+impl LoanCounts {
+    fn add(&mut self, loan: NameLoan) {
         *self.by_target.entry(loan.target).or_default() += 1;
         self.total += 1;
     }
 
-    fn remove(&mut self, loan: Loan) {
+    fn remove(&mut self, loan: NameLoan) {
         match self.by_target.entry(loan.target) {
             Entry::Occupied(mut count) if *count.get() > 1 => *count.get_mut() -= 1,
             Entry::Occupied(count) => _ = count.remove(),
@@ -201,8 +201,8 @@ impl Counts {
     }
 }
 
-impl Directory {
-    fn put(&mut self, counts: &mut Counts, name: &Bytes, mut loan: Loan) {
+impl DirectoryLoans {
+    fn put(&mut self, counts: &mut LoanCounts, name: &NameBytes, mut loan: NameLoan) {
         if let Some(old) = self.loans.get(name) {
             loan.forget_at = loan.forget_at.max(old.forget_at);
             counts.remove(*old);
@@ -211,20 +211,20 @@ impl Directory {
         self.loans.insert(name.clone(), loan);
     }
 
-    fn take(&mut self, counts: &mut Counts, name: &[u8]) -> Option<Loan> {
+    fn take(&mut self, counts: &mut LoanCounts, name: &[u8]) -> Option<NameLoan> {
         self.doubtful.remove(name);
         self.wrong.remove(name);
         self.loans.remove(name).inspect(|loan| counts.remove(*loan))
     }
 
-    fn doubt(&mut self, name: &Bytes) {
+    fn doubt(&mut self, name: &NameBytes) {
         if self.loans.contains_key(name) {
             self.doubtful.insert(name.clone());
             self.revision += 1;
         }
     }
 
-    fn condemn(&mut self, name: &Bytes, now: Instant) {
+    fn condemn(&mut self, name: &NameBytes, now: Instant) {
         if self.wrong.insert(name.clone()) {
             self.closed_at = Some(now);
         }

@@ -2,13 +2,13 @@
 
 use std::time::Instant;
 
-use super::{Bytes, NameCache, Table};
-use crate::fuse::requested_name::Name;
+use super::{NameBytes, NameCache, NameLoans};
+use crate::fuse::requested_name::RequestedName;
 use crate::timers::RETENTION;
 
 /// What the kernel does with a change's names when it hears of its success.
 #[derive(Clone, Copy)]
-pub enum Effect {
+pub enum LoanFate {
     /// They lose their timeouts.
     Renew,
     /// The first takes its timeout to the second.
@@ -36,12 +36,12 @@ pub struct OwnChange<'a> {
     cache: &'a NameCache,
     thread: u32,
     /// The request's names, then the same in each directory that it reached through an alias.
-    places: Vec<(u64, &'a Bytes)>,
+    places: Vec<(u64, &'a NameBytes)>,
     is_lent: bool,
 }
 
 impl NameCache {
-    pub fn begin_change<'a>(&'a self, names: &[&'a Name], thread: u32) -> OwnChange<'a> {
+    pub fn begin_change<'a>(&'a self, names: &[&'a RequestedName], thread: u32) -> OwnChange<'a> {
         let aliased = names.iter().filter(|name| name.place.parent != name.parent.0);
         let places = names.iter().map(|name| (name.place.parent, &name.bytes));
         let places = Vec::from_iter(places.chain(aliased.map(|it| (it.parent.0, &it.bytes))));
@@ -85,8 +85,8 @@ impl OwnChange<'_> {
     }
 
     /// Call it before the reply. After a failure the loans stay, and the next audit judges them.
-    pub fn succeed(self, effect: Effect) {
-        let Table { directories, counts } = &mut *self.cache.0.lock();
+    pub fn succeed(self, fate: LoanFate) {
+        let NameLoans { directories, counts } = &mut *self.cache.0.lock();
         let is_abandoned = |it: &Changer| it.thread == self.thread && it.is_abandoned;
         let directory = self.places.first().and_then(|(node, _)| directories.get(node));
         if !self.is_lent || directory.is_some_and(|it| it.changers.iter().any(is_abandoned)) {
@@ -96,10 +96,10 @@ impl OwnChange<'_> {
             let (node, name) = self.places.get(index)?;
             directories.get_mut(node)?.take(counts, name)
         };
-        let moved = match effect {
-            Effect::Renew => [take(0).and(None), None],
-            Effect::Move => [take(1).and(None), take(0)],
-            Effect::Exchange => [take(1), take(0)],
+        let moved = match fate {
+            LoanFate::Renew => [take(0).and(None), None],
+            LoanFate::Move => [take(1).and(None), take(0)],
+            LoanFate::Exchange => [take(1), take(0)],
         };
         for ((node, name), loan) in self.places.iter().zip(moved) {
             if let (Some(directory), Some(loan)) = (directories.get_mut(node), loan) {

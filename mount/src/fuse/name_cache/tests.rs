@@ -1,7 +1,7 @@
 //! The rules whose races a test cannot force on a real kernel.
 
 use super::*;
-use crate::fuse::requested_name::Name;
+use crate::fuse::requested_name::RequestedName;
 
 const HERE: u64 = 7;
 const THERE: u64 = 8;
@@ -12,16 +12,21 @@ const LATER: Edition = Edition { tenure: Some(2), stamp: None };
 const CHANGER: u32 = 5;
 const READER: u32 = 6;
 
-fn name(parent: u64, text: &str) -> Name {
-    Name::new(Ino(parent), parent, text.as_bytes())
+fn name(parent: u64, text: &str) -> RequestedName {
+    RequestedName::new(Ino(parent), parent, text.as_bytes())
 }
 
-fn lend_at(cache: &NameCache, name: &Name, target: Option<Ino>, asked: Instant) -> Duration {
+fn lend_at(
+    cache: &NameCache,
+    name: &RequestedName,
+    target: Option<Ino>,
+    asked: Instant,
+) -> Duration {
     let (parent, name) = (name.place.parent, &name.bytes);
     cache.lend(Finding { parent, name, target, tenure: 1, asked, recalled_at: None }, asked)
 }
 
-fn lend(cache: &NameCache, name: &Name, target: Option<Ino>) -> bool {
+fn lend(cache: &NameCache, name: &RequestedName, target: Option<Ino>) -> bool {
     !lend_at(cache, name, target, Instant::now() + RETENTION).is_zero()
 }
 
@@ -61,7 +66,7 @@ fn nothing_is_lent_during_a_change_or_from_a_read_that_it_overtook() {
     let (cache, name, asked) = (NameCache::default(), name(HERE, "name"), Instant::now());
     let change = cache.begin_change(&[&name], CHANGER);
     assert!(!lend(&cache, &name, FILE));
-    change.succeed(Effect::Renew);
+    change.succeed(LoanFate::Renew);
     assert_eq!(lend_at(&cache, &name, FILE, asked), Duration::ZERO);
     assert_eq!(lend_at(&cache, &name, None, asked + RETENTION), LONGEST_LOAN);
 }
@@ -74,7 +79,7 @@ fn others_wait_until_the_kernel_has_taken_in_a_change_to_a_lent_name() {
     assert!(change.gates().eq([HERE]));
     assert!(cache.due_repair(HERE, READER).unwrap().answered.is_none());
     assert!(cache.change_under_way(HERE).is_some());
-    change.succeed(Effect::Renew);
+    change.succeed(LoanFate::Renew);
     assert!(
         cache.due_repair(HERE, READER).unwrap().answered.is_some() && !cache.is_open(HERE, FIRST)
     );
@@ -86,7 +91,7 @@ fn others_wait_until_the_kernel_has_taken_in_a_change_to_a_lent_name() {
 fn an_unknown_caller_passes_an_unsettled_change_only_when_its_loans_have_run_out() {
     let (cache, name, asked) = (NameCache::default(), name(HERE, "name"), Instant::now());
     let lent_until = asked + lend_at(&cache, &name, FILE, asked);
-    cache.begin_change(&[&name], CHANGER).succeed(Effect::Renew);
+    cache.begin_change(&[&name], CHANGER).succeed(LoanFate::Renew);
     let due = cache.due_repair(HERE, READER).unwrap();
     assert!(due.end_of_wait(None) > lent_until && due.end_of_wait(Some(true)) > lent_until);
 }
@@ -97,7 +102,7 @@ fn a_rename_carries_its_loan_along_even_if_that_was_wrong() {
         let (cache, from, to) = (NameCache::default(), name(HERE, "from"), name(THERE, "to"));
         lend(&cache, &from, FILE);
         lend(&cache, &to, None);
-        cache.begin_change(&[&from, &to], CHANGER).succeed(Effect::Move);
+        cache.begin_change(&[&from, &to], CHANGER).succeed(LoanFate::Move);
         assert!(!cache.is_lent_elsewhere(FILE.unwrap(), THERE, b"to"));
         assert_eq!(pass(&cache, THERE, FIRST, truth), dropped);
     }
@@ -110,16 +115,16 @@ fn a_change_that_the_kernel_never_hears_of_is_repaired_like_another_mounts() {
     let change = cache.begin_change(&[&name], CHANGER);
     cache.abandon(CHANGER);
     assert!(pass(&cache, HERE, FIRST, None).is_empty() && !cache.is_open(HERE, FIRST));
-    change.succeed(Effect::Renew);
+    change.succeed(LoanFate::Renew);
     assert_eq!(pass(&cache, HERE, FIRST, FILE), ["name"]);
 }
 
 #[test]
 fn a_change_through_an_alias_is_repaired_in_the_original() {
     let (cache, original) = (NameCache::default(), name(HERE, "name"));
-    let aliased = Name { parent: Ino(HERE), ..name(1 << 63, "name") };
+    let aliased = RequestedName { parent: Ino(HERE), ..name(1 << 63, "name") };
     lend(&cache, &original, FILE);
-    cache.begin_change(&[&aliased], CHANGER).succeed(Effect::Renew);
+    cache.begin_change(&[&aliased], CHANGER).succeed(LoanFate::Renew);
     assert_eq!(pass(&cache, HERE, FIRST, None), ["name"]);
 }
 
@@ -163,6 +168,6 @@ fn the_table_is_bounded_and_keeps_a_loan_well_past_its_end() {
     cache.sweep(now + RETENTION);
     assert_eq!(cache.0.lock().counts.total, MOST_LOANS);
     cache.sweep(now + RETENTION + LONGEST_LOAN);
-    let Table { directories, counts } = &*cache.0.lock();
+    let NameLoans { directories, counts } = &*cache.0.lock();
     assert!(directories.is_empty() && counts.by_target.is_empty() && counts.total == 0);
 }

@@ -66,16 +66,16 @@ fn simulate(test: impl Future<Output = ()>) {
     }
 }
 
-fn lane() -> Lane {
-    Lane::new("write".into(), TIMEOUT)
+fn queue() -> RequestQueue {
+    RequestQueue::new("write".into(), TIMEOUT)
 }
 
-fn failure(may_pass: bool) -> Failure {
-    Failure { cause: "busy".into(), may_pass }
+fn failure(may_pass: bool) -> S3Failure {
+    S3Failure { cause: "busy".into(), may_pass }
 }
 
 /// Sends `count` requests at once over a link that they share, on which one alone takes `each`.
-async fn transfer(lane: &Lane, count: usize, each: Duration) {
+async fn transfer(queue: &RequestQueue, count: usize, each: Duration) {
     let link = tokio::sync::Mutex::new(());
     let request = async || {
         for _ in 0..each.div_duration_f64(STEP) as u32 {
@@ -84,32 +84,32 @@ async fn transfer(lane: &Lane, count: usize, each: Duration) {
         }
         Ok(())
     };
-    let outcomes = join_all((0..count).map(|_| lane.run(true, request))).await;
+    let outcomes = join_all((0..count).map(|_| queue.run(true, request))).await;
     assert_eq!(outcomes, vec![Ok(()); count]);
 }
 
 #[test]
 fn an_outage_shorter_than_the_timeout_is_reported_and_waited_out() {
     simulate(async {
-        let (lane, began_at) = (lane(), Instant::now());
+        let (queue, began_at) = (queue(), Instant::now());
         let is_over = || began_at.elapsed() > Duration::from_secs(27);
         let request = async || if is_over() { Ok(()) } else { Err(failure(true)) };
         let watch = async {
             sleep(Duration::from_secs(3)).await;
-            lane.trouble()
+            queue.trouble()
         };
-        let requests = join_all((0..100).map(|_| lane.run(true, request)));
+        let requests = join_all((0..100).map(|_| queue.run(true, request)));
         let (outcomes, trouble) = tokio::join!(requests, watch);
         assert_eq!(outcomes, vec![Ok(()); 100]);
-        assert_eq!((trouble.as_deref(), lane.trouble()), (Some("cannot write: busy"), None));
+        assert_eq!((trouble.as_deref(), queue.trouble()), (Some("cannot write: busy"), None));
     });
 }
 
 #[test]
 fn a_silent_store_fails_the_whole_queue_after_one_timeout() {
     simulate(async {
-        let (lane, began_at) = (lane(), Instant::now());
-        let requests = (0..100).map(|_| lane.run(true, std::future::pending::<Result<(), _>>));
+        let (queue, began_at) = (queue(), Instant::now());
+        let requests = (0..100).map(|_| queue.run(true, std::future::pending::<Result<(), _>>));
         let complaint = Err("cannot write: no answer in time".into());
         assert_eq!(join_all(requests).await, vec![complaint; 100]);
         assert_eq!(began_at.elapsed().as_secs(), TIMEOUT.as_secs());
@@ -119,12 +119,12 @@ fn a_silent_store_fails_the_whole_queue_after_one_timeout() {
 #[test]
 fn a_refusal_is_final_and_a_lost_connection_is_not() {
     simulate(async {
-        let (lane, attempts) = (lane(), Cell::new(0));
+        let (queue, attempts) = (queue(), Cell::new(0));
         let request = async || match attempts.replace(attempts.get() + 1) {
             0 => std::future::pending().await,
             _ => Err::<(), _>(failure(false)),
         };
-        assert_eq!(lane.run(true, request).await, Err("cannot write: busy".into()));
+        assert_eq!(queue.run(true, request).await, Err("cannot write: busy".into()));
         assert_eq!(attempts.get(), 2);
     });
 }
@@ -132,14 +132,14 @@ fn a_refusal_is_final_and_a_lost_connection_is_not() {
 #[test]
 fn one_request_that_always_fails_ends_although_others_succeed() {
     simulate(async {
-        let lane = lane();
+        let queue = queue();
         let others = async {
             loop {
-                transfer(&lane, 2, Duration::from_secs(1)).await;
+                transfer(&queue, 2, Duration::from_secs(1)).await;
             }
         };
         tokio::select! {
-            outcome = lane.run(true, async || Err::<(), _>(failure(true))) => outcome.unwrap_err(),
+            outcome = queue.run(true, async || Err::<(), _>(failure(true))) => outcome.unwrap_err(),
             never = others => never,
         };
     });
@@ -148,15 +148,15 @@ fn one_request_that_always_fails_ends_although_others_succeed() {
 #[test]
 fn the_window_follows_a_link_whose_speed_changes() {
     simulate(async {
-        let lane = lane();
+        let queue = queue();
         for (each_millis, windows) in [(840, 1..=5), (10, 64..=64), (840, 1..=5), (14_000, 1..=1)] {
             transfer(
-                &lane,
+                &queue,
                 if each_millis > 1000 { 20 } else { 200 },
                 Duration::from_millis(each_millis),
             )
             .await;
-            let window = lane.state.lock().window;
+            let window = queue.state.lock().window;
             assert!(windows.contains(&window), "{window} at {each_millis} ms");
         }
     });

@@ -16,7 +16,7 @@ use tokio::time::{Instant, sleep};
 
 #[cfg(test)]
 use self::tests::{Instant, sleep};
-use super::failure::Failure;
+use super::failure::S3Failure;
 
 const FIRST_WINDOW: usize = 4;
 const WIDEST_WINDOW: usize = 64;
@@ -27,41 +27,42 @@ const HICCUP: Duration = Duration::from_secs(1);
 /// Silence is counted in steps, so that a pause of this process counts as only one.
 const SILENCE_STEPS: u32 = 32;
 
-pub struct Lane {
+pub struct RequestQueue {
     /// Such as "write to s3://bucket".
     purpose: String,
     timeout: Duration,
-    slots: Semaphore,
-    state: Mutex<State>,
+    permits: Semaphore,
+    state: Mutex<QueueState>,
 }
 
 #[derive(Default)]
-struct State {
+struct QueueState {
     window: usize,
-    /// The slots that exist. Those beyond the window go when their requests end.
-    slots: usize,
+    /// The permits that exist. Those beyond the window go when their requests end.
+    permits: usize,
     successes: u64,
     /// When the failures since the last success began, and the latest.
-    failing: Option<(Instant, Failure)>,
+    failing: Option<(Instant, S3Failure)>,
     is_reported: bool,
 }
 
-struct Slot<'a>(&'a Lane, Option<SemaphorePermit<'a>>);
+struct WindowPermit<'a>(&'a RequestQueue, Option<SemaphorePermit<'a>>);
 
-impl Drop for Slot<'_> {
+impl Drop for WindowPermit<'_> {
     fn drop(&mut self) {
         let mut state = self.0.state.lock();
-        if let Some(permit) = self.1.take_if(|_| state.slots > state.window) {
+        if let Some(permit) = self.1.take_if(|_| state.permits > state.window) {
             permit.forget();
-            state.slots -= 1;
+            state.permits -= 1;
         }
     }
 }
 
-impl Lane {
+impl RequestQueue {
     pub fn new(purpose: String, timeout: Duration) -> Self {
-        let state = State { window: FIRST_WINDOW, slots: FIRST_WINDOW, ..State::default() };
-        Self { purpose, timeout, slots: Semaphore::new(FIRST_WINDOW), state: Mutex::new(state) }
+        let state =
+            QueueState { window: FIRST_WINDOW, permits: FIRST_WINDOW, ..QueueState::default() };
+        Self { purpose, timeout, permits: Semaphore::new(FIRST_WINDOW), state: Mutex::new(state) }
     }
 
     /// What is wrong, from when that is clear until a request succeeds.
@@ -72,10 +73,10 @@ impl Lane {
     }
 
     /// Runs a request until it succeeds or is given up. Unless `insists`, it is tried only once
-    /// while the lane is in trouble.
+    /// while the queue is in trouble.
     pub async fn run<T, F>(&self, insists: bool, request: impl Fn() -> F) -> Result<T, String>
     where
-        F: Future<Output = Result<T, Failure>>,
+        F: Future<Output = Result<T, S3Failure>>,
     {
         let patience =
             if insists || !self.state.lock().is_reported { self.timeout } else { Duration::ZERO };
@@ -92,9 +93,9 @@ impl Lane {
     }
 
     /// Time in the queue does not use up `patience`.
-    async fn retry<T, F>(&self, patience: Duration, request: impl Fn() -> F) -> Result<T, Failure>
+    async fn retry<T, F>(&self, patience: Duration, request: impl Fn() -> F) -> Result<T, S3Failure>
     where
-        F: Future<Output = Result<T, Failure>>,
+        F: Future<Output = Result<T, S3Failure>>,
     {
         let (mut spent, mut pause) = (Duration::ZERO, FIRST_PAUSE);
         loop {
@@ -115,9 +116,9 @@ impl Lane {
 
     async fn attempt<T>(
         &self,
-        request: impl Future<Output = Result<T, Failure>>,
-    ) -> (Result<T, Failure>, Duration) {
-        let _slot = Slot(self, self.slots.acquire().await.ok());
+        request: impl Future<Output = Result<T, S3Failure>>,
+    ) -> (Result<T, S3Failure>, Duration) {
+        let _permit = WindowPermit(self, self.permits.acquire().await.ok());
         // There must be time left to try again: alone on the link, and on a new connection.
         let limit = self.timeout / if self.state.lock().window == 1 { 2 } else { 4 };
         let began_at = Instant::now();
@@ -129,7 +130,7 @@ impl Lane {
         let took = began_at.elapsed().min(limit);
 
         let mut state = self.state.lock();
-        let is_full = self.slots.available_permits() == 0;
+        let is_full = self.permits.available_permits() == 0;
         let window = match &outcome {
             Some(Ok(_)) if took < self.timeout / 16 => state.window + usize::from(is_full),
             Some(Ok(_)) => state.window - usize::from(took > self.timeout / 8),
@@ -138,11 +139,11 @@ impl Lane {
             None => 1,
         };
         state.window = window.clamp(1, WIDEST_WINDOW);
-        if state.window > state.slots {
-            self.slots.add_permits(state.window - state.slots);
-            state.slots = state.window;
+        if state.window > state.permits {
+            self.permits.add_permits(state.window - state.permits);
+            state.permits = state.window;
         } else {
-            state.slots -= self.slots.forget_permits(state.slots - state.window);
+            state.permits -= self.permits.forget_permits(state.permits - state.window);
         }
         if let Some(Ok(_)) = outcome {
             (state.successes, state.failing) = (state.successes + 1, None);
@@ -150,11 +151,11 @@ impl Lane {
                 tracing::info!("can {} again", self.purpose);
             }
         }
-        (outcome.unwrap_or_else(|| Err(Failure::silence())), took)
+        (outcome.unwrap_or_else(|| Err(S3Failure::silence())), took)
     }
 
     /// Returns when no request has succeeded for the whole timeout.
-    async fn silence(&self) -> Failure {
+    async fn silence(&self) -> S3Failure {
         let (mut successes, mut steps) = (self.state.lock().successes, 0);
         while steps < SILENCE_STEPS {
             sleep(self.timeout / SILENCE_STEPS).await;
@@ -162,21 +163,21 @@ impl Lane {
             steps = if earlier == successes { steps + 1 } else { 0 };
         }
         let latest = self.state.lock().failing.clone();
-        latest.map_or_else(Failure::silence, |(_, failure)| failure)
+        latest.map_or_else(S3Failure::silence, |(_, failure)| failure)
     }
 
-    fn note_failure(&self, failure: &Failure, is_final: bool) {
+    fn note_failure(&self, failure: &S3Failure, is_final: bool) {
         let mut state = self.state.lock();
         let since = state.failing.as_ref().map_or_else(Instant::now, |(since, _)| *since);
         state.failing = Some((since, failure.clone()));
-        let is_news = is_final || since.elapsed() >= HICCUP || *failure == Failure::silence();
+        let is_news = is_final || since.elapsed() >= HICCUP || *failure == S3Failure::silence();
         if is_news && !std::mem::replace(&mut state.is_reported, true) {
             let waiting = format!("; waiting for it for up to {:?}", self.timeout);
             tracing::warn!("{}{}", self.describe(failure), if is_final { "" } else { &waiting });
         }
     }
 
-    fn describe(&self, failure: &Failure) -> String {
+    fn describe(&self, failure: &S3Failure) -> String {
         format!("cannot {}: {}", self.purpose, failure.cause)
     }
 }
