@@ -20,7 +20,7 @@ const SWITCH: &str = "BIZURFS_PLANTED";
 /// the originals, so both share one target directory and its dependencies, and neither is rebuilt.
 const COPIES: &str = "copy";
 /// The whole workspace, so that the dependencies get the same features as in the real build.
-const FOLDERS: [&str; 4] = ["bizur", "fsmeta", "mount", "tests"];
+const FOLDERS: [&str; 6] = ["bench/fill", "bench/load", "bizur", "fsmeta", "mount", "tests"];
 
 const SEEDS: Range<u64> = 0..10_000;
 
