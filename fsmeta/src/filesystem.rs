@@ -15,7 +15,7 @@ use crate::contents::{BlobCache, WriteBack};
 use crate::guesses::Guesses;
 use crate::layout::{Inode, Superblock, Value, keys};
 use crate::open_files::OpenFiles;
-use crate::reclaim::Backlog;
+use crate::reclaim::ReclaimBacklog;
 use crate::records::{self, Seen};
 use crate::registry::Registration;
 use crate::{Error, Ino, Kind, Options, Result, StatFs, Timestamp, Tuning};
@@ -49,7 +49,7 @@ pub(crate) struct Mount {
     pub files: OpenFiles,
     pub guesses: Guesses,
     pub registration: Registration,
-    pub backlog: Backlog,
+    pub backlog: ReclaimBacklog,
     stopped: Shared<oneshot::Receiver<()>>,
 }
 
@@ -77,7 +77,7 @@ impl Filesystem {
             files: OpenFiles::default(),
             guesses: Guesses::default(),
             registration: Registration::new(options.host, options.mount_point),
-            backlog: Backlog::default(),
+            backlog: ReclaimBacklog::default(),
             stopped: stopped.shared(),
             client,
         });

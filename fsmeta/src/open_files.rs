@@ -15,11 +15,11 @@ use crate::layout::MountId;
 use crate::locks::HeldLocks;
 use crate::{Attr, Error, Filesystem, Handle, Ino, Result, records};
 
-type Table = Mutex<FxHashMap<Ino, Weak<OpenFile>>>;
+type FilesByIno = Mutex<FxHashMap<Ino, Weak<OpenFile>>>;
 
 #[derive(Default)]
 pub struct OpenFiles {
-    files: Arc<Table>,
+    files: Arc<FilesByIno>,
     handles: Mutex<FxHashMap<Handle, Arc<OpenHandle>>>,
     last_handle: AtomicU64,
     unreported: Unreported,
@@ -32,7 +32,7 @@ pub struct OpenFile {
     pub turn: Arc<tokio::sync::Mutex<()>>,
     pub state: Mutex<FileState>,
     pub unlocked: Notify,
-    table: Weak<Table>,
+    table: Weak<FilesByIno>,
 }
 
 pub struct FileState {

@@ -6,18 +6,18 @@ use bizur::{Client, Entry, Key};
 use bytes::Bytes;
 use futures_util::{Stream, TryStreamExt};
 
-use crate::layout::{Inode, Target, keys};
+use crate::layout::{EntryTarget, Inode, keys};
 use crate::{Error, Ino, Result, records};
 
 /// Concurrent renames can make a chain of parents look endless.
 const DEEPEST: usize = 4096;
 
 /// The directory and the name of some inodes.
-type Names = BTreeMap<Ino, (Ino, Bytes)>;
+type KnownNames = BTreeMap<Ino, (Ino, Bytes)>;
 
 /// One path from the root for each of these files that has any.
 pub async fn paths_of(client: &Client, files: BTreeSet<Ino>) -> Result<BTreeMap<Ino, Vec<u8>>> {
-    let (mut names, mut wanted) = (Names::new(), files.clone());
+    let (mut names, mut wanted) = (KnownNames::new(), files.clone());
     // A file is made in the bucket of its directory, and most stay there.
     for bucket in BTreeSet::from_iter(files.iter().map(|ino| ino.bucket())) {
         let entries = records::scan_all(client, Key::new(bucket, &[keys::ENTRY][..]));
@@ -32,7 +32,7 @@ pub async fn paths_of(client: &Client, files: BTreeSet<Ino>) -> Result<BTreeMap<
     Ok(paths)
 }
 
-async fn climb(client: &Client, mut ino: Ino, names: &mut Names) -> Result<Option<Vec<u8>>> {
+async fn climb(client: &Client, mut ino: Ino, names: &mut KnownNames) -> Result<Option<Vec<u8>>> {
     let mut path = Vec::new();
     for _ in 0..DEEPEST {
         if ino == Ino::ROOT {
@@ -56,12 +56,12 @@ async fn climb(client: &Client, mut ino: Ino, names: &mut Names) -> Result<Optio
 async fn search(
     mut entries: impl Stream<Item = Result<Entry>> + Unpin,
     wanted: &mut BTreeSet<Ino>,
-    names: &mut Names,
+    names: &mut KnownNames,
 ) -> Result<()> {
     while !wanted.is_empty()
         && let Some(entry) = entries.try_next().await?
     {
-        let Target { ino, .. } = Target::decode(&entry.record.value)?;
+        let EntryTarget { ino, .. } = EntryTarget::decode(&entry.record.value)?;
         if wanted.remove(&ino) {
             names.insert(ino, (keys::ino_of(&entry.key)?, keys::name_of(&entry.key)));
         }

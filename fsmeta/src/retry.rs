@@ -5,12 +5,12 @@ use std::time::Duration;
 use bizur::Client;
 
 /// Waits between attempts, for a random and growing time, so that one of two rivals wins.
-pub struct Backoff<'a> {
+pub struct ConflictBackoff<'a> {
     client: &'a Client,
     bound: Duration,
 }
 
-impl<'a> Backoff<'a> {
+impl<'a> ConflictBackoff<'a> {
     const FIRST: Duration = Duration::from_micros(500);
     const LONGEST: Duration = Duration::from_millis(32);
 

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::commit::{Change, Resize};
+use super::commit::{ContentsChange, Resize};
 use super::end_of;
 use super::uploads::Uploads;
 use crate::filesystem::Mount;
@@ -36,7 +36,7 @@ impl Filesystem {
                 (offset..end, Resize::Keep)
             }
         };
-        let change = Change { hole, resize, ..mount.change_now() };
+        let change = ContentsChange { hole, resize, ..mount.change_now() };
         mount.change_in_turn(&file, Some(handle), change).await.map(drop)
     }
 }
@@ -66,7 +66,7 @@ impl Mount {
         attributes: SetAttr,
     ) -> Result<Inode> {
         self.prepare_truncation(file.ino, size).await?;
-        let change = Change {
+        let change = ContentsChange {
             resize: Resize::To(end_of(size, 0)?),
             attributes: Some(attributes),
             ..self.change_now()
@@ -81,7 +81,7 @@ impl Mount {
 
     /// Drops the chunks that a truncation left beyond the end of a file.
     pub async fn finish_trimming(self: &Arc<Self>, ino: Ino) -> Result<()> {
-        match self.commit_change(ino, Change::default(), &Uploads::new(self, ino)).await {
+        match self.commit_change(ino, ContentsChange::default(), &Uploads::new(self, ino)).await {
             Ok(_) | Err(Error::Stale) => Ok(()),
             Err(error) => Err(error),
         }

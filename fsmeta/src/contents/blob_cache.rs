@@ -23,25 +23,25 @@ const EXCERPT_SHARE: u32 = 4;
 
 pub struct BlobCache {
     capacity_bytes: usize,
-    slots: Mutex<Slots>,
+    slots: Mutex<CacheSlots>,
     pub(super) prefetching: Prefetching,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
-enum Part {
+enum BlobPart {
     Whole,
     Sums,
     Block(u32),
 }
 
-type Slot = Arc<OnceCell<Bytes>>;
+type CacheSlot = Arc<OnceCell<Bytes>>;
 
 /// First in, first out: the kernel keeps what is read often, so this serves streams.
 #[derive(Default)]
-struct Slots {
-    by_part: FxHashMap<(Blob, Part), Slot>,
+struct CacheSlots {
+    by_part: FxHashMap<(Blob, BlobPart), CacheSlot>,
     /// Each with what it counts for.
-    oldest_first: VecDeque<((Blob, Part), usize)>,
+    oldest_first: VecDeque<((Blob, BlobPart), usize)>,
     bytes: usize,
 }
 
@@ -53,7 +53,7 @@ impl BlobCache {
 
     /// Readers of one blob share one fetch.
     pub async fn get(&self, blobs: &Blobs, blob: &Blob) -> Result<Bytes> {
-        let slot = self.slot(blob, Part::Whole, blob.size as usize);
+        let slot = self.slot(blob, BlobPart::Whole, blob.size as usize);
         slot.get_or_try_init(|| blobs.get(blob)).await.cloned()
     }
 
@@ -65,7 +65,7 @@ impl BlobCache {
         wanted: Range<u32>,
     ) -> Result<(u32, Bytes)> {
         if wanted.end - wanted.start <= blob.size / EXCERPT_SHARE
-            && !self.slots.lock().by_part.contains_key(&(*blob, Part::Whole))
+            && !self.slots.lock().by_part.contains_key(&(*blob, BlobPart::Whole))
             && let Some(layout) = BlockSums::of(blob)
             && let Some(blocks) = layout.blocks_covering(&wanted)
             && let Some(data) = self.get_blocks(blobs, blob, layout, &blocks).await?
@@ -84,12 +84,12 @@ impl BlobCache {
         layout: BlockSums,
         blocks: &Range<u32>,
     ) -> Result<Option<Bytes>> {
-        let known = blocks.clone().map(|index| self.known(blob, Part::Block(index)));
+        let known = blocks.clone().map(|index| self.known(blob, BlobPart::Block(index)));
         if let Some(known) = known.collect::<Option<Vec<_>>>() {
             return Ok(Some(known.concat().into()));
         }
         let sums = async {
-            match self.known(blob, Part::Sums) {
+            match self.known(blob, BlobPart::Sums) {
                 None => blobs.peek(blob, layout.location()).await,
                 known => Ok(known),
             }
@@ -97,31 +97,31 @@ impl BlobCache {
         let fetched = try_join(blobs.peek(blob, layout.bytes_of(blocks)), sums).await?;
         let (Some(data), Some(sums)) = fetched else { return Ok(None) };
         let Some(verified) = layout.verify(blocks, &data, &sums) else { return Ok(None) };
-        self.keep(blob, Part::Sums, &sums);
+        self.keep(blob, BlobPart::Sums, &sums);
         for (index, block) in blocks.clone().zip(verified) {
-            self.keep(blob, Part::Block(index), &block);
+            self.keep(blob, BlobPart::Block(index), &block);
         }
         Ok(Some(data))
     }
 
-    fn known(&self, blob: &Blob, part: Part) -> Option<Bytes> {
+    fn known(&self, blob: &Blob, part: BlobPart) -> Option<Bytes> {
         self.slots.lock().by_part.get(&(*blob, part))?.get().cloned()
     }
 
     /// A copy, as `bytes` may be a slice of something much larger.
-    fn keep(&self, blob: &Blob, part: Part, bytes: &[u8]) {
+    fn keep(&self, blob: &Blob, part: BlobPart, bytes: &[u8]) {
         let slot = self.slot(blob, part, bytes.len());
         if !slot.initialized() {
             let _unless_another_reader_was_first = slot.set(Bytes::copy_from_slice(bytes));
         }
     }
 
-    fn slot(&self, blob: &Blob, part: Part, bytes: usize) -> Slot {
+    fn slot(&self, blob: &Blob, part: BlobPart, bytes: usize) -> CacheSlot {
         let (key, mut slots) = ((*blob, part), self.slots.lock());
         if let Some(slot) = slots.by_part.get(&key) {
             return slot.clone();
         }
-        let slot = Slot::default();
+        let slot = CacheSlot::default();
         slots.by_part.insert(key, slot.clone());
         slots.oldest_first.push_back((key, bytes + SLOT_BYTES));
         slots.bytes += bytes + SLOT_BYTES;

@@ -14,7 +14,7 @@ use crate::filesystem::Mount;
 use crate::layout::{Blob, Extents, Garbage, Inode, LockTable, MountId, Value, keys};
 use crate::reclaim::Chore;
 use crate::records::{self, Seen, Steps};
-use crate::retry::Backoff;
+use crate::retry::ConflictBackoff;
 use crate::{Error, Ino, Result, SetAttr};
 
 /// How much one transaction clears: its steps and its garbage record have limits.
@@ -31,7 +31,7 @@ pub enum Resize {
 
 /// What to do to a file. The default does nothing.
 #[derive(Clone, Default)]
-pub struct Change {
+pub struct ContentsChange {
     pub data: Extents,
     /// The offsets in `data` count from wherever the file ends when this commits.
     pub at_end: bool,
@@ -47,7 +47,7 @@ pub struct Change {
 type Edits = BTreeMap<u64, (Extents, Extents)>;
 
 /// A transaction, and what will be true if it commits.
-struct Plan {
+struct PlannedCommit {
     transaction: Transaction,
     inode: Inode,
     added: BTreeSet<Blob>,
@@ -58,17 +58,20 @@ struct Plan {
 
 impl Mount {
     /// A change that so far only moves the file's times.
-    pub(super) fn change_now(&self) -> Change {
-        Change { modified: Some(WriteTime::new(self.timestamp())), ..Change::default() }
+    pub(super) fn change_now(&self) -> ContentsChange {
+        ContentsChange {
+            modified: Some(WriteTime::new(self.timestamp())),
+            ..ContentsChange::default()
+        }
     }
 
     pub(super) async fn commit_change(
         self: &Arc<Self>,
         ino: Ino,
-        mut change: Change,
+        mut change: ContentsChange,
         uploads: &Uploads,
     ) -> Result<Inode> {
-        let mut backoff = Backoff::new(&self.client);
+        let mut backoff = ConflictBackoff::new(&self.client);
         loop {
             let old = match self.guesses.take(&self.client, ino) {
                 Some(guess) if !change.data.is_empty() => guess,
@@ -77,7 +80,8 @@ impl Mount {
             old.require_file()?;
             if old.trimming {
                 // Or growing the file would bring the old bytes back.
-                let trim = Change { resize: Resize::To(old.size), ..Change::default() };
+                let trim =
+                    ContentsChange { resize: Resize::To(old.size), ..ContentsChange::default() };
                 if self.attempt(ino, &old, &trim, uploads).await?.is_none() {
                     backoff.wait().await;
                 }
@@ -105,12 +109,12 @@ impl Mount {
         self: &Arc<Self>,
         ino: Ino,
         old: &Seen<Inode>,
-        change: &Change,
+        change: &ContentsChange,
         uploads: &Uploads,
     ) -> Result<Option<(Inode, Option<u64>)>> {
         let planned = self.plan(ino, old, change, uploads).await;
         let Some(plan) = self.unless_superseded(ino, old, planned).await? else { return Ok(None) };
-        let Plan { mut transaction, inode, added, dropped, resume_at } = plan;
+        let PlannedCommit { mut transaction, inode, added, dropped, resume_at } = plan;
 
         if let Some(holder) = change.lock_holder {
             let table = records::read::<LockTable>(&self.client, &keys::locks(ino)).await?;
@@ -158,9 +162,9 @@ impl Mount {
         &self,
         ino: Ino,
         old: &Seen<Inode>,
-        change: &Change,
+        change: &ContentsChange,
         uploads: &Uploads,
-    ) -> Result<Plan> {
+    ) -> Result<PlannedCommit> {
         let mut inode = old.value;
         let (mut edits, resume_at) = match change.resize {
             Resize::To(size) if size < old.size || old.trimming => {
@@ -213,7 +217,7 @@ impl Mount {
         }
         inode.blobs = inode.blobs.saturating_sub(dropped.len() as u64) + added.len() as u64;
         let transaction = transaction.update(ino, old, &inode);
-        Ok(Plan { transaction, inode, added, dropped, resume_at })
+        Ok(PlannedCommit { transaction, inode, added, dropped, resume_at })
     }
 
     pub(super) fn chunks_with_data(&self, data: &Extents) -> Vec<u64> {

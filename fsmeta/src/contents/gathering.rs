@@ -8,7 +8,7 @@ use futures_util::future::{BoxFuture, Shared};
 use tokio::sync::oneshot;
 
 use super::buffer::Placement;
-use super::commit::Change;
+use super::commit::ContentsChange;
 use super::uploads::Uploads;
 use crate::filesystem::Mount;
 use crate::layout::Inode;
@@ -42,10 +42,11 @@ impl Mount {
     }
 
     /// Other writes can be committed again if a caller is dropped half way. Appends cannot.
-    pub(super) fn start_appending(self: &Arc<Self>, ino: Ino, change: Change) -> Appending {
+    pub(super) fn start_appending(self: &Arc<Self>, ino: Ino, change: ContentsChange) -> Appending {
         let ((sender, outcome), mount) = (oneshot::channel(), self.clone());
         self.spawn(async move {
-            let (change, uploads) = (Change { at_end: true, ..change }, Uploads::new(&mount, ino));
+            let (change, uploads) =
+                (ContentsChange { at_end: true, ..change }, Uploads::new(&mount, ino));
             drop(sender.send(mount.commit_change(ino, change, &uploads).await));
         });
         outcome.map(|sent| sent.unwrap_or(Err(bizur::Error::Unknown.into()))).boxed().shared()

@@ -12,7 +12,7 @@ use xxhash_rust::xxh3::{xxh3_64, xxh3_128};
 use crate::filesystem::Mount;
 use crate::layout::{Blob, BlockSums, Extents};
 use crate::reclaim::Chore;
-use crate::stores::Writing;
+use crate::stores::WritingToStore;
 use crate::{Error, Ino, Result};
 
 const MANY_STRAYS: usize = 32;
@@ -25,7 +25,7 @@ pub struct Uploads {
     ino: Ino,
     /// Each with the fingerprint of its data, once its upload has finished.
     unowned: Mutex<Vec<(Blob, Option<u128>)>>,
-    writing: Mutex<Vec<Writing>>,
+    writing: Mutex<Vec<WritingToStore>>,
 }
 
 impl Uploads {

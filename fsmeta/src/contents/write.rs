@@ -5,7 +5,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use super::buffer::Placement;
-use super::commit::Change;
+use super::commit::ContentsChange;
 use super::end_of;
 use crate::filesystem::Mount;
 use crate::layout::Extents;
@@ -72,7 +72,7 @@ impl Mount {
         if len > limits::WRITE_BYTES {
             return Err(Error::Invalid);
         }
-        let change = Change {
+        let change = ContentsChange {
             data: Extents::of(0, data),
             at_end: true,
             attributes: clear_set_id.then(|| SetAttr { clear_set_id, ..SetAttr::default() }),

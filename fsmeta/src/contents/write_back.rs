@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 use tokio::sync::{Notify, OwnedSemaphorePermit, Semaphore};
 
 use super::buffer::{Buffer, Buffered, Placement};
-use super::commit::{Change, Resize};
+use super::commit::{ContentsChange, Resize};
 use super::uploads::Uploads;
 use crate::filesystem::Mount;
 use crate::layout::{Extents, Inode, Piece};
@@ -221,7 +221,7 @@ impl Mount {
         self: &Arc<Self>,
         file: &OpenFile,
         handle: Option<Handle>,
-        change: Change,
+        change: ContentsChange,
     ) -> Result<Inode> {
         let _turn = file.turn.lock().await;
         match self.commit_buffers(file, None).await {
@@ -234,7 +234,8 @@ impl Mount {
             state.require_no_lost_lock(handle)?;
             state.lock_holder()
         };
-        let (change, uploads) = (Change { lock_holder, ..change }, Uploads::new(self, file.ino));
+        let (change, uploads) =
+            (ContentsChange { lock_holder, ..change }, Uploads::new(self, file.ino));
         let changed = self.commit_change(file.ino, change, &uploads).await;
         if let (Err(Error::LockLost), Some(holder)) = (&changed, lock_holder) {
             file.state.lock().lose_locks_of(holder);
@@ -274,8 +275,13 @@ impl Mount {
             while let (Ok(_), Some(data)) = (&outcome, parts.next()) {
                 let attributes = attributes.filter(|_| parts.peek().is_none());
                 let modified = Some(buffer.last_write.clone());
-                let change =
-                    Change { data, modified, attributes, lock_holder, ..Change::default() };
+                let change = ContentsChange {
+                    data,
+                    modified,
+                    attributes,
+                    lock_holder,
+                    ..ContentsChange::default()
+                };
                 let start = || self.start_appending(file.ino, change.clone());
                 outcome = match buffer.is_gathered {
                     true => buffer.appending.get_or_init(start).clone().await.map(Some),

@@ -12,9 +12,9 @@ use crate::{Attr, Timestamp};
 
 /// Clones share one time, so that what `stat` has shown is what gets committed.
 #[derive(Clone)]
-pub struct WriteTime(Arc<Mutex<State>>);
+pub struct WriteTime(Arc<Mutex<SharedTime>>);
 
-struct State {
+struct SharedTime {
     time: Timestamp,
     /// The change time of the newest stored inode that `time` was laid over.
     base: Option<Timestamp>,
@@ -22,7 +22,7 @@ struct State {
 
 impl WriteTime {
     pub fn new(now: Timestamp) -> Self {
-        Self(Arc::new(Mutex::new(State { time: now, base: None })))
+        Self(Arc::new(Mutex::new(SharedTime { time: now, base: None })))
     }
 
     pub fn note_write(&self, now: Timestamp) {
@@ -57,7 +57,7 @@ impl WriteTime {
     }
 }
 
-impl State {
+impl SharedTime {
     /// Returns the time of the last stored write, and that of ours.
     fn lay_over(&mut self, mtime: Timestamp, ctime: Timestamp) -> (Timestamp, Timestamp) {
         // Only a program can have set the one ahead of the other, and a write undoes that.

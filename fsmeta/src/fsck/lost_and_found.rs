@@ -2,9 +2,9 @@
 
 use bizur::Transaction;
 
-use super::survey::Name;
+use super::survey::SurveyedName;
 use super::{Check, ProblemKind};
-use crate::layout::{Inode, Target, Value, keys};
+use crate::layout::{EntryTarget, Inode, Value, keys};
 use crate::records::{self, Seen, Steps};
 use crate::{Ino, Kind, NewInode, Result, registry};
 
@@ -21,7 +21,7 @@ impl Check<'_> {
         description: String,
         ino: Ino,
         old: &Seen<Inode>,
-        old_name: Option<&Name>,
+        old_name: Option<&SurveyedName>,
     ) -> Result<()> {
         let home = if self.repair { self.lost_and_found().await? } else { None };
         let Some((home, directory)) = home else {
@@ -34,7 +34,7 @@ impl Check<'_> {
         let mut rescue = Transaction::new()
             .require_version(keys::inode(home), directory.version)
             .require_absent(entry.clone())
-            .put(entry, Target { ino, kind: old.kind }.encode())
+            .put(entry, EntryTarget { ino, kind: old.kind }.encode())
             .entries_changed(home, ino.is_directory().into(), records::now(self.client))
             .update(ino, old, &new);
         if ino.is_directory() {
@@ -51,7 +51,7 @@ impl Check<'_> {
         let entry = keys::entry(Ino::ROOT, NAME);
         loop {
             if let Some(record) = self.client.get(&entry).await? {
-                let Target { ino, .. } = Target::decode(&record.value)?;
+                let EntryTarget { ino, .. } = EntryTarget::decode(&record.value)?;
                 let inode = records::read::<Inode>(self.client, &keys::inode(ino)).await?;
                 let usable = inode.filter(|inode| ino.is_directory() && inode.links > 0);
                 return Ok(usable.map(|inode| (ino, inode)));
@@ -61,7 +61,7 @@ impl Check<'_> {
             let ino = Ino::new(serial, kind, Ino::ROOT.bucket());
             let create = Transaction::new()
                 .require_absent(entry.clone())
-                .put(entry.clone(), Target { ino, kind }.encode())
+                .put(entry.clone(), EntryTarget { ino, kind }.encode())
                 .put(keys::inode(ino), Inode::new(kind, RESCUED, Ino::ROOT, now).encode())
                 .entries_changed(Ino::ROOT, 1, now)
                 .even_when_full();

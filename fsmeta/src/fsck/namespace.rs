@@ -6,9 +6,9 @@ use bizur::{Scan, Transaction};
 use futures_util::TryStreamExt;
 
 use super::lost_and_found::RESCUED;
-use super::survey::{Name, Summary, Survey, Tally};
+use super::survey::{InodeCounts, Summary, Survey, SurveyedName};
 use super::{Check, ProblemKind};
-use crate::layout::{Inode, Target, Value, decode_counter, keys};
+use crate::layout::{EntryTarget, Inode, Value, decode_counter, keys};
 use crate::records::{self, Seen, Steps};
 use crate::{Ino, Kind, Result};
 
@@ -44,7 +44,7 @@ impl Check<'_> {
         Seen::decode_optional(record.filter(|record| record.version == seen.version).as_ref())
     }
 
-    async fn ownerless(&mut self, ino: Ino, found: &Tally) -> Result<()> {
+    async fn ownerless(&mut self, ino: Ino, found: &InodeCounts) -> Result<()> {
         // In this order: the mark of an inode that is being destroyed outlasts all else.
         let owner =
             records::read_together(self.client, [keys::inode(ino), keys::mark(ino)]).await?;
@@ -55,7 +55,7 @@ impl Check<'_> {
             return Ok(());
         }
         let kind = if ino.is_directory() { Kind::Directory } else { Kind::File };
-        let Tally { data_bytes, blobs, end: size, .. } = *found;
+        let InodeCounts { data_bytes, blobs, end: size, .. } = *found;
         let blank = Inode::new(kind, RESCUED, Ino::ROOT, records::now(self.client));
         let restore = Transaction::new()
             .require_absent(keys::inode(ino))
@@ -64,7 +64,11 @@ impl Check<'_> {
         self.mend(ProblemKind::MissingInode, description, restore).await
     }
 
-    async fn odd_entry(&mut self, name: &Name, Target { ino, kind }: Target) -> Result<()> {
+    async fn odd_entry(
+        &mut self,
+        name: &SurveyedName,
+        EntryTarget { ino, kind }: EntryTarget,
+    ) -> Result<()> {
         let inode = records::read::<Inode>(self.client, &keys::inode(ino)).await?;
         if inode.is_some_and(|inode| inode.kind == kind)
             || records::version_of(self.client, &name.key).await? != Some(name.version)
@@ -78,7 +82,8 @@ impl Check<'_> {
             let description = format!("{name} names inode {ino}, which does not exist");
             return self.mend(ProblemKind::DanglingEntry, description, drop).await;
         };
-        let retype = unchanged.put(name.key.clone(), Target { ino, kind: inode.kind }.encode());
+        let retype =
+            unchanged.put(name.key.clone(), EntryTarget { ino, kind: inode.kind }.encode());
         let description = format!("{name} is listed as {kind:?}, but is {:?}", inode.kind);
         self.mend(ProblemKind::WrongKind, description, retype).await
     }
@@ -101,7 +106,7 @@ impl Check<'_> {
         let mut remedy =
             Transaction::new().update(ino, &old, &Inode { links, parent, ..old.value });
         // One at a time, since each may lie in another bucket.
-        let is_home = |name: &&Name| home.is_some_and(|home| home.key == name.key);
+        let is_home = |name: &&SurveyedName| home.is_some_and(|home| home.key == name.key);
         if let Some(spare) = names.iter().find(|name| !is_home(name)) {
             remedy = self.dropping(remedy, spare);
         }
@@ -121,7 +126,7 @@ impl Check<'_> {
     }
 
     /// Adds the removal of a directory's name.
-    pub fn dropping(&self, transaction: Transaction, name: &Name) -> Transaction {
+    pub fn dropping(&self, transaction: Transaction, name: &SurveyedName) -> Transaction {
         transaction
             .require_version(name.key.clone(), name.version)
             .delete(name.key.clone())
@@ -138,7 +143,7 @@ impl Check<'_> {
         let mut found = 0;
         let mut entries = records::scan_all(self.client, keys::entries(ino));
         while let Some(entry) = entries.try_next().await? {
-            found += i64::from(Target::decode(&entry.record.value)?.ino.is_directory());
+            found += i64::from(EntryTarget::decode(&entry.record.value)?.ino.is_directory());
         }
         let after = records::read_together(self.client, wanted.clone()).await?.records;
         let counter = before.first().and_then(Option::as_ref);

@@ -9,7 +9,7 @@ use bizur::{Entry, Key, Version};
 use futures_util::TryStreamExt;
 
 use super::{Check, ProblemKind};
-use crate::layout::{Blob, Extents, Inode, Target, Value, decode_counter, keys};
+use crate::layout::{Blob, EntryTarget, Extents, Inode, Value, decode_counter, keys};
 use crate::records::Seen;
 use crate::{Error, Ino, Kind, Result};
 
@@ -17,11 +17,11 @@ use crate::{Error, Ino, Kind, Result};
 pub struct Survey {
     pub inodes: BTreeMap<Ino, Summary>,
     /// The entries that name each directory.
-    pub directory_names: BTreeMap<Ino, Vec<Name>>,
+    pub directory_names: BTreeMap<Ino, Vec<SurveyedName>>,
     /// Entries whose inode was not seen, or is of another kind.
-    pub odd_entries: Vec<(Name, Target)>,
+    pub odd_entries: Vec<(SurveyedName, EntryTarget)>,
     /// What was found of inodes that were not seen themselves.
-    pub ownerless: BTreeMap<Ino, Tally>,
+    pub ownerless: BTreeMap<Ino, InodeCounts>,
     /// Inodes with a record that cannot be decoded. Their counts prove nothing.
     pub illegible: BTreeSet<Ino>,
     pub marks: BTreeSet<Ino>,
@@ -34,12 +34,12 @@ pub struct Summary {
     pub kind: Kind,
     pub parent: Option<Ino>,
     /// What the inode says. Its `end` is the size, or unbounded while it is being trimmed.
-    pub claimed: Tally,
-    pub found: Tally,
+    pub claimed: InodeCounts,
+    pub found: InodeCounts,
 }
 
 #[derive(Clone, Copy, Default)]
-pub struct Tally {
+pub struct InodeCounts {
     pub links: u32,
     pub subdirectories: i64,
     pub data_bytes: u64,
@@ -48,13 +48,13 @@ pub struct Tally {
 }
 
 #[derive(Clone)]
-pub struct Name {
+pub struct SurveyedName {
     pub directory: Ino,
     pub key: Key,
     pub version: Version,
 }
 
-impl std::fmt::Display for Name {
+impl std::fmt::Display for SurveyedName {
     fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         let name = keys::name_of(&self.key);
         write!(formatter, "\"{}\" in directory {}", name.escape_ascii(), self.directory)
@@ -105,7 +105,7 @@ impl Survey {
         self.marks.iter().filter(unnamed).count() as u64
     }
 
-    fn found(&mut self, ino: Ino) -> &mut Tally {
+    fn found(&mut self, ino: Ino) -> &mut InodeCounts {
         match self.inodes.get_mut(&ino) {
             Some(inode) => &mut inode.found,
             None => self.ownerless.entry(ino).or_default(),
@@ -116,15 +116,16 @@ impl Survey {
         let Seen { version, value: inode } = Seen::<Inode>::decode(&entry.record)?;
         let Inode { kind, parent, links, data_bytes, blobs, .. } = inode;
         let end = if inode.trimming { u64::MAX } else { inode.size };
-        let claimed = Tally { links, subdirectories: 0, data_bytes, blobs, end };
+        let claimed = InodeCounts { links, subdirectories: 0, data_bytes, blobs, end };
         self.inodes
-            .insert(ino, Summary { version, kind, parent, claimed, found: Tally::default() });
+            .insert(ino, Summary { version, kind, parent, claimed, found: InodeCounts::default() });
         Ok(())
     }
 
     fn entry(&mut self, directory: Ino, entry: &Entry) -> Result<()> {
-        let target = Target::decode(&entry.record.value)?;
-        let name = || Name { directory, key: entry.key.clone(), version: entry.record.version };
+        let target = EntryTarget::decode(&entry.record.value)?;
+        let name =
+            || SurveyedName { directory, key: entry.key.clone(), version: entry.record.version };
         self.found(directory).subdirectories += i64::from(target.ino.is_directory());
         if target.ino.is_directory() {
             self.directory_names.entry(target.ino).or_default().push(name());

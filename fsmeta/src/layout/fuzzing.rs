@@ -21,8 +21,8 @@ pub fn fuzz_values(bytes: &[u8]) {
     check::<Timestamp>(bytes);
     check::<Waiter>(bytes);
     // Not the same bytes: bincode also reads a number that is written longer than it need be.
-    if let Ok(Target { ino, kind }) = Target::decode(bytes) {
-        let again = Target::decode(&Target { ino, kind }.encode());
+    if let Ok(EntryTarget { ino, kind }) = EntryTarget::decode(bytes) {
+        let again = EntryTarget::decode(&EntryTarget { ino, kind }.encode());
         assert_eq!(again.ok().map(|again| (again.ino, again.kind)), Some((ino, kind)));
     }
 }

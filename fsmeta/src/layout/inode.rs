@@ -166,12 +166,12 @@ impl Attr {
 /// The value of a directory entry. The inode number comes first, in fixed width, so that the node
 /// which answers a lookup can follow it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Target {
+pub struct EntryTarget {
     pub ino: Ino,
     pub kind: Kind,
 }
 
-impl Target {
+impl EntryTarget {
     pub fn encode(self) -> Bytes {
         [&self.ino.0.to_be_bytes()[..], &self.kind.encode()].concat().into()
     }

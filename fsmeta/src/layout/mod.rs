@@ -21,7 +21,7 @@ pub use blob::{Blob, Garbage};
 pub use block_sums::BlockSums;
 pub use cluster::{MountId, MountNote, MountRecord, Superblock};
 pub use extents::{Extents, Piece};
-pub use inode::{Inode, Target};
+pub use inode::{EntryTarget, Inode};
 pub use lock_table::{LockSet, LockTable, Waiter};
 pub use open_set::OpenSet;
 

@@ -42,8 +42,8 @@ fn samples() -> Vec<Sample> {
     chunk.insert(9, Piece::Stored { blob: BLOB, offset: 6, len: 7 });
     let lock = Lock { owner: 1, kind: LockKind::Exclusive, start: 2, end: u64::MAX, pid: 3 };
     let (host, mount_point) = ("h".into(), "/m".into());
-    let target = Target { ino: INO, kind: Kind::Socket };
-    assert_eq!(Target::decode(&target.encode()).unwrap(), target);
+    let target = EntryTarget { ino: INO, kind: Kind::Socket };
+    assert_eq!(EntryTarget::decode(&target.encode()).unwrap(), target);
     vec![
         sample(Inode {
             rdev: 3,
@@ -56,7 +56,11 @@ fn samples() -> Vec<Sample> {
             trimming: true,
             ..blank
         }),
-        Sample { name: "entry", bytes: target.encode(), decodes: |it| Target::decode(it).is_ok() },
+        Sample {
+            name: "entry",
+            bytes: target.encode(),
+            decodes: |it| EntryTarget::decode(it).is_ok(),
+        },
         sample(TIME),
         sample(Bytes::from_static(b"to")),
         sample(chunk),

@@ -14,25 +14,25 @@ use std::sync::Arc;
 use bizur::{Key, Transaction, Version};
 
 pub use held::HeldLocks;
-use queue::Place;
+use queue::QueuePlace;
 pub use report::{LockReport, lock_reports};
 
 use crate::filesystem::{Mount, unless};
 use crate::layout::{LockSet, LockTable, MountId, Value, keys};
 use crate::open_files::OpenFile;
 use crate::records::{self, Steps};
-use crate::retry::{Backoff, InDoubt};
+use crate::retry::{ConflictBackoff, InDoubt};
 use crate::{Error, Filesystem, Handle, Ino, Lock, Result, limits};
 
 /// A file's lock record, with this mount's part taken out.
-struct Survey {
+struct LockRecord {
     version: Option<Version>,
     others: LockTable,
     me: MountId,
     mine: HeldLocks,
 }
 
-impl Survey {
+impl LockRecord {
     fn write(mut self, ino: Ino, mine: LockSet) -> Transaction {
         self.others.replace(self.me, mine);
         write_table(ino, self.version, &self.others)
@@ -77,7 +77,7 @@ impl Filesystem {
             return Err(Error::Invalid);
         }
         let waiting = async {
-            let mut place = Place::new(mount.clone(), file.ino, wanted);
+            let mut place = QueuePlace::new(mount.clone(), file.ino, wanted);
             loop {
                 let unlocked = pin!(file.unlocked.notified());
                 mount.files.handle(handle)?.file.state.lock().require_no_lost_lock(Some(handle))?;
@@ -136,7 +136,7 @@ impl Mount {
     ) -> Result<()> {
         let file = self.files.handle(handle)?.file.clone();
         let _turn = file.turn.lock().await;
-        let mut backoff = Backoff::new(&self.client);
+        let mut backoff = ConflictBackoff::new(&self.client);
         loop {
             let survey = self.survey_for(&file, handle, wanted).await?;
             let survey = survey.map_err(|_| Error::WouldBlock)?;
@@ -191,7 +191,7 @@ impl Mount {
     }
 
     /// The caller holds the file's turn.
-    async fn survey(&self, file: &OpenFile) -> Result<Survey> {
+    async fn survey(&self, file: &OpenFile) -> Result<LockRecord> {
         let table = records::read::<LockTable>(&self.client, &keys::locks(file.ino)).await?;
         let version = table.as_ref().map(|table| table.version);
         let mut others = table.map(|table| table.value).unwrap_or_default();
@@ -201,7 +201,7 @@ impl Mount {
         if let Some(holder) = state.lock_holder().filter(|&holder| holder != me || !recorded) {
             state.lose_locks_of(holder);
         }
-        Ok(Survey { version, others, me, mine: state.locks.clone() })
+        Ok(LockRecord { version, others, me, mine: state.locks.clone() })
     }
 
     /// The record without dead mounts' locks that are in the way, or a live lock that is.
@@ -210,7 +210,7 @@ impl Mount {
         file: &OpenFile,
         handle: Handle,
         wanted: Lock,
-    ) -> Result<std::result::Result<Survey, Lock>> {
+    ) -> Result<std::result::Result<LockRecord, Lock>> {
         if wanted.start > wanted.end {
             return Err(Error::Invalid);
         }
@@ -246,7 +246,7 @@ impl Mount {
 
     /// Makes the record agree with what this mount has granted. The caller holds the file's turn.
     async fn publish_locks(&self, file: &OpenFile) -> Result<()> {
-        let mut backoff = Backoff::new(&self.client);
+        let mut backoff = ConflictBackoff::new(&self.client);
         loop {
             let survey = self.survey(file).await?;
             let mine = survey.mine.all.clone();

@@ -31,14 +31,14 @@ const PATIENCE: Duration = Duration::from_secs(2);
 
 /// A file's locks and its waiters, oldest first.
 #[derive(Default)]
-struct Queue {
+struct LockQueue {
     held: LockTable,
     waiters: Vec<(Key, Waiter)>,
 }
 
-impl Queue {
+impl LockQueue {
     async fn read(mount: &Mount, ino: Ino) -> Result<Self> {
-        let (table, mut queue) = (keys::locks(ino), Queue::default());
+        let (table, mut queue) = (keys::locks(ino), LockQueue::default());
         let mut entries: Vec<_> =
             records::scan_all(&mount.client, table.clone()).try_collect().await?;
         entries.sort_by_key(|entry| entry.record.version);
@@ -76,7 +76,7 @@ pub fn leave(transaction: Transaction, key: &Key) -> Transaction {
 }
 
 /// One waiter's place in the queue, which it gives up when dropped.
-pub struct Place {
+pub struct QueuePlace {
     mount: Arc<Mount>,
     ino: Ino,
     wanted: Lock,
@@ -91,7 +91,7 @@ pub struct Place {
     gave_way: Option<(Key, Duration)>,
 }
 
-impl Place {
+impl QueuePlace {
     pub fn new(mount: Arc<Mount>, ino: Ino, wanted: Lock) -> Self {
         Self {
             last_look: mount.uptime(),
@@ -109,7 +109,7 @@ impl Place {
     /// Whether the lock seems free, and nobody has a better claim to it.
     pub async fn is_due(&mut self) -> Result<bool> {
         let (mount, me) = (self.mount.clone(), self.waiter());
-        let queue = Queue::read(&mount, self.ino).await?;
+        let queue = LockQueue::read(&mount, self.ino).await?;
         let position = queue.waiters.iter().position(|(key, _)| Some(key) == self.key.as_ref());
         // Others pass over a place that was taken before this mount was evicted.
         self.is_queued = position.is_some_and(|position| queue.waiters[position].1 == me);
@@ -178,7 +178,7 @@ impl Place {
     }
 }
 
-impl Drop for Place {
+impl Drop for QueuePlace {
     fn drop(&mut self) {
         let Some(key) = self.key.take() else { return };
         let client = self.mount.client.clone();
@@ -189,7 +189,7 @@ impl Drop for Place {
 
 impl Mount {
     pub(super) async fn drop_dead_waiters(&self, ino: Ino) -> Result<()> {
-        let queue = Queue::read(self, ino).await?;
+        let queue = LockQueue::read(self, ino).await?;
         let mut dead = Vec::new();
         for (_, waiter) in &queue.waiters {
             if !self.is_live(waiter.mount).await? {

@@ -8,7 +8,7 @@ use futures_util::future::{OptionFuture, join};
 use crate::filesystem::Mount;
 use crate::layout::{Inode, decode_counter, keys};
 use crate::records::{self, Seen, Steps};
-use crate::retry::Backoff;
+use crate::retry::ConflictBackoff;
 use crate::{Attr, Error, Filesystem, Ino, Kind, Result, SetAttr, SetTime, Stamp, Stat, Timestamp};
 
 /// A local filesystem's clock ticks about this often, so programs expect no finer change times.
@@ -88,7 +88,7 @@ impl Mount {
     }
 
     async fn change_attributes(&self, ino: Ino, change: &SetAttr) -> Result<Attr> {
-        let mut backoff = Backoff::new(&self.client);
+        let mut backoff = ConflictBackoff::new(&self.client);
         // A directory's attributes are more than its inode.
         let guess = (!ino.is_directory()).then(|| self.guesses.take(&self.client, ino)).flatten();
         let mut guess = guess.filter(|guess| !self.is_redundant(ino, guess, change));

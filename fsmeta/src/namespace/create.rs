@@ -5,10 +5,10 @@ use bytes::Bytes;
 
 use super::check_name;
 use crate::filesystem::Mount;
-use crate::layout::{Inode, Target, Value, keys};
+use crate::layout::{EntryTarget, Inode, Value, keys};
 use crate::records::{self, Seen, Steps};
 use crate::registry::SERIALS_PER_RESERVATION;
-use crate::retry::Backoff;
+use crate::retry::ConflictBackoff;
 use crate::{Attr, Error, Filesystem, Handle, Ino, Kind, NewInode, Result, Timestamp, limits};
 
 /// What sets one new inode apart from another, besides its owner and mode.
@@ -104,7 +104,7 @@ impl Filesystem {
         }
         let (mount, client) = (&self.mount, self.client());
         mount.flush_before_naming(ino).await?;
-        let mut backoff = Backoff::new(client);
+        let mut backoff = ConflictBackoff::new(client);
         loop {
             let buffered = mount.buffered(ino);
             let directory = mount.live_directory(parent).await?;
@@ -115,8 +115,9 @@ impl Filesystem {
             }
             let now = mount.timestamp();
             let new = Inode { links: old.links + 1, linkable: false, ..old.changed_at(now) };
-            let link = add_entry(parent, &directory, name, Target { ino, kind: old.kind }, now)
-                .update(ino, &old, &new);
+            let link =
+                add_entry(parent, &directory, name, EntryTarget { ino, kind: old.kind }, now)
+                    .update(ino, &old, &new);
             if mount.commit_entry(link).await?.is_some() {
                 let mut attr = new.attr(ino);
                 buffered.apply_to(&mut attr);
@@ -131,7 +132,7 @@ fn add_entry(
     parent: Ino,
     directory: &Seen<Inode>,
     name: &[u8],
-    target: Target,
+    target: EntryTarget,
     now: Timestamp,
 ) -> Transaction {
     let entry = keys::entry(parent, name);
@@ -175,7 +176,7 @@ impl Mount {
         new: NewInode,
     ) -> Result<Attr> {
         check_name(parent, name)?;
-        let mut backoff = Backoff::new(&self.client);
+        let mut backoff = ConflictBackoff::new(&self.client);
         loop {
             let directory = match self.guesses.take(&self.client, parent) {
                 Some(guess) => guess,
@@ -184,7 +185,7 @@ impl Mount {
             let now = self.timestamp();
             let plain = Inode::new(kind, new, parent, now).inheriting_from(&directory);
             let inode = Inode { rdev, size: symlink.len() as u64, ..plain };
-            let mut create = add_entry(parent, &directory, name, Target { ino, kind }, now)
+            let mut create = add_entry(parent, &directory, name, EntryTarget { ino, kind }, now)
                 .put(keys::inode(ino), inode.encode());
             if kind == Kind::Symlink {
                 create = create.put(keys::symlink(ino), Bytes::copy_from_slice(symlink).encode());

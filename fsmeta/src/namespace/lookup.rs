@@ -6,9 +6,9 @@ use bizur::{Scan, Version};
 use bytes::Bytes;
 use futures_util::future::try_join_all;
 
-use super::{Child, check_name};
+use super::{NamedInode, check_name};
 use crate::filesystem::Mount;
-use crate::layout::{Inode, Target, keys};
+use crate::layout::{EntryTarget, Inode, keys};
 use crate::records::{self, Seen};
 use crate::{DirEntry, Error, Filesystem, Ino, Listing, Result, Stat};
 
@@ -16,7 +16,7 @@ use crate::{DirEntry, Error, Filesystem, Ino, Listing, Result, Stat};
 const FIRST_ENTRIES: usize = 32;
 
 /// An entry, with its inode if the same request could bring that along.
-struct Found {
+struct FoundEntry {
     version: Version,
     ino: Ino,
     inode: Option<Seen<Inode>>,
@@ -58,7 +58,7 @@ impl Filesystem {
         let snapshots = try_join_all(Vec::from_iter(reads)).await?;
         let records = snapshots.into_iter().flat_map(|snapshot| snapshot.records);
         records
-            .map(|record| record.map(|it| Ok(Target::decode(&it.value)?.ino)).transpose())
+            .map(|record| record.map(|it| Ok(EntryTarget::decode(&it.value)?.ino)).transpose())
             .collect()
     }
 
@@ -75,7 +75,7 @@ impl Filesystem {
         }
         let page = self.client().scan(&scan).await?;
         let entries = page.entries.iter().map(|entry| {
-            let Target { ino, kind } = Target::decode(&entry.record.value)?;
+            let EntryTarget { ino, kind } = EntryTarget::decode(&entry.record.value)?;
             Ok(DirEntry { name: keys::name_of(&entry.key), ino, kind })
         });
         Ok(Listing { entries: entries.collect::<Result<_>>()?, more: page.more })
@@ -105,29 +105,31 @@ impl Mount {
         parent: Ino,
         name: &[u8],
         dangling: Option<Version>,
-    ) -> Result<Option<Found>> {
+    ) -> Result<Option<FoundEntry>> {
         let (key, link) = (keys::entry(parent, name), keys::entry_to_inode());
         let Some(entry) = self.client.lookup(&key, keys::HEAD_BYTES, &link).await? else {
             return Ok(None);
         };
-        let Target { ino, .. } = Target::decode(&entry.record.value)?;
+        let EntryTarget { ino, .. } = EntryTarget::decode(&entry.record.value)?;
         if dangling == Some(entry.record.version) {
             let name = name.escape_ascii();
             return Err(Error::Corrupt(format!("\"{name}\" names inode {ino}, which is removed")));
         }
         let inode = Seen::decode_optional(entry.linked.first().and_then(Option::as_ref))?;
-        Ok(Some(Found { version: entry.record.version, ino, inode }))
+        Ok(Some(FoundEntry { version: entry.record.version, ino, inode }))
     }
 
-    pub(super) async fn child(&self, parent: Ino, name: &[u8]) -> Result<Option<Child>> {
+    pub(super) async fn child(&self, parent: Ino, name: &[u8]) -> Result<Option<NamedInode>> {
         let mut dangling = None;
-        while let Some(Found { version, ino, inode }) = self.find(parent, name, dangling).await? {
+        while let Some(FoundEntry { version, ino, inode }) =
+            self.find(parent, name, dangling).await?
+        {
             let inode = match inode {
                 Some(inode) => Some(inode),
                 None => records::read(&self.client, &keys::inode(ino)).await?,
             };
             if let Some(inode) = inode.filter(|inode| inode.links > 0) {
-                return Ok(Some(Child { entry_version: version, ino, inode }));
+                return Ok(Some(NamedInode { entry_version: version, ino, inode }));
             }
             dangling = Some(version);
         }
@@ -139,7 +141,7 @@ impl Mount {
         &self,
         parent: Ino,
         name: &[u8],
-        child: Option<&Child>,
+        child: Option<&NamedInode>,
     ) -> Result<bool> {
         let version = records::version_of(&self.client, &keys::entry(parent, name)).await?;
         Ok(version == child.map(|child| child.entry_version))

@@ -13,20 +13,20 @@ use std::sync::Arc;
 use bizur::Version;
 
 use crate::filesystem::Mount;
-use crate::layout::{Inode, Target, keys};
+use crate::layout::{EntryTarget, Inode, keys};
 use crate::records::{self, Seen};
 use crate::{Error, Ino, Result, limits};
 
 /// A directory entry and the inode that it names.
-struct Child {
+struct NamedInode {
     entry_version: Version,
     ino: Ino,
     inode: Seen<Inode>,
 }
 
-impl Child {
-    fn target(&self) -> Target {
-        Target { ino: self.ino, kind: self.inode.kind }
+impl NamedInode {
+    fn target(&self) -> EntryTarget {
+        EntryTarget { ino: self.ino, kind: self.inode.kind }
     }
 
     /// What it adds to its parent's count of subdirectories.

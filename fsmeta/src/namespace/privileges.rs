@@ -5,7 +5,7 @@ use bizur::Transaction;
 use crate::filesystem::Mount;
 use crate::layout::{Inode, keys};
 use crate::records::{self, Steps};
-use crate::retry::Backoff;
+use crate::retry::ConflictBackoff;
 use crate::{Filesystem, Ino, Result};
 
 pub const CAPABILITIES: &[u8] = b"security.capability";
@@ -20,7 +20,7 @@ impl Filesystem {
         is_member: impl Fn(u32) -> bool + Send,
     ) -> Result<bool> {
         let (mount, client) = (&self.mount, self.client());
-        let mut backoff = Backoff::new(client);
+        let mut backoff = ConflictBackoff::new(client);
         loop {
             let old = records::read_inode(client, ino).await?;
             let mode = old.mode_after_change_by(&is_member);

@@ -2,11 +2,11 @@
 
 use bizur::Transaction;
 
-use super::{Child, check_name};
+use super::{NamedInode, check_name};
 use crate::filesystem::Mount;
 use crate::layout::{Inode, keys};
 use crate::records::Steps;
-use crate::retry::Backoff;
+use crate::retry::ConflictBackoff;
 use crate::{Error, Filesystem, Ino, Result, Timestamp};
 
 /// How a transaction that may take a name from an inode ended.
@@ -30,7 +30,7 @@ impl Filesystem {
 }
 
 /// Only a directory may take a directory's place, and only a directory is removed as one.
-pub(super) fn check_removable(child: &Child, as_directory: bool) -> Result<()> {
+pub(super) fn check_removable(child: &NamedInode, as_directory: bool) -> Result<()> {
     match (child.ino.is_directory(), as_directory) {
         (true, false) => Err(Error::IsADirectory),
         (false, true) => Err(Error::NotADirectory),
@@ -41,7 +41,7 @@ pub(super) fn check_removable(child: &Child, as_directory: bool) -> Result<()> {
 impl Mount {
     async fn remove(&self, parent: Ino, name: &[u8], directory: bool) -> Result<()> {
         check_name(parent, name)?;
-        let mut backoff = Backoff::new(&self.client);
+        let mut backoff = ConflictBackoff::new(&self.client);
         loop {
             let child = self.child(parent, name).await?.ok_or(Error::NotFound)?;
             check_removable(&child, directory)?;
@@ -66,11 +66,11 @@ impl Mount {
     pub(super) async fn commit_removal(
         &self,
         mut transaction: Transaction,
-        victim: Option<&Child>,
+        victim: Option<&NamedInode>,
         now: Timestamp,
     ) -> Result<Removal> {
         let (mut emptiness, mut orphan) = (None, None);
-        if let Some(Child { ino, inode, .. }) = victim {
+        if let Some(NamedInode { ino, inode, .. }) = victim {
             let unlinked = Inode { links: inode.links - 1, ..inode.changed_at(now) };
             transaction = transaction.update(*ino, inode, &unlinked);
             if ino.is_directory() {

@@ -5,20 +5,20 @@ use std::collections::BTreeSet;
 use bizur::{Key, Transaction, Version};
 
 use super::remove::{Removal, check_removable};
-use super::{Child, check_name};
+use super::{NamedInode, check_name};
 use crate::filesystem::Mount;
 use crate::layout::{Inode, Value, keys};
 use crate::records::{self, Steps};
-use crate::retry::Backoff;
+use crate::retry::ConflictBackoff;
 use crate::{Error, Filesystem, Ino, RenameMode, Result, Timestamp};
 
 #[derive(Clone, Copy)]
-struct Place<'a> {
+struct EntryName<'a> {
     parent: Ino,
     name: &'a [u8],
 }
 
-impl Place<'_> {
+impl EntryName<'_> {
     fn key(self) -> Key {
         keys::entry(self.parent, self.name)
     }
@@ -26,11 +26,11 @@ impl Place<'_> {
 
 /// One attempt, with what it found under both names.
 struct Rename<'a> {
-    from: Place<'a>,
-    to: Place<'a>,
+    from: EntryName<'a>,
+    to: EntryName<'a>,
     mode: RenameMode,
-    source: Child,
-    target: Option<Child>,
+    source: NamedInode,
+    target: Option<NamedInode>,
 }
 
 impl Filesystem {
@@ -45,9 +45,10 @@ impl Filesystem {
     ) -> Result<()> {
         check_name(parent, name)?;
         check_name(new_parent, new_name)?;
-        let (from, to) = (Place { parent, name }, Place { parent: new_parent, name: new_name });
+        let (from, to) =
+            (EntryName { parent, name }, EntryName { parent: new_parent, name: new_name });
         let mount = &self.mount;
-        let mut backoff = Backoff::new(self.client());
+        let mut backoff = ConflictBackoff::new(self.client());
         let mut flushed = false;
         loop {
             let source = mount.child(parent, name).await?.ok_or(Error::NotFound)?;
@@ -63,9 +64,9 @@ impl Filesystem {
                 }
             }
             let verdict = match mount.attempt_rename(&rename).await {
-                Ok(Attempt::Committed) => return Ok(()),
-                Ok(Attempt::Conflict) => None,
-                Ok(Attempt::NothingToDo) => Some(Ok(())),
+                Ok(RenameOutcome::Committed) => return Ok(()),
+                Ok(RenameOutcome::Conflict) => None,
+                Ok(RenameOutcome::NothingToDo) => Some(Ok(())),
                 Err(error @ Error::Cluster(_)) => return Err(error),
                 Err(error) => Some(Err(error)),
             };
@@ -81,7 +82,7 @@ impl Filesystem {
     }
 }
 
-enum Attempt {
+enum RenameOutcome {
     Committed,
     NothingToDo,
     Conflict,
@@ -89,12 +90,12 @@ enum Attempt {
 
 impl Rename<'_> {
     /// The target, if it moves to the source's place.
-    fn swapped(&self) -> Option<&Child> {
+    fn swapped(&self) -> Option<&NamedInode> {
         self.target.as_ref().filter(|_| self.mode == RenameMode::Exchange)
     }
 
     /// The target, if it loses its name.
-    fn replaced(&self) -> Option<&Child> {
+    fn replaced(&self) -> Option<&NamedInode> {
         self.target.as_ref().filter(|_| self.mode == RenameMode::Replace)
     }
 
@@ -109,7 +110,7 @@ impl Rename<'_> {
     /// Everything but the fate of a replaced inode.
     fn transaction(&self, now: Timestamp) -> Transaction {
         let Self { from, to, source, target, .. } = self;
-        let moved = |transaction: Transaction, child: &Child, place: Place| {
+        let moved = |transaction: Transaction, child: &NamedInode, place: EntryName| {
             let parent = child.inode.parent.map(|_| place.parent);
             let inode = Inode { parent, ..child.inode.changed_at(now) };
             transaction.put(place.key(), child.target().encode()).update(
@@ -127,8 +128,8 @@ impl Rename<'_> {
             Some(target) => moved(arrived, target, *from),
             None => arrived.delete(from.key()),
         };
-        let left = self.swapped().map_or(0, Child::subdirectories) - source.subdirectories();
-        let came = source.subdirectories() - target.as_ref().map_or(0, Child::subdirectories);
+        let left = self.swapped().map_or(0, NamedInode::subdirectories) - source.subdirectories();
+        let came = source.subdirectories() - target.as_ref().map_or(0, NamedInode::subdirectories);
         if from.parent == to.parent {
             renamed.entries_changed(to.parent, left + came, now)
         } else {
@@ -138,12 +139,12 @@ impl Rename<'_> {
 }
 
 impl Mount {
-    async fn attempt_rename(&self, rename: &Rename<'_>) -> Result<Attempt> {
+    async fn attempt_rename(&self, rename: &Rename<'_>) -> Result<RenameOutcome> {
         let Rename { from, to, mode, source, target } = rename;
         match (target, mode) {
             (Some(_), RenameMode::NoReplace) => return Err(Error::Exists),
             (None, RenameMode::Exchange) => return Err(Error::NotFound),
-            (Some(target), _) if target.ino == source.ino => return Ok(Attempt::NothingToDo),
+            (Some(target), _) if target.ino == source.ino => return Ok(RenameOutcome::NothingToDo),
             _ => {}
         }
         let now = self.timestamp();
@@ -161,7 +162,7 @@ impl Mount {
             let counter = records::version_of(&self.client, &keys::moves()).await?;
             for (directory, new_parent) in moves {
                 if !self.check_not_ancestor(directory, new_parent, counter).await? {
-                    return Ok(Attempt::Conflict);
+                    return Ok(RenameOutcome::Conflict);
                 }
             }
             transaction = transaction
@@ -176,9 +177,9 @@ impl Mount {
             }
         }
         match self.commit_removal(transaction, rename.replaced(), now).await? {
-            Removal::Done => Ok(Attempt::Committed),
+            Removal::Done => Ok(RenameOutcome::Committed),
             Removal::Occupied => Err(Error::NotEmpty),
-            Removal::Conflict => Ok(Attempt::Conflict),
+            Removal::Conflict => Ok(RenameOutcome::Conflict),
         }
     }
 

@@ -7,7 +7,7 @@ use futures_util::TryStreamExt;
 use super::privileges::CAPABILITIES;
 use crate::layout::{Inode, Value, keys};
 use crate::records::{self, Steps};
-use crate::retry::Backoff;
+use crate::retry::ConflictBackoff;
 use crate::{Error, Filesystem, Ino, Result, XattrMode, limits};
 
 /// `system.` is missing on purpose: an ACL that is stored but not enforced would mislead.
@@ -88,7 +88,7 @@ impl Filesystem {
     ) -> Result<()> {
         check_name(name)?;
         let listed = |value: &Option<Bytes>| value.as_ref().map_or(0, |_| name.len() + 1);
-        let mut backoff = Backoff::new(self.client());
+        let mut backoff = ConflictBackoff::new(self.client());
         loop {
             let (old, old_value) = self.read_xattr(ino, name).await?;
             match (mode, &old_value) {

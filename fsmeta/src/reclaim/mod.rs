@@ -38,7 +38,7 @@ const INODES_PER_READ: usize = 512;
 const FINISHING_TIME: Duration = Duration::from_secs(2);
 
 #[derive(Default)]
-pub struct Backlog {
+pub struct ReclaimBacklog {
     orphans: Mutex<BTreeMap<(Bucket, Ino), Orphan>>,
     chores: Mutex<BTreeSet<Chore>>,
     /// When to sweep for work that this mount may have made but does not have in its lists.

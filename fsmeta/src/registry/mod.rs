@@ -1,7 +1,7 @@
 //! The registry of mounts: this mount's own record, and what it learns from the others'.
 
 pub mod notes;
-mod watch;
+mod others;
 
 use std::collections::BTreeSet;
 use std::ops::Range;
@@ -16,7 +16,7 @@ use crate::filesystem::Mount;
 use crate::layout::{Blob, MountId, MountRecord, OpenSet, Value, decode_counter, keys};
 use crate::records::{self, Seen};
 use crate::{Error, Result};
-pub use watch::Watch;
+pub use others::OtherMounts;
 
 pub const SERIALS_PER_RESERVATION: u64 = 1 << 16;
 const BEATS_PER_SALT: u64 = 8;
@@ -30,7 +30,7 @@ pub struct Registration {
     inode_serials: tokio::sync::Mutex<Range<u64>>,
     blob_serials: Mutex<BlobSerials>,
     workload: Mutex<notes::Workload>,
-    pub watch: Mutex<Watch>,
+    pub watch: Mutex<OtherMounts>,
 }
 
 #[derive(Default)]
@@ -183,7 +183,7 @@ impl Mount {
         Ok(())
     }
 
-    /// The open set is taken after the previous beat was read, which [`Watch`] relies on.
+    /// The open set is taken after the previous beat was read, which [`OtherMounts`] relies on.
     async fn beat(&self, id: MountId, old: &Seen<MountRecord>, heart: &mut Heart) -> Result<()> {
         let blobs_settled = self.registration.blobs_settled();
         let new = MountRecord { beat: old.beat + 1, blobs_settled, ..old.value.clone() };

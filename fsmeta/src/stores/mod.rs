@@ -18,20 +18,20 @@ use crate::layout::{Blob, Superblock};
 use crate::{Error, Ino, Result, records};
 
 /// A store, or why it could not be opened.
-type Opened = std::result::Result<Arc<Objects>, String>;
+type OpenedStore = std::result::Result<Arc<Objects>, String>;
 
 /// The stores, by their position in the superblock.
 pub struct Stores {
     client: Client,
     provider: Option<Arc<dyn StoreProvider>>,
-    opened: Mutex<BTreeMap<u16, Opened>>,
-    writing: Mutex<BTreeMap<u16, Writing>>,
+    opened: Mutex<BTreeMap<u16, OpenedStore>>,
+    writing: Mutex<BTreeMap<u16, WritingToStore>>,
     pub rewrites: Rewrites,
 }
 
 /// While a clone of it lives, the mount tells others that it is writing to a store.
 #[derive(Clone, Default)]
-pub struct Writing(Arc<()>);
+pub struct WritingToStore(Arc<()>);
 
 impl Stores {
     pub fn new(client: Client, provider: Option<Arc<dyn StoreProvider>>) -> Self {
@@ -81,19 +81,19 @@ impl Stores {
         Ok(store)
     }
 
-    pub fn begin_writing(&self, store: u16) -> Option<Writing> {
+    pub fn begin_writing(&self, store: u16) -> Option<WritingToStore> {
         (store != Blob::CLUSTER).then(|| self.writing.lock().entry(store).or_default().clone())
     }
 
     pub fn writing_to(&self) -> Vec<u16> {
         let mut writing = self.writing.lock();
-        writing.retain(|_, Writing(clones)| Arc::strong_count(clones) > 1);
+        writing.retain(|_, WritingToStore(clones)| Arc::strong_count(clones) > 1);
         writing.keys().copied().collect()
     }
 
     /// The stores that are known not to work, and why.
     pub fn troubles(&self) -> Vec<(u16, String)> {
-        let trouble = |(&store, opened): (&u16, &Opened)| match opened {
+        let trouble = |(&store, opened): (&u16, &OpenedStore)| match opened {
             Ok(objects) => Some((store, objects.store.trouble()?)),
             Err(why) => Some((store, why.clone())),
         };

@@ -6,7 +6,7 @@ use bizur::{BlobId, Transaction};
 use futures_util::join;
 
 use super::*;
-use crate::layout::{Blob, Extents, Inode, Target, Value, keys};
+use crate::layout::{Blob, EntryTarget, Extents, Inode, Value, keys};
 use ProblemKind::*;
 
 /// `/outer/inner/file`, with blobs.
@@ -69,7 +69,7 @@ impl Tree {
 const HOME: &str = "outer/inner/file";
 
 fn name(directory: Ino, name: &[u8], ino: Ino, kind: Kind) -> Transaction {
-    Transaction::new().put(keys::entry(directory, name), Target { ino, kind }.encode())
+    Transaction::new().put(keys::entry(directory, name), EntryTarget { ino, kind }.encode())
 }
 
 #[tokio::test]

@@ -12,15 +12,15 @@ use crate::records::Seen;
 const BEATS_TO_BE_SURE: u64 = 2;
 
 #[derive(Default)]
-pub struct Watch {
-    others: BTreeMap<MountId, Other>,
+pub struct OtherMounts {
+    others: BTreeMap<MountId, OtherMount>,
     last_read_at: Option<Duration>,
     /// The gone mounts that nobody has cleaned up after, with their `blobs_settled`.
     gone: BTreeMap<MountId, u64>,
     senior: bool,
 }
 
-struct Other {
+struct OtherMount {
     /// Its latest beats, each with the start of the last read that showed it.
     beats: VecDeque<(u64, Duration)>,
     silence: Duration,
@@ -28,7 +28,7 @@ struct Other {
     horizon: Option<Duration>,
 }
 
-impl Watch {
+impl OtherMounts {
     /// Takes in a read of the registry that began at `read_at`. Returns the mounts to evict.
     pub fn observe(
         &mut self,
@@ -48,7 +48,7 @@ impl Watch {
         for (&id, record) in live.into_iter().filter(|&(&id, _)| id != me) {
             // A newcomer registered after the last read, and whoever opens an orphan touches it.
             let horizon = self.last_read_at;
-            let new = || Other { beats: VecDeque::new(), silence: Duration::ZERO, horizon };
+            let new = || OtherMount { beats: VecDeque::new(), silence: Duration::ZERO, horizon };
             self.others.entry(id).or_insert_with(new).observe(record.beat, read_at, waited);
         }
         self.last_read_at = Some(read_at);
@@ -77,7 +77,7 @@ impl Watch {
     }
 }
 
-impl Other {
+impl OtherMount {
     fn observe(&mut self, beat: u64, read_at: Duration, waited: Duration) {
         let repeated = self.beats.pop_back_if(|(last, _)| *last == beat).is_some();
         self.silence = if repeated { self.silence + waited } else { Duration::ZERO };
@@ -97,7 +97,8 @@ mod tests {
     #[test]
     fn an_open_set_counts_only_two_beats_after_a_read() {
         let second = Duration::from_secs(1);
-        let mut other = Other { beats: VecDeque::new(), silence: Duration::ZERO, horizon: None };
+        let mut other =
+            OtherMount { beats: VecDeque::new(), silence: Duration::ZERO, horizon: None };
         let mut horizons = Vec::new();
         for (time, beat) in [(1, 7), (2, 7), (3, 8), (4, 9), (5, 9), (6, 12)] {
             other.observe(beat, second * time, second);
