@@ -13,12 +13,12 @@ use tokio::sync::{Semaphore, oneshot};
 use crate::blobs::Blobs;
 use crate::contents::{BlobCache, WriteBack};
 use crate::guesses::Guesses;
-use crate::layout::{Inode, Superblock, Value, keys};
+use crate::layout::{Inode, Value, keys};
 use crate::open_files::OpenFiles;
 use crate::reclaim::ReclaimBacklog;
-use crate::records::{self, Seen};
+use crate::records;
 use crate::registry::Registration;
-use crate::{Error, Ino, Kind, Options, Result, StatFs, Timestamp, Tuning};
+use crate::{Ino, Kind, Options, Result, StatFs, Timestamp, Tuning};
 
 /// About what an empty file's entry and inode take on a node's disk.
 const INODE_BYTES: u64 = 256;
@@ -59,7 +59,7 @@ impl Filesystem {
     /// The client must use [`KEYSPACE`](crate::KEYSPACE).
     pub async fn mount(client: Client, options: Options) -> Result<Self> {
         let Options { tuning, .. } = options;
-        let superblock = ensure_superblock(&client, tuning.chunk_bytes).await?;
+        let superblock = records::ensure_superblock(&client, tuning.chunk_bytes).await?;
         if records::read::<Inode>(&client, &keys::inode(Ino::ROOT)).await?.is_none() {
             let root = Inode::new(Kind::Directory, options.root, Ino::ROOT, records::now(&client));
             let key = keys::inode(Ino::ROOT);
@@ -161,24 +161,5 @@ pub(crate) async fn unless<T>(
     match future::select(pin!(interruption), pin!(work)).await {
         Either::Left(_) => None,
         Either::Right((output, _)) => Some(output),
-    }
-}
-
-pub(crate) async fn ensure_superblock(
-    client: &Client,
-    chunk_bytes: u32,
-) -> Result<Seen<Superblock>> {
-    loop {
-        if let Some(superblock) = records::read_superblock(client).await? {
-            return Ok(superblock);
-        }
-        let id = client.runtime().random();
-        let new = Superblock { id, chunk_bytes, stores: Vec::new(), current_store: 0 };
-        if !new.is_valid() {
-            return Err(Error::Invalid);
-        }
-        let key = keys::superblock();
-        let create = Transaction::new().require_absent(key.clone()).put(key, new.encode());
-        records::try_commit(client, create).await?;
     }
 }

@@ -21,7 +21,6 @@ mod model;
 mod namespace;
 mod open_files;
 mod options;
-mod paths;
 mod reclaim;
 mod records;
 mod registry;
@@ -31,8 +30,8 @@ mod stores;
 mod tests;
 
 pub use admin::{
-    ContentsLocation, MountInfo, MountReport, contents_location, evict, mount_reports, mounts,
-    set_contents_location,
+    ContentsLocation, LockReport, MountInfo, MountReport, contents_location, evict, forget_store,
+    lock_reports, mount_reports, mounts, set_contents_location,
 };
 pub use error::{Error, Result};
 pub use filesystem::Filesystem;
@@ -40,14 +39,12 @@ pub use fsck::{FsckOptions, Problem, ProblemKind, Progress, Report, fsck, mend_t
 #[cfg(feature = "fuzzing")]
 #[doc(hidden)]
 pub use layout::fuzzing::fuzz_values;
-pub use locks::{LockReport, lock_reports};
 pub use model::{
     Allocate, Attr, DirEntry, Handle, Ino, Kind, Listing, Lock, LockKind, NewInode, RenameMode,
-    Seek, SetAttr, SetTime, Stamp, Stat, StatFs, Timestamp, WriteMode, XattrMode,
+    Seek, SetAttr, SetTime, Stamp, Stat, StatFs, Timestamp, Workload, WriteMode, XattrMode,
 };
 pub use options::{Options, Tuning};
-pub use registry::notes::Workload;
-pub use stores::{BlobStore, StoreProvider, forget_store};
+pub use stores::{BlobStore, StoreProvider};
 
 /// The key space that a client must use to reach the filesystem.
 pub const KEYSPACE: u8 = 1;

@@ -3,7 +3,7 @@
 use std::fmt;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use bizur::Bucket;
+use bizur::{Bucket, Tally};
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
@@ -135,6 +135,18 @@ pub struct Attr {
     pub ctime: Timestamp,
     /// A directory's `..`.
     pub parent: Option<Ino>,
+}
+
+impl Attr {
+    pub(crate) const BLOCK_BYTES: u64 = 512;
+
+    /// Accounts for buffered writes of `bytes` in all that end at `end`.
+    pub(crate) fn include_writes(&mut self, end: u64, bytes: u64) {
+        self.size = self.size.max(end);
+        // They may overwrite what is stored, but a file with data must never look wholly sparse.
+        let blocks = self.blocks + bytes.div_ceil(Self::BLOCK_BYTES);
+        self.blocks = blocks.min(self.size.div_ceil(Self::BLOCK_BYTES));
+    }
 }
 
 /// Attributes, and how long they may be cached.
@@ -303,6 +315,15 @@ pub struct StatFs {
     pub total_inodes: u64,
     /// How many would fit in `free_bytes`.
     pub free_inodes: u64,
+}
+
+/// What programs have asked of a mount within one second.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Workload {
+    /// The calls of each operation.
+    pub operations: Vec<(String, Tally)>,
+    /// The processes that made the most calls, and how many.
+    pub processes: Vec<(String, u64)>,
 }
 
 #[cfg(test)]

@@ -27,6 +27,15 @@ impl<T: Value> Seen<T> {
     }
 }
 
+impl Seen<Superblock> {
+    pub fn replace_with(&self, new: &Superblock) -> Transaction {
+        Transaction::new()
+            .require_version(keys::superblock(), self.version)
+            .put(keys::superblock(), new.encode())
+            .even_when_full()
+    }
+}
+
 impl<T> Deref for Seen<T> {
     type Target = T;
 
@@ -107,6 +116,22 @@ pub async fn is_live(client: &Client, id: MountId) -> Result<bool> {
 
 pub async fn read_superblock(client: &Client) -> Result<Option<Seen<Superblock>>> {
     read(client, &keys::superblock()).await
+}
+
+pub async fn ensure_superblock(client: &Client, chunk_bytes: u32) -> Result<Seen<Superblock>> {
+    loop {
+        if let Some(superblock) = read_superblock(client).await? {
+            return Ok(superblock);
+        }
+        let id = client.runtime().random();
+        let new = Superblock { id, chunk_bytes, stores: Vec::new(), current_store: 0 };
+        if !new.is_valid() {
+            return Err(Error::Invalid);
+        }
+        let key = keys::superblock();
+        let create = Transaction::new().require_absent(key.clone()).put(key, new.encode());
+        try_commit(client, create).await?;
+    }
 }
 
 /// `None` if a condition was false, and so nothing changed.

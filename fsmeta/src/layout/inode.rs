@@ -11,7 +11,6 @@ const SET_UID: u16 = libc::S_ISUID as u16;
 const SET_GID: u16 = libc::S_ISGID as u16;
 const GROUP_EXECUTE: u16 = libc::S_IXGRP as u16;
 const DIRECTORY_SIZE: u64 = 4096;
-const BLOCK_BYTES: u64 = 512;
 
 /// Every change to an inode's names, contents or extended attributes rewrites this record, so its
 /// version stands for all of them.
@@ -144,22 +143,12 @@ impl Inode {
             nlink: if directory && self.links > 0 { 2 } else { self.links },
             rdev: self.rdev,
             size: if directory { DIRECTORY_SIZE } else { self.size },
-            blocks: self.data_bytes.div_ceil(BLOCK_BYTES),
+            blocks: self.data_bytes.div_ceil(Attr::BLOCK_BYTES),
             atime: self.atime,
             mtime: self.mtime,
             ctime: self.ctime,
             parent: self.parent,
         }
-    }
-}
-
-impl Attr {
-    /// Accounts for buffered writes of `bytes` in all that end at `end`.
-    pub(crate) fn include_writes(&mut self, end: u64, bytes: u64) {
-        self.size = self.size.max(end);
-        // They may overwrite what is stored, but a file with data must never look wholly sparse.
-        let blocks = self.blocks + bytes.div_ceil(BLOCK_BYTES);
-        self.blocks = blocks.min(self.size.div_ceil(BLOCK_BYTES));
     }
 }
 

@@ -2,14 +2,15 @@
 
 mod blob;
 mod block_sums;
-mod cluster;
 mod extents;
 #[cfg(feature = "fuzzing")]
 pub mod fuzzing;
 mod inode;
 pub mod keys;
 mod lock_table;
+mod mounts;
 mod open_set;
+mod superblock;
 #[cfg(test)]
 mod tests;
 
@@ -19,11 +20,12 @@ use serde::de::DeserializeOwned;
 
 pub use blob::{Blob, Garbage};
 pub use block_sums::BlockSums;
-pub use cluster::{MountId, MountNote, MountRecord, Superblock};
 pub use extents::{Extents, Piece};
 pub use inode::{EntryTarget, Inode};
 pub use lock_table::{LockSet, LockTable, Waiter};
+pub use mounts::{MountId, MountNote, MountRecord};
 pub use open_set::OpenSet;
+pub use superblock::Superblock;
 
 use crate::{Error, Kind, Result, Timestamp};
 

@@ -6,7 +6,6 @@
 
 mod held;
 mod queue;
-mod report;
 
 use std::pin::pin;
 use std::sync::Arc;
@@ -15,7 +14,6 @@ use bizur::{Key, Transaction, Version};
 
 pub use held::HeldLocks;
 use queue::QueuePlace;
-pub use report::{LockReport, lock_reports};
 
 use crate::filesystem::{Mount, unless};
 use crate::layout::{LockSet, LockTable, MountId, Value, keys};

@@ -15,7 +15,7 @@ use parking_lot::Mutex;
 use crate::filesystem::Mount;
 use crate::layout::{Blob, MountId, MountRecord, OpenSet, Value, decode_counter, keys};
 use crate::records::{self, Seen};
-use crate::{Error, Result};
+use crate::{Error, Result, Workload};
 pub use others::OtherMounts;
 
 pub const SERIALS_PER_RESERVATION: u64 = 1 << 16;
@@ -29,7 +29,7 @@ pub struct Registration {
     heart: tokio::sync::Mutex<Heart>,
     inode_serials: tokio::sync::Mutex<Range<u64>>,
     blob_serials: Mutex<BlobSerials>,
-    workload: Mutex<notes::Workload>,
+    workload: Mutex<Workload>,
     pub watch: Mutex<OtherMounts>,
 }
 

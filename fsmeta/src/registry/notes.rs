@@ -3,28 +3,18 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use bizur::{Client, Tally, TroubleKind};
+use bizur::{Client, TroubleKind};
 use futures_util::TryStreamExt;
-use serde::{Deserialize, Serialize};
 
 use crate::filesystem::Mount;
 use crate::layout::{MountId, MountNote, MountRecord, Value, keys};
-use crate::{Filesystem, Result, Tuning, records};
+use crate::{Filesystem, Result, Tuning, Workload, records};
 
 /// The only version whose mounts write no note.
 const FIRST_VERSION: &str = "0.1.0";
 const POLL: Duration = Duration::from_millis(100);
 /// How many heartbeats a mount may be late before it is taken for silent.
 const SPARE_BEATS: u64 = 4;
-
-/// What programs have asked of a mount within one second.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Workload {
-    /// The calls of each operation.
-    pub operations: Vec<(String, Tally)>,
-    /// The processes that made the most calls, and how many.
-    pub processes: Vec<(String, u64)>,
-}
 
 impl Filesystem {
     /// Sets what [`mount_reports`](crate::mount_reports) shows, from the next heartbeat on.

@@ -1,6 +1,5 @@
 //! The filesystem's object stores, as one process sees them.
 
-mod forget;
 mod objects;
 mod rewrites;
 mod watch;
@@ -11,7 +10,6 @@ use std::sync::Arc;
 use bizur::Client;
 use parking_lot::Mutex;
 
-pub use self::forget::forget_store;
 pub use self::objects::{BlobStore, Objects, StoreProvider};
 use self::rewrites::Rewrites;
 use crate::layout::{Blob, Superblock};
@@ -102,17 +100,5 @@ impl Stores {
 
     fn is_in_trouble(&self, store: u16) -> bool {
         self.troubles().iter().any(|&(troubled, _)| troubled == store)
-    }
-}
-
-impl Superblock {
-    /// What to tell an operator of a store's trouble. Nothing, if it is forgotten.
-    pub fn advice(&self, store: u16, trouble: &str) -> Option<String> {
-        let (_, url) = self.stores_in_use().find(|&(used, _)| used == store)?;
-        if store == self.current_store {
-            return Some(trouble.into());
-        }
-        let word = url.replace(char::is_control, "?").replace('\'', r"'\''");
-        Some(format!("{trouble}. If no file needs it any more: bizurfs contents forget '{word}'"))
     }
 }

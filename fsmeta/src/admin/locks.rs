@@ -5,9 +5,10 @@ use std::collections::BTreeMap;
 use bizur::Client;
 use futures_util::TryStreamExt;
 
+use super::mounts::{MountInfo, mounts};
+use super::paths::paths_of;
 use crate::layout::{LockTable, Value, Waiter, keys};
-use crate::paths::paths_of;
-use crate::{Ino, Lock, MountInfo, Result, mounts};
+use crate::{Ino, Lock, Result};
 
 /// A lock that is held or waited for.
 #[derive(Clone, Debug, PartialEq, Eq)]
