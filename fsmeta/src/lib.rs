@@ -28,6 +28,7 @@ mod retry;
 mod stores;
 #[cfg(test)]
 mod tests;
+mod timers;
 
 pub use admin::{
     ContentsLocation, LockReport, MountInfo, MountReport, contents_location, evict, forget_store,

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::{NewInode, StoreProvider};
+use crate::{NewInode, StoreProvider, timers};
 
 /// How a mount is set up.
 #[derive(Clone)]
@@ -63,10 +63,10 @@ impl Default for Tuning {
             extents_per_chunk: 64,
             write_buffer_bytes: 64 << 20,
             read_cache_bytes: 32 << 20,
-            write_delay: Duration::from_millis(500),
-            heartbeat: Duration::from_secs(1),
-            eviction: Duration::from_secs(10),
-            orphan_grace: Duration::from_secs(3),
+            write_delay: timers::DEFAULT_WRITE_DELAY,
+            heartbeat: timers::DEFAULT_HEARTBEAT,
+            eviction: timers::DEFAULT_EVICTION,
+            orphan_grace: timers::DEFAULT_ORPHAN_GRACE,
         }
     }
 }

@@ -2,7 +2,6 @@
 
 use std::collections::BTreeSet;
 use std::future::ready;
-use std::time::Duration;
 
 use bizur::Transaction;
 use futures_util::{StreamExt, TryStreamExt, stream};
@@ -12,11 +11,9 @@ use super::{Check, Problem, ProblemKind};
 use crate::layout::{Blob, Inode, keys};
 use crate::reclaim::ownership::{delete_leaked, is_accounted_for, is_owned};
 use crate::records::{self, Steps};
+use crate::timers::STRAY_PATIENCE;
 use crate::{Error, Result};
 
-/// A mount that has yet to hear of its eviction writes blobs under an id that the registry has
-/// forgotten. It commits or deletes them within this time.
-const STRAY_PATIENCE: Duration = Duration::from_secs(5);
 const PARALLEL_CHECKS: usize = 16;
 
 impl Check<'_> {

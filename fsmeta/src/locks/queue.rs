@@ -16,18 +16,11 @@ use futures_util::TryStreamExt;
 use crate::filesystem::{Mount, unless};
 use crate::layout::{LockTable, Value, Waiter, keys};
 use crate::records;
+use crate::timers::{
+    FIRST_LOCK_POLL, LOCK_TURN_PATIENCE, MOST_LOCK_TURNS_SLEPT, SHORTEST_LOCK_TURN,
+    SLOWEST_LOCK_POLL,
+};
 use crate::{Ino, Lock, Result};
-
-/// How often a waiter looks again. Under a lease, looking costs no request.
-const FIRST_POLL: Duration = Duration::from_millis(1);
-const SLOWEST_POLL: Duration = Duration::from_millis(32);
-
-/// Each waiter that is ahead takes at least this long to be served.
-const SHORTEST_TURN: Duration = Duration::from_millis(2);
-const MOST_TURNS_SLEPT: usize = 128;
-
-/// A mount that leaves its turn unused for this long is frozen or dead, and loses its places.
-const PATIENCE: Duration = Duration::from_secs(2);
 
 /// A file's locks and its waiters, oldest first.
 #[derive(Default)]
@@ -101,7 +94,7 @@ impl QueuePlace {
             key: None,
             is_queued: false,
             ahead: 0,
-            pause: FIRST_POLL,
+            pause: FIRST_LOCK_POLL,
             gave_way: None,
         }
     }
@@ -120,7 +113,7 @@ impl QueuePlace {
         };
         let ahead = rivals().count();
         if std::mem::replace(&mut self.ahead, ahead) != ahead {
-            self.pause = FIRST_POLL;
+            self.pause = FIRST_LOCK_POLL;
         }
         let now = mount.uptime();
         let waited = now.saturating_sub(std::mem::replace(&mut self.last_look, now));
@@ -132,7 +125,8 @@ impl QueuePlace {
             if queue.is_blocked(&mount, *rival).await? {
                 continue;
             }
-            if mount.is_live(rival.mount).await? && self.give_way(key, waited) < PATIENCE {
+            if mount.is_live(rival.mount).await? && self.give_way(key, waited) < LOCK_TURN_PATIENCE
+            {
                 return Ok(false);
             }
             // Among our own, only a record whose waiter has left can stand still.
@@ -155,14 +149,14 @@ impl QueuePlace {
                 .commit(Transaction::new().put(key, waiter.encode()).even_when_full())
                 .await?;
         }
-        let turns = SHORTEST_TURN * self.ahead.min(MOST_TURNS_SLEPT) as u32;
+        let turns = SHORTEST_LOCK_TURN * self.ahead.min(MOST_LOCK_TURNS_SLEPT) as u32;
         let sleep = mount.sleep(self.pause.max(turns));
         if self.ahead == 0 {
             unless(unlocked_here, sleep).await;
         } else {
             sleep.await;
         }
-        self.pause = (self.pause * 3 / 2).min(SLOWEST_POLL);
+        self.pause = (self.pause * 3 / 2).min(SLOWEST_LOCK_POLL);
         Ok(())
     }
 

@@ -4,13 +4,11 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
+use super::INODES_PER_READ;
 use super::ownership::{delete_leaked, is_accounted_for};
-use super::{EVICTIONS_PER_ROUTINE_SWEEP, INODES_PER_READ};
 use crate::filesystem::Mount;
+use crate::timers::{EVICTIONS_PER_ROUTINE_SWEEP, ROUTINE_SWEEPS_PER_LEAK_SEARCH};
 use crate::{Ino, Result, records};
-
-/// A day, by default: leaks are rare, and the search takes longer as the filesystem grows.
-const ROUTINE_SWEEPS_PER_SEARCH: u32 = 144;
 
 impl Mount {
     /// The first search comes early, since a mount may not last a day.
@@ -24,7 +22,7 @@ impl Mount {
             if let Err(error) = self.delete_leaks().await {
                 tracing::warn!(%error, "the daily search for leaked blobs failed");
             }
-            self.sleep(routine * (ROUTINE_SWEEPS_PER_SEARCH - 1)).await;
+            self.sleep(routine * (ROUTINE_SWEEPS_PER_LEAK_SEARCH - 1)).await;
         }
     }
 

@@ -28,10 +28,6 @@ use orphans::Orphan;
 const MAX_ORPHANS: usize = 1 << 19;
 const MAX_CHORES: usize = 1 << 16;
 
-/// Routine sweeps, this many eviction times apart, find what a mount did between its eviction and
-/// its death.
-const EVICTIONS_PER_ROUTINE_SWEEP: u32 = 60;
-
 const INODES_PER_READ: usize = 512;
 
 /// How long a shutdown works on the backlog before it hands the rest over.

@@ -6,10 +6,11 @@ use std::sync::Arc;
 use futures_util::{StreamExt, TryStreamExt};
 
 use super::ownership::{delete_unowned, fence_writers};
-use super::{Chore, EVICTIONS_PER_ROUTINE_SWEEP, INODES_PER_READ};
+use super::{Chore, INODES_PER_READ};
 use crate::filesystem::Mount;
 use crate::layout::{Blob, MountId, MountRecord, keys};
 use crate::registry::notes;
+use crate::timers::EVICTIONS_PER_ROUTINE_SWEEP;
 use crate::{Error, Result, records};
 
 impl Mount {

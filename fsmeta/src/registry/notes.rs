@@ -1,20 +1,17 @@
 //! What mounts say of themselves, for operators. A note travels with the heartbeat.
 
 use std::collections::BTreeMap;
-use std::time::Duration;
 
 use bizur::{Client, TroubleKind};
 use futures_util::TryStreamExt;
 
 use crate::filesystem::Mount;
 use crate::layout::{MountId, MountNote, MountRecord, Value, keys};
-use crate::{Filesystem, Result, Tuning, Workload, records};
+use crate::timers::{BEAT_POLL, DEFAULT_HEARTBEAT, SPARE_BEATS};
+use crate::{Filesystem, Result, Workload, records};
 
 /// The only version whose mounts write no note.
 const FIRST_VERSION: &str = "0.1.0";
-const POLL: Duration = Duration::from_millis(100);
-/// How many heartbeats a mount may be late before it is taken for silent.
-const SPARE_BEATS: u64 = 4;
 
 impl Filesystem {
     /// Sets what [`mount_reports`](crate::mount_reports) shows, from the next heartbeat on.
@@ -56,7 +53,7 @@ pub async fn read_afresh(
     matters: impl Fn(&MountNote) -> bool,
 ) -> Result<Vec<Noted>> {
     let runtime = client.runtime();
-    let deadline = runtime.now() + Tuning::default().heartbeat * (beats + SPARE_BEATS) as u32;
+    let deadline = runtime.now() + DEFAULT_HEARTBEAT * (beats + SPARE_BEATS) as u32;
     let mut first_beats = BTreeMap::new();
     loop {
         // In this order, a note is no older than the beat beside it.
@@ -72,7 +69,7 @@ pub async fn read_afresh(
         if runtime.now() >= deadline || !mounts.iter().any(|mount| mount.is_silent) {
             return Ok(mounts);
         }
-        runtime.sleep(POLL).await;
+        runtime.sleep(BEAT_POLL).await;
     }
 }
 

@@ -6,10 +6,7 @@ use std::time::Duration;
 use crate::Tuning;
 use crate::layout::{MountId, MountRecord};
 use crate::records::Seen;
-
-/// A beat that a read did not see may have taken its open set before that read. The one after it
-/// cannot have: its mount read the first one back before taking the set.
-const BEATS_TO_BE_SURE: u64 = 2;
+use crate::timers::{BEATS_TO_BE_SURE, silence_per_look};
 
 #[derive(Default)]
 pub struct OtherMounts {
@@ -37,9 +34,8 @@ impl OtherMounts {
         read_at: Duration,
         tuning: &Tuning,
     ) -> Vec<MountId> {
-        // A longer gap was an outage or a pause here, and is not held against anyone.
         let waited = read_at.saturating_sub(self.last_read_at.unwrap_or(read_at));
-        let waited = waited.min(tuning.heartbeat * 3 / 2);
+        let waited = waited.min(silence_per_look(tuning.heartbeat));
 
         let (live, gone): (Vec<_>, Vec<_>) = registry.iter().partition(|(_, record)| record.live);
         self.gone = gone.into_iter().map(|(&id, record)| (id, record.blobs_settled)).collect();

@@ -10,12 +10,10 @@ use tokio::sync::oneshot;
 use super::Stores;
 use crate::Result;
 use crate::filesystem::{Mount, unless};
+use crate::timers::{HEARTBEATS_PER_STORE_CHECK, STORE_CHECKS_PER_ROUTINE_REQUEST};
 
 /// A new mount waits this long for the first check, so that its warnings reach whoever mounts.
 const FIRST_CHECK_PATIENCE: Duration = Duration::from_secs(2);
-const HEARTBEATS_PER_CHECK: u32 = 3;
-/// Requests cost money, so a store that works is asked only every ten minutes or so.
-const CHECKS_PER_ROUTINE_REQUEST: u64 = 200;
 
 impl Mount {
     pub async fn watch_stores(self: &Arc<Self>) {
@@ -24,12 +22,12 @@ impl Mount {
         self.spawn(async move {
             let (mut checked, mut known) = (Some(checked), BTreeSet::new());
             for round in 0.. {
-                let is_routine = round % CHECKS_PER_ROUTINE_REQUEST == 0;
+                let is_routine = round % STORE_CHECKS_PER_ROUTINE_REQUEST == 0;
                 if let Err(error) = mount.blobs.stores.check(&mut known, is_routine).await {
                     tracing::debug!(%error, "cannot learn which object stores are in use");
                 }
                 checked.take();
-                mount.sleep(mount.tuning.heartbeat * HEARTBEATS_PER_CHECK).await;
+                mount.sleep(mount.tuning.heartbeat * HEARTBEATS_PER_STORE_CHECK).await;
             }
         });
         unless(self.sleep(FIRST_CHECK_PATIENCE), first_check).await;
