@@ -10,19 +10,19 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 
 use crate::layout::{Blob, Inode, keys};
 use crate::stores::Stores;
-use crate::{Error, Result, StoreProvider, records};
+use crate::{Error, Result, records};
 
 const PARALLEL_DELETES: usize = 16;
 
 /// Puts, gets, deletes and lists blobs in the cluster and in the filesystem's object stores.
 pub struct Blobs {
     client: Client,
-    pub stores: Stores,
+    stores: Arc<Stores>,
 }
 
 impl Blobs {
-    pub fn new(client: Client, provider: Option<Arc<dyn StoreProvider>>) -> Self {
-        Self { stores: Stores::new(client.clone(), provider), client }
+    pub fn new(client: Client, stores: Arc<Stores>) -> Self {
+        Self { client, stores }
     }
 
     pub async fn put(&self, blob: &Blob, contents: Bytes) -> Result<()> {

@@ -3,31 +3,53 @@
 //! A transaction requires the version that it was built on, so a wrong guess costs a refusal and a
 //! right one saves a read. No answer may rest on a guess alone.
 
-use bizur::Client;
+use std::sync::Arc;
+
+use bizur::{Client, Committed};
 use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
 
-use crate::Ino;
 use crate::layout::Inode;
+use crate::open_files::OpenFiles;
 use crate::records::Seen;
+use crate::{Ino, Kind};
 
 const CAPACITY: usize = 1024;
 
-#[derive(Default)]
-pub struct Guesses(Mutex<FxHashMap<Ino, Seen<Inode>>>);
+pub struct Guesses {
+    client: Client,
+    files: Arc<OpenFiles>,
+    inodes: Mutex<FxHashMap<Ino, Seen<Inode>>>,
+}
 
 impl Guesses {
+    pub fn new(client: Client, files: Arc<OpenFiles>) -> Self {
+        Self { client, files, inodes: Mutex::default() }
+    }
+
     pub fn note(&self, ino: Ino, inode: Seen<Inode>) {
-        let mut guesses = self.0.lock();
+        let mut guesses = self.inodes.lock();
         if guesses.len() == CAPACITY {
             guesses.clear();
         }
         guesses.insert(ino, inode);
     }
 
+    /// Lets the next operation on a file build on what this mount has just made of it.
+    pub fn note_own_change(&self, ino: Ino, inode: Inode, committed: &Committed) {
+        let Some(version) = committed.version(ino.bucket()).filter(|_| inode.kind == Kind::File)
+        else {
+            return;
+        };
+        self.note(ino, Seen { version, value: inode });
+        if let Some(file) = self.files.get(ino) {
+            file.state.lock().note_own_change(version, self.client.runtime().now());
+        }
+    }
+
     /// Each guess serves once, so that a retry reads. Under a lease the truth is as cheap.
-    pub fn take(&self, client: &Client, ino: Ino) -> Option<Seen<Inode>> {
-        let guess = self.0.lock().remove(&ino);
-        guess.filter(|_| client.fresh_for(ino.bucket()).is_zero())
+    pub fn take(&self, ino: Ino) -> Option<Seen<Inode>> {
+        let guess = self.inodes.lock().remove(&ino);
+        guess.filter(|_| self.client.fresh_for(ino.bucket()).is_zero())
     }
 }

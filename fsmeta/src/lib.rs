@@ -6,9 +6,26 @@
 //!
 //! All time, randomness and tasks come from the client's [`bizur::Runtime`].
 
+// The layers, from the top. Each owns its state, and uses only those that stand below it.
+//
+//   filesystem, fsck, admin      the public face of a mount, and what needs no mount
+//   reclaim                      works off the backlog, and sweeps after dead mounts
+//   namespace, locks             names; advisory locks
+//   attributes                   what `stat` shows, and extended attributes
+//   contents                     reads, write buffers, and the commit of chunks
+//   registry, guesses            this mount among the others; inodes as they were last seen
+//   open_files                   what is held in memory for each open inode and handle
+//   uploads, blobs, options      blobs on their way to a commit; blobs wherever they are; settings
+//   backlog, stores              space that is yet to be given back; object stores
+//   records, retry, tasks        typed reads and commits; trying again; background tasks
+//   layout                       keys and values
+//   model, error, timers         the words of all of them
+
 #![warn(missing_docs)]
 
 mod admin;
+mod attributes;
+mod backlog;
 mod blobs;
 mod contents;
 mod error;
@@ -26,9 +43,11 @@ mod records;
 mod registry;
 mod retry;
 mod stores;
+mod tasks;
 #[cfg(test)]
 mod tests;
 mod timers;
+mod uploads;
 
 pub use admin::{
     ContentsLocation, LockReport, MountInfo, MountReport, contents_location, evict, forget_store,

@@ -1,19 +1,19 @@
 //! Blobs and blocks of blobs that were read lately. They never change, so they need no lease.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
 use futures_util::future::try_join;
+use futures_util::{StreamExt, TryStreamExt, stream};
 use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
 use tokio::sync::OnceCell;
 
-use super::read_ahead::Prefetching;
-use crate::Result;
 use crate::blobs::Blobs;
-use crate::layout::{Blob, BlockSums};
+use crate::layout::{Blob, BlockSums, Extents};
+use crate::{Error, Result};
 
 /// A bound on a slot's overhead, so that tiny blobs cannot outgrow the cache.
 const SLOT_BYTES: usize = 256;
@@ -21,10 +21,12 @@ const SLOT_BYTES: usize = 256;
 /// Whoever wants more than this fraction of a blob gets all of it.
 const EXCERPT_SHARE: u32 = 4;
 
+const PARALLEL_FETCHES: usize = 16;
+
 pub struct BlobCache {
+    blobs: Arc<Blobs>,
     capacity_bytes: usize,
     slots: Mutex<CacheSlots>,
-    pub(super) prefetching: Prefetching,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
@@ -46,40 +48,55 @@ struct CacheSlots {
 }
 
 impl BlobCache {
-    pub fn new(capacity_bytes: usize, chunk_bytes: usize) -> Self {
-        let prefetching = Prefetching::new(capacity_bytes, chunk_bytes);
-        Self { capacity_bytes, slots: Mutex::default(), prefetching }
+    pub fn new(blobs: Arc<Blobs>, capacity_bytes: usize) -> Self {
+        Self { blobs, capacity_bytes, slots: Mutex::default() }
+    }
+
+    /// Makes every piece inline.
+    pub async fn load_blobs(&self, extents: &mut Extents) -> Result<()> {
+        let whole = extents.blobs().into_iter().map(|blob| (blob, 0..blob.size)).collect();
+        self.load(extents, whole).await
+    }
+
+    /// The same, and fetches little besides.
+    pub async fn load_excerpts(&self, extents: &mut Extents) -> Result<()> {
+        self.load(extents, extents.blob_ranges()).await
+    }
+
+    async fn load(&self, extents: &mut Extents, wanted: BTreeMap<Blob, Range<u32>>) -> Result<()> {
+        let fetches = stream::iter(wanted).map(|(blob, range)| async move {
+            Ok::<_, Error>((blob, self.get_around(&blob, range).await?))
+        });
+        let mut fetched = fetches.buffer_unordered(PARALLEL_FETCHES);
+        while let Some((blob, (start, contents))) = fetched.try_next().await? {
+            extents.fill_from(&blob, start, &contents);
+        }
+        Ok(())
     }
 
     /// Readers of one blob share one fetch.
-    pub async fn get(&self, blobs: &Blobs, blob: &Blob) -> Result<Bytes> {
+    async fn get(&self, blob: &Blob) -> Result<Bytes> {
         let slot = self.slot(blob, BlobPart::Whole, blob.size as usize);
-        slot.get_or_try_init(|| blobs.get(blob)).await.cloned()
+        slot.get_or_try_init(|| self.blobs.get(blob)).await.cloned()
     }
 
     /// Verified contents that include `wanted`, and where in the blob they start.
-    pub async fn get_around(
-        &self,
-        blobs: &Blobs,
-        blob: &Blob,
-        wanted: Range<u32>,
-    ) -> Result<(u32, Bytes)> {
+    async fn get_around(&self, blob: &Blob, wanted: Range<u32>) -> Result<(u32, Bytes)> {
         if wanted.end - wanted.start <= blob.size / EXCERPT_SHARE
             && !self.slots.lock().by_part.contains_key(&(*blob, BlobPart::Whole))
             && let Some(layout) = BlockSums::of(blob)
             && let Some(blocks) = layout.blocks_covering(&wanted)
-            && let Some(data) = self.get_blocks(blobs, blob, layout, &blocks).await?
+            && let Some(data) = self.get_blocks(blob, layout, &blocks).await?
         {
             return Ok((layout.bytes_of(&blocks).start, data));
         }
         // This also finds and mends a damaged copy.
-        Ok((0, self.get(blobs, blob).await?))
+        Ok((0, self.get(blob).await?))
     }
 
     /// `None` if they cannot be had, or do not match their sums.
     async fn get_blocks(
         &self,
-        blobs: &Blobs,
         blob: &Blob,
         layout: BlockSums,
         blocks: &Range<u32>,
@@ -90,11 +107,11 @@ impl BlobCache {
         }
         let sums = async {
             match self.known(blob, BlobPart::Sums) {
-                None => blobs.peek(blob, layout.location()).await,
+                None => self.blobs.peek(blob, layout.location()).await,
                 known => Ok(known),
             }
         };
-        let fetched = try_join(blobs.peek(blob, layout.bytes_of(blocks)), sums).await?;
+        let fetched = try_join(self.blobs.peek(blob, layout.bytes_of(blocks)), sums).await?;
         let (Some(data), Some(sums)) = fetched else { return Ok(None) };
         let Some(verified) = layout.verify(blocks, &data, &sums) else { return Ok(None) };
         self.keep(blob, BlobPart::Sums, &sums);

@@ -4,18 +4,22 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::sync::Arc;
 
-use bizur::Transaction;
+use bizur::{Client, Transaction};
 use futures_util::future::join_all;
 
+use super::capabilities::without_capabilities;
+use super::chunks::Chunks;
 use super::end_of;
-use super::uploads::Uploads;
-use super::write_time::WriteTime;
-use crate::filesystem::Mount;
+use super::uploader::Uploader;
+use crate::backlog::{Chore, ReclaimBacklog};
+use crate::guesses::Guesses;
 use crate::layout::{Blob, Extents, Garbage, Inode, LockTable, MountId, Value, keys};
-use crate::reclaim::Chore;
+use crate::open_files::WriteTime;
 use crate::records::{self, Seen, Steps};
+use crate::registry::Registration;
 use crate::retry::ConflictBackoff;
-use crate::{Error, Ino, Result, SetAttr};
+use crate::uploads::Uploads;
+use crate::{Error, Ino, Result, SetAttr, Timestamp};
 
 /// How much one transaction clears: its steps and its garbage record have limits.
 const CLEARED_CHUNKS: usize = 256;
@@ -43,6 +47,13 @@ pub struct ContentsChange {
     pub lock_holder: Option<MountId>,
 }
 
+impl ContentsChange {
+    /// A change that so far only moves the file's times.
+    pub fn at(now: Timestamp) -> Self {
+        Self { modified: Some(WriteTime::new(now)), ..Self::default() }
+    }
+}
+
 /// Chunks by index, as stored and as they are to be.
 type Edits = BTreeMap<u64, (Extents, Extents)>;
 
@@ -56,24 +67,47 @@ struct PlannedCommit {
     resume_at: Option<u64>,
 }
 
-impl Mount {
-    /// A change that so far only moves the file's times.
-    pub(super) fn change_now(&self) -> ContentsChange {
-        ContentsChange {
-            modified: Some(WriteTime::new(self.timestamp())),
-            ..ContentsChange::default()
+/// Commits changes of contents, and lists what they free.
+pub struct Committer {
+    client: Client,
+    chunks: Chunks,
+    uploader: Arc<Uploader>,
+    guesses: Arc<Guesses>,
+    registration: Arc<Registration>,
+    backlog: Arc<ReclaimBacklog>,
+}
+
+impl Committer {
+    pub fn new(
+        client: Client,
+        chunks: Chunks,
+        uploader: Arc<Uploader>,
+        guesses: Arc<Guesses>,
+        registration: Arc<Registration>,
+        backlog: Arc<ReclaimBacklog>,
+    ) -> Self {
+        Self { client, chunks, uploader, guesses, registration, backlog }
+    }
+
+    /// For one change of the file, however many attempts and commits that takes.
+    pub fn start_uploads(&self, ino: Ino) -> Uploads {
+        Uploads::new(self.backlog.clone(), ino)
+    }
+
+    /// Drops the chunks that a truncation left beyond the end of a file.
+    pub async fn finish_trimming(&self, ino: Ino) -> Result<()> {
+        match self.commit(ContentsChange::default(), &self.start_uploads(ino)).await {
+            Ok(_) | Err(Error::Stale) => Ok(()),
+            Err(error) => Err(error),
         }
     }
 
-    pub(super) async fn commit_change(
-        self: &Arc<Self>,
-        ino: Ino,
-        mut change: ContentsChange,
-        uploads: &Uploads,
-    ) -> Result<Inode> {
+    /// Changes the file that `uploads` were started for.
+    pub async fn commit(&self, mut change: ContentsChange, uploads: &Uploads) -> Result<Inode> {
+        let ino = uploads.ino();
         let mut backoff = ConflictBackoff::new(&self.client);
         loop {
-            let old = match self.guesses.take(&self.client, ino) {
+            let old = match self.guesses.take(ino) {
                 Some(guess) if !change.data.is_empty() => guess,
                 _ => records::read_inode(&self.client, ino).await?,
             };
@@ -106,14 +140,16 @@ impl Mount {
 
     /// `None` after a conflict. Otherwise the new inode, and where clearing stopped short.
     async fn attempt(
-        self: &Arc<Self>,
+        &self,
         ino: Ino,
         old: &Seen<Inode>,
         change: &ContentsChange,
         uploads: &Uploads,
     ) -> Result<Option<(Inode, Option<u64>)>> {
         let planned = self.plan(ino, old, change, uploads).await;
-        let Some(plan) = self.unless_superseded(ino, old, planned).await? else { return Ok(None) };
+        let Some(plan) = self.chunks.unless_superseded(ino, old, planned).await? else {
+            return Ok(None);
+        };
         let PlannedCommit { mut transaction, inode, added, dropped, resume_at } = plan;
 
         if let Some(holder) = change.lock_holder {
@@ -135,25 +171,26 @@ impl Mount {
         }
 
         let leaves_work = garbage.is_some() || inode.trimming;
-        match self.commit_leaving_work(transaction, leaves_work).await {
+        match self.backlog.commit_leaving_work(transaction, leaves_work).await {
             // Appenders take turns, so the next would seldom find it as it is now.
             Ok(_) if change.at_end => {}
-            Ok(committed) => self.note_own_change(ino, inode, &committed),
+            Ok(committed) => self.guesses.note_own_change(ino, inode, &committed),
             Err(bizur::Error::Refused { condition }) => {
                 if condition >= first_fence {
                     // This mount was evicted. It needs a new id, and new blobs under that id.
-                    self.heartbeat().await?;
+                    self.registration.heartbeat().await?;
                 }
                 return Ok(None);
             }
             Err(error) => return Err(error.into()),
         }
-        uploads.mark_owned(self, &added);
+        uploads.mark_owned(&added);
+        self.registration.settle_blobs(&added);
         if let Some(key) = garbage {
-            self.add_chore(Chore::Garbage(key));
+            self.backlog.add_chore(Chore::Garbage(key));
         }
         if inode.trimming {
-            self.add_chore(Chore::Trim(ino));
+            self.backlog.add_chore(Chore::Trim(ino));
         }
         Ok(Some((inode, resume_at)))
     }
@@ -189,15 +226,16 @@ impl Mount {
         let mut transaction = Transaction::new();
         if let Some(modified) = &change.modified {
             inode = modified.stamp(inode);
-            transaction = self.without_capabilities(ino, &mut inode, transaction).await?;
+            transaction = without_capabilities(&self.client, ino, &mut inode, transaction).await?;
         }
         if let Some(attributes) = &change.attributes {
-            inode.set(attributes, self.timestamp());
+            inode.set(attributes, records::now(&self.client));
         }
 
         edits.retain(|_, (before, after)| before != after);
         // All run to their end: an abandoned upload could land after its stray blob was deleted.
-        let stored = edits.iter_mut().map(|(&index, (_, after))| uploads.store(self, index, after));
+        let stored =
+            edits.iter_mut().map(|(&index, (_, after))| self.uploader.store(uploads, index, after));
         join_all(stored).await.into_iter().collect::<Result<()>>()?;
 
         let (mut added, mut dropped) = (BTreeSet::new(), Vec::new());
@@ -220,18 +258,11 @@ impl Mount {
         Ok(PlannedCommit { transaction, inode, added, dropped, resume_at })
     }
 
-    pub(super) fn chunks_with_data(&self, data: &Extents) -> Vec<u64> {
-        let ranges = data.iter().map(|(start, piece)| start..start + piece.len());
-        let mut indexes: Vec<u64> = ranges.flat_map(|bytes| self.chunks_covering(&bytes)).collect();
-        indexes.dedup();
-        indexes
-    }
-
     async fn writing(&self, ino: Ino, inode: &Inode, data: &Extents) -> Result<Edits> {
-        let indexes = self.chunks_with_data(data);
+        let indexes = self.chunks.with_data(data);
         // Chunks past the end do not exist, so a new file or a stream reads nothing.
         let may_exist =
-            |index: &&u64| inode.data_bytes > 0 && self.chunk_range(**index).start < inode.size;
+            |index: &&u64| inode.data_bytes > 0 && self.chunks.range(**index).start < inode.size;
         let wanted: Vec<_> =
             indexes.iter().take_while(may_exist).map(|&index| keys::chunk(ino, index)).collect();
         let mut stored = Vec::new().into_iter();
@@ -241,10 +272,10 @@ impl Mount {
         let edit = |index| {
             let record = stored.next().flatten();
             let before =
-                record.map(|record| self.decode_chunk(index, &record.value)).transpose()?;
+                record.map(|record| self.chunks.decode(index, &record.value)).transpose()?;
             let before = before.unwrap_or_default();
             let mut after = before.clone();
-            after.overlay(data.window(self.chunk_range(index)));
+            after.overlay(data.window(self.chunks.range(index)));
             Ok((index, (before, after)))
         };
         indexes.into_iter().map(edit).collect()
@@ -261,18 +292,18 @@ impl Mount {
         if range.is_empty() || inode.data_bytes == 0 {
             return Ok((edits, None));
         }
-        let mut indexes = self.chunks_covering(&range);
+        let mut indexes = self.chunks.covering(&range);
         let mut blobs = 0;
         // Page on, since a page may hold only the first chunk, which may have nothing to clear.
         loop {
             let limit = (indexes.end - indexes.start).min(CLEARED_CHUNKS as u64) as usize;
-            let (chunks, more) = self.scan_chunks(ino, indexes.start, limit).await?;
+            let (chunks, more) = self.chunks.scan(ino, indexes.start, limit).await?;
             for (index, before) in chunks {
                 if index >= indexes.end {
                     return Ok((edits, None));
                 }
                 if edits.len() == CLEARED_CHUNKS || blobs >= CLEARED_BLOBS {
-                    return Ok((edits, Some(self.chunk_range(index).start)));
+                    return Ok((edits, Some(self.chunks.range(index).start)));
                 }
                 blobs += before.blobs().len();
                 let mut after = before.clone();

@@ -16,6 +16,7 @@ use bizur::{Client, Transaction};
 use serde::Serialize;
 
 use crate::blobs::Blobs;
+use crate::stores::Stores;
 use crate::{Result, StoreProvider, records};
 use survey::Survey;
 
@@ -126,8 +127,7 @@ pub async fn fsck(
     options: FsckOptions,
     progress: &(dyn Fn(Progress) + Send + Sync),
 ) -> Result<Report> {
-    let blobs = Blobs::new(client.clone(), options.stores);
-    let mut check = Check { client, blobs, repair: options.repair, progress, problems: Vec::new() };
+    let mut check = Check::new(client, options, progress);
     check.replicas().await?;
     if records::read_superblock(client).await?.is_none() {
         return Ok(Report { problems: check.problems, ..Report::default() });
@@ -144,8 +144,7 @@ pub async fn mend_tree(
     client: &Client,
     progress: &(dyn Fn(Progress) + Send + Sync),
 ) -> Result<Report> {
-    let blobs = Blobs::new(client.clone(), None);
-    let mut check = Check { client, blobs, repair: true, progress, problems: Vec::new() };
+    let mut check = Check::new(client, FsckOptions { repair: true, stores: None }, progress);
     let survey = check.records().await?;
     Ok(check.into_report(&survey, 0))
 }
@@ -159,6 +158,15 @@ struct Check<'a> {
 }
 
 impl<'a> Check<'a> {
+    fn new(
+        client: &'a Client,
+        FsckOptions { repair, stores }: FsckOptions,
+        progress: &'a (dyn Fn(Progress) + Send + Sync),
+    ) -> Self {
+        let blobs = Blobs::new(client.clone(), Arc::new(Stores::new(client.clone(), stores)));
+        Self { client, blobs, repair, progress, problems: Vec::new() }
+    }
+
     /// Starts a phase, and returns what to call for each item that is done.
     fn begin(&self, phase: &'static str, total: Option<u64>) -> impl FnMut() + use<'a> {
         let (progress, mut done) = (self.progress, 0);

@@ -7,15 +7,15 @@
 //! A waiter gives way only to an earlier one that could have its lock now. Giving way to one that is
 //! itself blocked would make deadlocks that a local disk does not have.
 
-use std::sync::Arc;
 use std::time::Duration;
 
-use bizur::{Key, Transaction};
+use bizur::{Client, Key, Transaction};
 use futures_util::TryStreamExt;
 
-use crate::filesystem::{Mount, unless};
 use crate::layout::{LockTable, Value, Waiter, keys};
 use crate::records;
+use crate::registry::Registration;
+use crate::tasks::{Tasks, unless};
 use crate::timers::{
     FIRST_LOCK_POLL, LOCK_TURN_PATIENCE, MOST_LOCK_TURNS_SLEPT, SHORTEST_LOCK_TURN,
     SLOWEST_LOCK_POLL,
@@ -30,10 +30,9 @@ struct LockQueue {
 }
 
 impl LockQueue {
-    async fn read(mount: &Mount, ino: Ino) -> Result<Self> {
+    async fn read(client: &Client, ino: Ino) -> Result<Self> {
         let (table, mut queue) = (keys::locks(ino), LockQueue::default());
-        let mut entries: Vec<_> =
-            records::scan_all(&mount.client, table.clone()).try_collect().await?;
+        let mut entries: Vec<_> = records::scan_all(client, table.clone()).try_collect().await?;
         entries.sort_by_key(|entry| entry.record.version);
         for entry in entries {
             if entry.key == table {
@@ -45,10 +44,10 @@ impl LockQueue {
         Ok(queue)
     }
 
-    async fn is_blocked(&self, mount: &Mount, waiter: Waiter) -> Result<bool> {
+    async fn is_blocked(&self, registration: &Registration, waiter: Waiter) -> Result<bool> {
         for (&holder, locks) in &self.held.0 {
             if locks.iter().any(|lock| waiter.conflicts_with(holder, lock))
-                && mount.is_live(holder).await?
+                && registration.is_live(holder).await?
             {
                 return Ok(true);
             }
@@ -56,9 +55,9 @@ impl LockQueue {
         Ok(false)
     }
 
-    async fn remove(&self, mount: &Mount, is_gone: impl Fn(&Waiter) -> bool) -> Result<()> {
+    async fn remove(&self, client: &Client, is_gone: impl Fn(&Waiter) -> bool) -> Result<()> {
         for (key, _) in self.waiters.iter().filter(|(_, waiter)| is_gone(waiter)) {
-            mount.client.commit(leave(Transaction::new(), key)).await?;
+            client.commit(leave(Transaction::new(), key)).await?;
         }
         Ok(())
     }
@@ -69,8 +68,10 @@ pub fn leave(transaction: Transaction, key: &Key) -> Transaction {
 }
 
 /// One waiter's place in the queue, which it gives up when dropped.
-pub struct QueuePlace {
-    mount: Arc<Mount>,
+pub struct QueuePlace<'a> {
+    client: &'a Client,
+    tasks: &'a Tasks,
+    registration: &'a Registration,
     ino: Ino,
     wanted: Lock,
     /// Its record, from the moment that one may exist.
@@ -84,11 +85,19 @@ pub struct QueuePlace {
     gave_way: Option<(Key, Duration)>,
 }
 
-impl QueuePlace {
-    pub fn new(mount: Arc<Mount>, ino: Ino, wanted: Lock) -> Self {
+impl<'a> QueuePlace<'a> {
+    pub fn new(
+        client: &'a Client,
+        tasks: &'a Tasks,
+        registration: &'a Registration,
+        ino: Ino,
+        wanted: Lock,
+    ) -> Self {
         Self {
-            last_look: mount.uptime(),
-            mount,
+            client,
+            tasks,
+            registration,
+            last_look: tasks.now(),
             ino,
             wanted,
             key: None,
@@ -101,8 +110,8 @@ impl QueuePlace {
 
     /// Whether the lock seems free, and nobody has a better claim to it.
     pub async fn is_due(&mut self) -> Result<bool> {
-        let (mount, me) = (self.mount.clone(), self.waiter());
-        let queue = LockQueue::read(&mount, self.ino).await?;
+        let (client, registration, me) = (self.client, self.registration, self.waiter());
+        let queue = LockQueue::read(client, self.ino).await?;
         let position = queue.waiters.iter().position(|(key, _)| Some(key) == self.key.as_ref());
         // Others pass over a place that was taken before this mount was evicted.
         self.is_queued = position.is_some_and(|position| queue.waiters[position].1 == me);
@@ -115,24 +124,25 @@ impl QueuePlace {
         if std::mem::replace(&mut self.ahead, ahead) != ahead {
             self.pause = FIRST_LOCK_POLL;
         }
-        let now = mount.uptime();
+        let now = self.tasks.now();
         let waited = now.saturating_sub(std::mem::replace(&mut self.last_look, now));
 
-        if queue.is_blocked(&mount, me).await? {
+        if queue.is_blocked(registration, me).await? {
             return Ok(false);
         }
         for (key, rival) in rivals() {
-            if queue.is_blocked(&mount, *rival).await? {
+            if queue.is_blocked(registration, *rival).await? {
                 continue;
             }
-            if mount.is_live(rival.mount).await? && self.give_way(key, waited) < LOCK_TURN_PATIENCE
+            if registration.is_live(rival.mount).await?
+                && self.give_way(key, waited) < LOCK_TURN_PATIENCE
             {
                 return Ok(false);
             }
             // Among our own, only a record whose waiter has left can stand still.
             let is_own = rival.mount == me.mount;
             let is_gone = |it: &Waiter| if is_own { it == rival } else { it.mount == rival.mount };
-            queue.remove(&mount, is_gone).await?;
+            queue.remove(client, is_gone).await?;
             return Ok(false);
         }
         Ok(true)
@@ -140,17 +150,14 @@ impl QueuePlace {
 
     /// Joins the queue if need be, and returns when it is time to look again.
     pub async fn wait(&mut self, unlocked_here: impl Future) -> Result<()> {
-        let (mount, waiter) = (&self.mount, self.waiter());
+        let (client, waiter) = (self.client, self.waiter());
         if !self.is_queued {
-            let new_key = || keys::waiter(self.ino, waiter.mount, mount.client.runtime().random());
+            let new_key = || keys::waiter(self.ino, waiter.mount, client.runtime().random());
             let key = self.key.get_or_insert_with(new_key).clone();
-            mount
-                .client
-                .commit(Transaction::new().put(key, waiter.encode()).even_when_full())
-                .await?;
+            client.commit(Transaction::new().put(key, waiter.encode()).even_when_full()).await?;
         }
         let turns = SHORTEST_LOCK_TURN * self.ahead.min(MOST_LOCK_TURNS_SLEPT) as u32;
-        let sleep = mount.sleep(self.pause.max(turns));
+        let sleep = self.tasks.sleep(self.pause.max(turns));
         if self.ahead == 0 {
             unless(unlocked_here, sleep).await;
         } else {
@@ -161,7 +168,7 @@ impl QueuePlace {
     }
 
     fn waiter(&self) -> Waiter {
-        Waiter { mount: self.mount.registration.id(), wanted: self.wanted }
+        Waiter { mount: self.registration.id(), wanted: self.wanted }
     }
 
     fn give_way(&mut self, to: &Key, waited: Duration) -> Duration {
@@ -172,24 +179,26 @@ impl QueuePlace {
     }
 }
 
-impl Drop for QueuePlace {
+impl Drop for QueuePlace<'_> {
     fn drop(&mut self) {
         let Some(key) = self.key.take() else { return };
-        let client = self.mount.client.clone();
+        let client = self.client.clone();
         // If this fails, the next waiter removes the record when its patience ends.
-        self.mount.spawn(async move { drop(client.commit(leave(Transaction::new(), &key)).await) });
+        self.tasks.spawn(async move { drop(client.commit(leave(Transaction::new(), &key)).await) });
     }
 }
 
-impl Mount {
-    pub(super) async fn drop_dead_waiters(&self, ino: Ino) -> Result<()> {
-        let queue = LockQueue::read(self, ino).await?;
-        let mut dead = Vec::new();
-        for (_, waiter) in &queue.waiters {
-            if !self.is_live(waiter.mount).await? {
-                dead.push(waiter.mount);
-            }
+pub async fn drop_dead_waiters(
+    client: &Client,
+    registration: &Registration,
+    ino: Ino,
+) -> Result<()> {
+    let queue = LockQueue::read(client, ino).await?;
+    let mut dead = Vec::new();
+    for (_, waiter) in &queue.waiters {
+        if !registration.is_live(waiter.mount).await? {
+            dead.push(waiter.mount);
         }
-        queue.remove(self, |waiter| dead.contains(&waiter.mount)).await
     }
+    queue.remove(client, |waiter| dead.contains(&waiter.mount)).await
 }

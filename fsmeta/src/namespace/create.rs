@@ -3,13 +3,12 @@
 use bizur::{Bucket, Committed, Transaction};
 use bytes::Bytes;
 
-use super::check_name;
-use crate::filesystem::Mount;
+use super::{Namespace, check_name};
 use crate::layout::{EntryTarget, Inode, Value, keys};
 use crate::records::{self, Seen, Steps};
 use crate::registry::SERIALS_PER_RESERVATION;
 use crate::retry::ConflictBackoff;
-use crate::{Attr, Error, Filesystem, Handle, Ino, Kind, NewInode, Result, Timestamp, limits};
+use crate::{Attr, Error, Handle, Ino, Kind, NewInode, Result, Timestamp, limits};
 
 /// What sets one new inode apart from another, besides its owner and mode.
 #[derive(Clone, Copy)]
@@ -28,33 +27,28 @@ impl Blueprint<'_> {
 /// The condition of [`add_entry`] that fails when the name exists.
 const NAME_IS_FREE: usize = 0;
 
-impl Filesystem {
-    /// Creates a file and opens it. Fails if the name exists.
+impl Namespace {
     pub async fn create(&self, parent: Ino, name: &[u8], new: NewInode) -> Result<(Attr, Handle)> {
-        let mount = &self.mount;
-        let file = mount.files.pin(mount.new_ino(parent, Kind::File).await?);
-        let attr = mount.make(file.ino, parent, name, Blueprint::of(Kind::File), new).await?;
-        Ok((attr, mount.files.add_handle(file)))
+        let file = self.files.pin(self.new_ino(parent, Kind::File).await?);
+        let attr = self.make(file.ino, parent, name, Blueprint::of(Kind::File), new).await?;
+        Ok((attr, self.files.add_handle(file)))
     }
 
-    /// Creates a file without a name and opens it. [`link`](Self::link) may name it.
     pub async fn tmpfile(&self, parent: Ino, new: NewInode) -> Result<(Attr, Handle)> {
         if !parent.is_directory() {
             return Err(Error::NotADirectory);
         }
-        let mount = &self.mount;
-        let directory = mount.live_directory(parent).await?;
-        let file = mount.files.pin(mount.new_ino(parent, Kind::File).await?);
-        let named = Inode::new(Kind::File, new, parent, mount.timestamp());
+        let directory = self.live_directory(parent).await?;
+        let file = self.files.pin(self.new_ino(parent, Kind::File).await?);
+        let named = Inode::new(Kind::File, new, parent, records::now(&self.client));
         let inode = Inode { links: 0, linkable: true, ..named.inheriting_from(&directory) };
         let create = Transaction::new()
             .put(keys::inode(file.ino), inode.encode())
             .put(keys::mark(file.ino), ().encode());
-        mount.commit_orphaning(create, Some(file.ino)).await?;
-        Ok((inode.attr(file.ino), mount.files.add_handle(file)))
+        self.backlog.commit_orphaning(create, Some(file.ino)).await?;
+        Ok((inode.attr(file.ino), self.files.add_handle(file)))
     }
 
-    /// Creates an empty file, a FIFO, a socket or a device node.
     pub async fn mknod(
         &self,
         parent: Ino,
@@ -68,17 +62,15 @@ impl Filesystem {
             Kind::CharDevice | Kind::BlockDevice => rdev,
             Kind::File | Kind::Fifo | Kind::Socket => 0,
         };
-        let ino = self.mount.new_ino(parent, kind).await?;
-        self.mount.make(ino, parent, name, Blueprint { rdev, ..Blueprint::of(kind) }, new).await
+        let ino = self.new_ino(parent, kind).await?;
+        self.make(ino, parent, name, Blueprint { rdev, ..Blueprint::of(kind) }, new).await
     }
 
-    /// Creates a directory.
     pub async fn mkdir(&self, parent: Ino, name: &[u8], new: NewInode) -> Result<Attr> {
-        let ino = self.mount.new_ino(parent, Kind::Directory).await?;
-        self.mount.make(ino, parent, name, Blueprint::of(Kind::Directory), new).await
+        let ino = self.new_ino(parent, Kind::Directory).await?;
+        self.make(ino, parent, name, Blueprint::of(Kind::Directory), new).await
     }
 
-    /// Creates a symbolic link.
     pub async fn symlink(
         &self,
         parent: Ino,
@@ -91,39 +83,92 @@ impl Filesystem {
             len if len > limits::SYMLINK_BYTES => return Err(Error::NameTooLong),
             _ => {}
         }
-        let ino = self.mount.new_ino(parent, Kind::Symlink).await?;
+        let ino = self.new_ino(parent, Kind::Symlink).await?;
         let blueprint = Blueprint { symlink: target, ..Blueprint::of(Kind::Symlink) };
-        self.mount.make(ino, parent, name, blueprint, NewInode { mode: 0o777, ..new }).await
+        self.make(ino, parent, name, blueprint, NewInode { mode: 0o777, ..new }).await
     }
 
-    /// Gives an inode another name.
     pub async fn link(&self, ino: Ino, parent: Ino, name: &[u8]) -> Result<Attr> {
         check_name(parent, name)?;
         if ino.is_directory() {
             return Err(Error::NotPermitted);
         }
-        let (mount, client) = (&self.mount, self.client());
-        mount.flush_before_naming(ino).await?;
+        let client = &self.client;
+        self.flush_before_naming(ino).await?;
         let mut backoff = ConflictBackoff::new(client);
         loop {
-            let buffered = mount.buffered(ino);
-            let directory = mount.live_directory(parent).await?;
+            let buffered = self.files.buffered(ino);
+            let directory = self.live_directory(parent).await?;
             let old = records::read::<Inode>(client, &keys::inode(ino)).await?;
             let old = old.filter(|old| old.links > 0 || old.linkable).ok_or(Error::NotFound)?;
             if old.links >= limits::LINKS {
                 return Err(Error::TooManyLinks);
             }
-            let now = mount.timestamp();
+            let now = records::now(&self.client);
             let new = Inode { links: old.links + 1, linkable: false, ..old.changed_at(now) };
             let link =
                 add_entry(parent, &directory, name, EntryTarget { ino, kind: old.kind }, now)
                     .update(ino, &old, &new);
-            if mount.commit_entry(link).await?.is_some() {
+            if self.commit_entry(link).await?.is_some() {
                 let mut attr = new.attr(ino);
                 buffered.apply_to(&mut attr);
                 return Ok(attr);
             }
             backoff.wait().await;
+        }
+    }
+
+    /// A file is born in its parent's bucket, so that creating it is one write. Directories scatter,
+    /// and so spread the tree over all nodes.
+    async fn new_ino(&self, parent: Ino, kind: Kind) -> Result<Ino> {
+        let bucket = match kind {
+            Kind::Directory => Bucket::new(
+                (self.client.runtime().random() % u64::from(keys::INODE_BUCKETS)) as u16,
+            ),
+            _ => parent.bucket(),
+        };
+        Ok(Ino::new(staggered(self.registration.next_inode_serial().await?), kind, bucket))
+    }
+
+    async fn make(
+        &self,
+        ino: Ino,
+        parent: Ino,
+        name: &[u8],
+        Blueprint { kind, rdev, symlink }: Blueprint<'_>,
+        new: NewInode,
+    ) -> Result<Attr> {
+        check_name(parent, name)?;
+        let mut backoff = ConflictBackoff::new(&self.client);
+        loop {
+            let directory = match self.guesses.take(parent) {
+                Some(guess) => guess,
+                None => self.live_directory(parent).await?,
+            };
+            let now = records::now(&self.client);
+            let plain = Inode::new(kind, new, parent, now).inheriting_from(&directory);
+            let inode = Inode { rdev, size: symlink.len() as u64, ..plain };
+            let mut create = add_entry(parent, &directory, name, EntryTarget { ino, kind }, now)
+                .put(keys::inode(ino), inode.encode());
+            if kind == Kind::Symlink {
+                create = create.put(keys::symlink(ino), Bytes::copy_from_slice(symlink).encode());
+            }
+            if let Some(committed) = self.commit_entry(create).await? {
+                self.guesses.note(parent, directory);
+                self.guesses.note_own_change(ino, inode, &committed);
+                return Ok(inode.attr(ino));
+            }
+            backoff.wait().await;
+        }
+    }
+
+    /// `None` if something that was read has changed since.
+    async fn commit_entry(&self, transaction: Transaction) -> Result<Option<Committed>> {
+        match self.client.commit(transaction).await {
+            Ok(committed) => Ok(Some(committed)),
+            Err(bizur::Error::Refused { condition: NAME_IS_FREE }) => Err(Error::Exists),
+            Err(bizur::Error::Refused { .. }) => Ok(None),
+            Err(error) => Err(error.into()),
         }
     }
 }
@@ -152,60 +197,4 @@ fn staggered(serial: u64) -> u64 {
     let reservation = serial / SERIALS_PER_RESERVATION;
     let rotation = u64::from((reservation as u16).reverse_bits() >> 1);
     reservation * SERIALS_PER_RESERVATION + (serial + rotation) % SERIALS_PER_RESERVATION
-}
-
-impl Mount {
-    /// A file is born in its parent's bucket, so that creating it is one write. Directories scatter,
-    /// and so spread the tree over all nodes.
-    async fn new_ino(&self, parent: Ino, kind: Kind) -> Result<Ino> {
-        let bucket = match kind {
-            Kind::Directory => Bucket::new(
-                (self.client.runtime().random() % u64::from(keys::INODE_BUCKETS)) as u16,
-            ),
-            _ => parent.bucket(),
-        };
-        Ok(Ino::new(staggered(self.next_inode_serial().await?), kind, bucket))
-    }
-
-    async fn make(
-        &self,
-        ino: Ino,
-        parent: Ino,
-        name: &[u8],
-        Blueprint { kind, rdev, symlink }: Blueprint<'_>,
-        new: NewInode,
-    ) -> Result<Attr> {
-        check_name(parent, name)?;
-        let mut backoff = ConflictBackoff::new(&self.client);
-        loop {
-            let directory = match self.guesses.take(&self.client, parent) {
-                Some(guess) => guess,
-                None => self.live_directory(parent).await?,
-            };
-            let now = self.timestamp();
-            let plain = Inode::new(kind, new, parent, now).inheriting_from(&directory);
-            let inode = Inode { rdev, size: symlink.len() as u64, ..plain };
-            let mut create = add_entry(parent, &directory, name, EntryTarget { ino, kind }, now)
-                .put(keys::inode(ino), inode.encode());
-            if kind == Kind::Symlink {
-                create = create.put(keys::symlink(ino), Bytes::copy_from_slice(symlink).encode());
-            }
-            if let Some(committed) = self.commit_entry(create).await? {
-                self.guesses.note(parent, directory);
-                self.note_own_change(ino, inode, &committed);
-                return Ok(inode.attr(ino));
-            }
-            backoff.wait().await;
-        }
-    }
-
-    /// `None` if something that was read has changed since.
-    async fn commit_entry(&self, transaction: Transaction) -> Result<Option<Committed>> {
-        match self.client.commit(transaction).await {
-            Ok(committed) => Ok(Some(committed)),
-            Err(bizur::Error::Refused { condition: NAME_IS_FREE }) => Err(Error::Exists),
-            Err(bizur::Error::Refused { .. }) => Ok(None),
-            Err(error) => Err(error.into()),
-        }
-    }
 }

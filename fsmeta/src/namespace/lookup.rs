@@ -6,14 +6,10 @@ use bizur::{Scan, Version};
 use bytes::Bytes;
 use futures_util::future::try_join_all;
 
-use super::{NamedInode, check_name};
-use crate::filesystem::Mount;
+use super::{NamedInode, Namespace, check_name};
 use crate::layout::{EntryTarget, Inode, keys};
 use crate::records::{self, Seen};
-use crate::{DirEntry, Error, Filesystem, Ino, Listing, Result, Stat};
-
-/// Enough for most directories, and little to waste on those that are only looked at.
-const FIRST_ENTRIES: usize = 32;
+use crate::{DirEntry, Error, Ino, Listing, Result, Stat};
 
 /// An entry, with its inode if the same request could bring that along.
 struct FoundEntry {
@@ -22,25 +18,23 @@ struct FoundEntry {
     inode: Option<Seen<Inode>>,
 }
 
-impl Filesystem {
-    /// The attributes of what `name` names.
+impl Namespace {
     pub async fn lookup(&self, parent: Ino, name: &[u8]) -> Result<Stat> {
         check_name(parent, name)?;
-        let mount = &self.mount;
         let mut dangling = None;
         loop {
-            let found = mount.find(parent, name, dangling).await?.ok_or(Error::NotFound)?;
+            let found = self.find(parent, name, dangling).await?.ok_or(Error::NotFound)?;
             // The inode that came along saves a request, unless a directory's other records or
             // buffered writes add to it. Under a lease the second read is free, and says how fresh.
             if let Some(inode) = found.inode.filter(|inode| inode.links > 0)
                 && !found.ino.is_directory()
-                && mount.files.get(found.ino).is_none()
-                && self.client().fresh_for(parent.bucket()).is_zero()
+                && self.files.get(found.ino).is_none()
+                && self.client.fresh_for(parent.bucket()).is_zero()
             {
-                mount.guesses.note(found.ino, inode);
+                self.guesses.note(found.ino, inode);
                 return Ok(Stat { attr: inode.attr(found.ino), fresh_for: Duration::ZERO });
             }
-            match self.getattr(found.ino).await {
+            match self.attributes.getattr(found.ino).await {
                 Ok(stat) if stat.attr.nlink > 0 => return Ok(stat),
                 Ok(_) | Err(Error::Stale) => dangling = Some(found.version),
                 Err(error) => return Err(error),
@@ -48,12 +42,11 @@ impl Filesystem {
         }
     }
 
-    /// What each of `names` names. Each is read at an instant of its own.
     pub async fn targets(&self, parent: Ino, names: &[&[u8]]) -> Result<Vec<Option<Ino>>> {
         names.iter().try_for_each(|name| check_name(parent, name))?;
         let reads = names.chunks(bizur::limits::TRANSACTION_STEPS).map(|names| {
             let keys: Vec<_> = names.iter().map(|name| keys::entry(parent, name)).collect();
-            records::read_together(self.client(), keys)
+            records::read_together(&self.client, keys)
         });
         let snapshots = try_join_all(Vec::from_iter(reads)).await?;
         let records = snapshots.into_iter().flat_map(|snapshot| snapshot.records);
@@ -62,8 +55,6 @@ impl Filesystem {
             .collect()
     }
 
-    /// Up to `limit` entries whose names sort after `after`. An entry that exists throughout a
-    /// listing appears in it exactly once.
     pub async fn readdir(&self, ino: Ino, after: Option<&[u8]>, limit: usize) -> Result<Listing> {
         if !ino.is_directory() {
             return Err(Error::NotADirectory);
@@ -73,7 +64,7 @@ impl Filesystem {
         if let Some(name) = after {
             scan = scan.after(keys::entry(ino, name).bytes().clone());
         }
-        let page = self.client().scan(&scan).await?;
+        let page = self.client.scan(&scan).await?;
         let entries = page.entries.iter().map(|entry| {
             let EntryTarget { ino, kind } = EntryTarget::decode(&entry.record.value)?;
             Ok(DirEntry { name: keys::name_of(&entry.key), ino, kind })
@@ -81,21 +72,11 @@ impl Filesystem {
         Ok(Listing { entries: entries.collect::<Result<_>>()?, more: page.more })
     }
 
-    /// The target of a symbolic link.
     pub async fn readlink(&self, ino: Ino) -> Result<Bytes> {
-        match records::read::<Bytes>(self.client(), &keys::symlink(ino)).await? {
+        match records::read::<Bytes>(&self.client, &keys::symlink(ino)).await? {
             Some(target) => Ok(target.value),
-            None => records::read_inode(self.client(), ino).await.and(Err(Error::Invalid)),
+            None => records::read_inode(&self.client, ino).await.and(Err(Error::Invalid)),
         }
-    }
-}
-
-impl Mount {
-    /// Leaves a directory's first entries in the client's cache. A failure is left to whoever needs them.
-    pub(super) async fn prefetch_entries(&self, ino: Ino) {
-        let scan =
-            Scan::prefix(keys::entries(ino)).limit(FIRST_ENTRIES).link(keys::entry_to_inode());
-        self.client.scan(&scan).await.ok();
     }
 
     /// `dangling` is the version at which the caller found the entry's inode removed. That is what

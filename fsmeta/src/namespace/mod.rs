@@ -1,21 +1,23 @@
-//! Names and attributes.
+//! Names: finding, making, moving and removing them.
 
-mod attributes;
 mod create;
 mod lookup;
-mod privileges;
 mod remove;
 mod rename;
-mod xattrs;
 
 use std::sync::Arc;
 
-use bizur::Version;
+use bizur::{Client, Version};
 
-use crate::filesystem::Mount;
+use crate::attributes::InodeAttributes;
+use crate::backlog::ReclaimBacklog;
+use crate::contents::WriteBack;
+use crate::guesses::Guesses;
 use crate::layout::{EntryTarget, Inode, keys};
+use crate::open_files::OpenFiles;
 use crate::records::{self, Seen};
-use crate::{Error, Ino, Result, limits};
+use crate::registry::Registration;
+use crate::{Attr, Error, Handle, Ino, Result, limits};
 
 /// A directory entry and the inode that it names.
 struct NamedInode {
@@ -47,12 +49,48 @@ fn check_name(parent: Ino, name: &[u8]) -> Result<()> {
     }
 }
 
-impl Mount {
+/// The tree of names.
+pub struct Namespace {
+    client: Client,
+    files: Arc<OpenFiles>,
+    guesses: Arc<Guesses>,
+    registration: Arc<Registration>,
+    backlog: Arc<ReclaimBacklog>,
+    write_back: Arc<WriteBack>,
+    attributes: Arc<InodeAttributes>,
+}
+
+impl Namespace {
+    pub fn new(
+        client: Client,
+        files: Arc<OpenFiles>,
+        guesses: Arc<Guesses>,
+        registration: Arc<Registration>,
+        backlog: Arc<ReclaimBacklog>,
+        write_back: Arc<WriteBack>,
+        attributes: Arc<InodeAttributes>,
+    ) -> Self {
+        Self { client, files, guesses, registration, backlog, write_back, attributes }
+    }
+
+    /// Opening an inode keeps it beyond its last name.
+    pub async fn open(&self, ino: Ino) -> Result<(Attr, Handle)> {
+        // Whoever unlinks it after the read below will see it in this mount's open set.
+        let file = self.files.pin(ino);
+        let mut attr = self.attributes.getattr(ino).await?.attr;
+        if attr.nlink == 0 {
+            // A reclaimer may already have heard that nobody has it open. Make it ask again.
+            records::touch(&self.client, ino).await?;
+            attr = self.attributes.getattr(ino).await?.attr;
+        }
+        Ok((attr, self.files.add_handle(file)))
+    }
+
     /// Programs publish a file by naming it, some before they close it. It must then be whole on
     /// every mount, even if this one dies. True if there was anything to commit.
-    async fn flush_before_naming(self: &Arc<Self>, ino: Ino) -> Result<bool> {
+    async fn flush_before_naming(&self, ino: Ino) -> Result<bool> {
         let Some(file) = self.files.get_dirty(ino) else { return Ok(false) };
-        self.flush_file(&file).await.map(|()| true)
+        self.write_back.flush_file(&file).await.map(|()| true)
     }
 
     /// A directory that can take new entries.

@@ -2,12 +2,11 @@
 
 use bizur::Transaction;
 
-use super::{NamedInode, check_name};
-use crate::filesystem::Mount;
+use super::{NamedInode, Namespace, check_name};
 use crate::layout::{Inode, keys};
-use crate::records::Steps;
+use crate::records::{self, Steps};
 use crate::retry::ConflictBackoff;
-use crate::{Error, Filesystem, Ino, Result, Timestamp};
+use crate::{Error, Ino, Result, Timestamp};
 
 /// How a transaction that may take a name from an inode ended.
 pub(super) enum Removal {
@@ -17,35 +16,22 @@ pub(super) enum Removal {
     Conflict,
 }
 
-impl Filesystem {
-    /// Removes a name of anything but a directory.
+impl Namespace {
     pub async fn unlink(&self, parent: Ino, name: &[u8]) -> Result<()> {
-        self.mount.remove(parent, name, false).await
+        self.remove(parent, name, false).await
     }
 
-    /// Removes an empty directory.
     pub async fn rmdir(&self, parent: Ino, name: &[u8]) -> Result<()> {
-        self.mount.remove(parent, name, true).await
+        self.remove(parent, name, true).await
     }
-}
 
-/// Only a directory may take a directory's place, and only a directory is removed as one.
-pub(super) fn check_removable(child: &NamedInode, as_directory: bool) -> Result<()> {
-    match (child.ino.is_directory(), as_directory) {
-        (true, false) => Err(Error::IsADirectory),
-        (false, true) => Err(Error::NotADirectory),
-        _ => Ok(()),
-    }
-}
-
-impl Mount {
     async fn remove(&self, parent: Ino, name: &[u8], directory: bool) -> Result<()> {
         check_name(parent, name)?;
         let mut backoff = ConflictBackoff::new(&self.client);
         loop {
             let child = self.child(parent, name).await?.ok_or(Error::NotFound)?;
             check_removable(&child, directory)?;
-            let (entry, now) = (keys::entry(parent, name), self.timestamp());
+            let (entry, now) = (keys::entry(parent, name), records::now(&self.client));
             let remove = Transaction::new()
                 .require_version(entry.clone(), child.entry_version)
                 .delete(entry)
@@ -79,12 +65,21 @@ impl Mount {
             }
             orphan = (unlinked.links == 0).then_some(*ino);
         }
-        match self.commit_orphaning(transaction, orphan).await {
+        match self.backlog.commit_orphaning(transaction, orphan).await {
             Ok(()) => Ok(Removal::Done),
             Err(Error::Cluster(bizur::Error::Refused { condition })) => {
                 Ok(if emptiness == Some(condition) { Removal::Occupied } else { Removal::Conflict })
             }
             Err(error) => Err(error),
         }
+    }
+}
+
+/// Only a directory may take a directory's place, and only a directory is removed as one.
+pub(super) fn check_removable(child: &NamedInode, as_directory: bool) -> Result<()> {
+    match (child.ino.is_directory(), as_directory) {
+        (true, false) => Err(Error::IsADirectory),
+        (false, true) => Err(Error::NotADirectory),
+        _ => Ok(()),
     }
 }

@@ -5,12 +5,11 @@ use std::collections::BTreeSet;
 use bizur::{Key, Transaction, Version};
 
 use super::remove::{Removal, check_removable};
-use super::{NamedInode, check_name};
-use crate::filesystem::Mount;
+use super::{NamedInode, Namespace, check_name};
 use crate::layout::{Inode, Value, keys};
 use crate::records::{self, Steps};
 use crate::retry::ConflictBackoff;
-use crate::{Error, Filesystem, Ino, RenameMode, Result, Timestamp};
+use crate::{Error, Ino, RenameMode, Result, Timestamp};
 
 #[derive(Clone, Copy)]
 struct EntryName<'a> {
@@ -31,61 +30,6 @@ struct Rename<'a> {
     mode: RenameMode,
     source: NamedInode,
     target: Option<NamedInode>,
-}
-
-impl Filesystem {
-    /// Moves a name, atomically.
-    pub async fn rename(
-        &self,
-        parent: Ino,
-        name: &[u8],
-        new_parent: Ino,
-        new_name: &[u8],
-        mode: RenameMode,
-    ) -> Result<()> {
-        check_name(parent, name)?;
-        check_name(new_parent, new_name)?;
-        let (from, to) =
-            (EntryName { parent, name }, EntryName { parent: new_parent, name: new_name });
-        let mount = &self.mount;
-        let mut backoff = ConflictBackoff::new(self.client());
-        let mut flushed = false;
-        loop {
-            let source = mount.child(parent, name).await?.ok_or(Error::NotFound)?;
-            let target = mount.child(new_parent, new_name).await?;
-            let rename = Rename { from, to, mode, source, target };
-            // Only once, or a busy writer would keep the rename from ever happening.
-            if !flushed {
-                for moving in [Some(&rename.source), rename.swapped()].into_iter().flatten() {
-                    flushed |= mount.flush_before_naming(moving.ino).await?;
-                }
-                if flushed {
-                    continue;
-                }
-            }
-            let verdict = match mount.attempt_rename(&rename).await {
-                Ok(RenameOutcome::Committed) => return Ok(()),
-                Ok(RenameOutcome::Conflict) => None,
-                Ok(RenameOutcome::NothingToDo) => Some(Ok(())),
-                Err(error @ Error::Cluster(_)) => return Err(error),
-                Err(error) => Some(Err(error)),
-            };
-            // No transaction vouches for this answer, and the names were read one after the other.
-            if let Some(verdict) = verdict
-                && mount.still_names(parent, name, Some(&rename.source)).await?
-                && mount.still_names(new_parent, new_name, rename.target.as_ref()).await?
-            {
-                return verdict;
-            }
-            backoff.wait().await;
-        }
-    }
-}
-
-enum RenameOutcome {
-    Committed,
-    NothingToDo,
-    Conflict,
 }
 
 impl Rename<'_> {
@@ -138,7 +82,58 @@ impl Rename<'_> {
     }
 }
 
-impl Mount {
+enum RenameOutcome {
+    Committed,
+    NothingToDo,
+    Conflict,
+}
+
+impl Namespace {
+    pub async fn rename(
+        &self,
+        parent: Ino,
+        name: &[u8],
+        new_parent: Ino,
+        new_name: &[u8],
+        mode: RenameMode,
+    ) -> Result<()> {
+        check_name(parent, name)?;
+        check_name(new_parent, new_name)?;
+        let (from, to) =
+            (EntryName { parent, name }, EntryName { parent: new_parent, name: new_name });
+        let mut backoff = ConflictBackoff::new(&self.client);
+        let mut flushed = false;
+        loop {
+            let source = self.child(parent, name).await?.ok_or(Error::NotFound)?;
+            let target = self.child(new_parent, new_name).await?;
+            let rename = Rename { from, to, mode, source, target };
+            // Only once, or a busy writer would keep the rename from ever happening.
+            if !flushed {
+                for moving in [Some(&rename.source), rename.swapped()].into_iter().flatten() {
+                    flushed |= self.flush_before_naming(moving.ino).await?;
+                }
+                if flushed {
+                    continue;
+                }
+            }
+            let verdict = match self.attempt_rename(&rename).await {
+                Ok(RenameOutcome::Committed) => return Ok(()),
+                Ok(RenameOutcome::Conflict) => None,
+                Ok(RenameOutcome::NothingToDo) => Some(Ok(())),
+                Err(error @ Error::Cluster(_)) => return Err(error),
+                Err(error) => Some(Err(error)),
+            };
+            // No transaction vouches for this answer, and the names were read one after the other.
+            if let Some(verdict) = verdict
+                && self.still_names(parent, name, Some(&rename.source)).await?
+                && self.still_names(new_parent, new_name, rename.target.as_ref()).await?
+            {
+                return verdict;
+            }
+            backoff.wait().await;
+        }
+    }
+
     async fn attempt_rename(&self, rename: &Rename<'_>) -> Result<RenameOutcome> {
         let Rename { from, to, mode, source, target } = rename;
         match (target, mode) {
@@ -147,7 +142,7 @@ impl Mount {
             (Some(target), _) if target.ino == source.ino => return Ok(RenameOutcome::NothingToDo),
             _ => {}
         }
-        let now = self.timestamp();
+        let now = records::now(&self.client);
         let mut transaction = rename.transaction(now);
 
         // An entry that is required unchanged already shows that its directory is not removed.

@@ -2,64 +2,56 @@
 
 use std::sync::Arc;
 
-use bizur::{Key, Scan, Transaction};
+use bizur::{Client, Scan, Transaction};
 use futures_util::{StreamExt, stream};
 
-use super::MAX_CHORES;
 use super::ownership::delete_unowned;
-use crate::filesystem::Mount;
-use crate::layout::{Blob, Extents, Garbage, Value, keys};
+use crate::backlog::{Chore, ReclaimBacklog};
+use crate::blobs::Blobs;
+use crate::contents::Committer;
+use crate::layout::{Extents, Garbage, Value, keys};
+use crate::registry::Registration;
 use crate::{Error, Ino, Result, records};
 
 const PARALLEL_CHORES: usize = 8;
 const KEYS_PER_COMMIT: usize = 256;
 
-#[derive(Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Chore {
-    /// Delete the blobs in this garbage record, and then the record.
-    Garbage(Key),
-    /// Delete what is left of a removed inode.
-    Destroy(Ino),
-    /// Finish a truncation.
-    Trim(Ino),
-    /// This mount wrote these blobs for a commit that did not happen, or may not have.
-    Strays(Ino, Vec<Blob>),
+pub struct ChoreWorker {
+    client: Client,
+    backlog: Arc<ReclaimBacklog>,
+    blobs: Arc<Blobs>,
+    registration: Arc<Registration>,
+    committer: Arc<Committer>,
 }
 
-impl Mount {
-    pub fn add_chore(&self, chore: Chore) {
-        let mut chores = self.backlog.chores.lock();
-        if chores.len() < MAX_CHORES {
-            chores.insert(chore);
-        } else {
-            // Strays stay unsettled, and go when this registration does.
-            self.request_sweep();
-        }
+impl ChoreWorker {
+    pub fn new(
+        client: Client,
+        backlog: Arc<ReclaimBacklog>,
+        blobs: Arc<Blobs>,
+        registration: Arc<Registration>,
+        committer: Arc<Committer>,
+    ) -> Self {
+        Self { client, backlog, blobs, registration, committer }
     }
 
-    pub(super) async fn do_chores(self: &Arc<Self>) {
-        let chores = std::mem::take(&mut *self.backlog.chores.lock());
+    /// Those that fail and may yet succeed are listed again, and the last such failure is returned.
+    pub async fn do_all(&self) -> Result<()> {
+        let chores = self.backlog.take_chores();
         let outcomes = stream::iter(chores).map(|chore| async move {
             let error = self.do_chore(&chore).await.err()?;
             if matches!(error, Error::Corrupt(_) | Error::Incompatible(_)) {
                 tracing::warn!(?chore, %error, "cannot reclaim");
                 return None;
             }
-            self.add_chore(chore);
+            self.backlog.add_chore(chore);
             Some(error)
         });
         let failures = outcomes.buffer_unordered(PARALLEL_CHORES).filter_map(std::future::ready);
-        if let Some(error) = failures.fold(None, |_, error| std::future::ready(Some(error))).await {
-            match error {
-                // A store's trouble may last, and is logged when it begins and ends.
-                Error::ObjectStore(_) => tracing::debug!(%error, "blobs stay for the next round"),
-                _ => tracing::info!(%error, "reclaiming space failed and will be tried again"),
-            }
-            self.sleep(self.tuning.orphan_grace).await;
-        }
+        failures.fold(Ok(()), |_, error| std::future::ready(Err(error))).await
     }
 
-    async fn do_chore(self: &Arc<Self>, chore: &Chore) -> Result<()> {
+    async fn do_chore(&self, chore: &Chore) -> Result<()> {
         match chore {
             Chore::Garbage(key) => {
                 if let Some(garbage) = records::read::<Garbage>(&self.client, key).await? {
@@ -68,7 +60,7 @@ impl Mount {
                 }
             }
             Chore::Destroy(ino) => self.destroy(*ino).await?,
-            Chore::Trim(ino) => self.finish_trimming(*ino).await?,
+            Chore::Trim(ino) => self.committer.finish_trimming(*ino).await?,
             Chore::Strays(ino, blobs) => {
                 records::touch(&self.client, *ino).await?;
                 delete_unowned(&self.client, &self.blobs, blobs).await?;

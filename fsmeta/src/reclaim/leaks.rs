@@ -4,26 +4,21 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
+use bizur::Client;
+
 use super::INODES_PER_READ;
 use super::ownership::{delete_leaked, is_accounted_for};
-use crate::filesystem::Mount;
-use crate::timers::{EVICTIONS_PER_ROUTINE_SWEEP, ROUTINE_SWEEPS_PER_LEAK_SEARCH};
+use crate::blobs::Blobs;
 use crate::{Ino, Result, records};
 
-impl Mount {
-    /// The first search comes early, since a mount may not last a day.
-    pub(super) async fn keep_deleting_leaks(self: Arc<Self>) {
-        let routine = self.tuning.eviction * EVICTIONS_PER_ROUTINE_SWEEP;
-        loop {
-            self.sleep(routine).await;
-            if self.registration.watch.lock().sweep_duty().is_none() {
-                continue;
-            }
-            if let Err(error) = self.delete_leaks().await {
-                tracing::warn!(%error, "the daily search for leaked blobs failed");
-            }
-            self.sleep(routine * (ROUTINE_SWEEPS_PER_LEAK_SEARCH - 1)).await;
-        }
+pub struct LeakSearch {
+    client: Client,
+    blobs: Arc<Blobs>,
+}
+
+impl LeakSearch {
+    pub fn new(client: Client, blobs: Arc<Blobs>) -> Self {
+        Self { client, blobs }
     }
 
     pub async fn delete_leaks(&self) -> Result<()> {

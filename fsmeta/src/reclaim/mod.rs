@@ -1,9 +1,9 @@
 //! Giving space back.
 //!
 //! The commit that frees something also stores that fact, as a mark or a garbage record. Its mount
-//! then does the work from lists in memory. Only when those cannot be trusted, as after a mount's
-//! death, does a sweep search the cluster for the stored facts. The few blobs that no stored fact
-//! leads to are found by a daily search for leaks.
+//! then does the work from its [`ReclaimBacklog`]. Only when that cannot be trusted, as after a
+//! mount's death, does a sweep search the cluster for the stored facts. The few blobs that no stored
+//! fact leads to are found by a daily search for leaks.
 
 mod chores;
 mod leaks;
@@ -11,110 +11,157 @@ mod orphans;
 pub mod ownership;
 mod sweep;
 
-use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
-use bizur::{Bucket, Committed, Transaction};
-use parking_lot::Mutex;
+use tokio::sync::Mutex;
 
-use crate::Ino;
-use crate::filesystem::{Mount, unless};
-use crate::retry::InDoubt;
-pub use chores::Chore;
-use orphans::Orphan;
-
-/// What does not fit is left to a sweep.
-const MAX_ORPHANS: usize = 1 << 19;
-const MAX_CHORES: usize = 1 << 16;
+pub use self::chores::ChoreWorker;
+pub use self::leaks::LeakSearch;
+pub use self::orphans::OrphanRemover;
+pub use self::sweep::Sweeper;
+use crate::backlog::ReclaimBacklog;
+use crate::registry::Registration;
+use crate::tasks::{Tasks, unless};
+use crate::timers::{EVICTIONS_PER_ROUTINE_SWEEP, ROUTINE_SWEEPS_PER_LEAK_SEARCH};
+use crate::{Error, Tuning};
 
 const INODES_PER_READ: usize = 512;
 
 /// How long a shutdown works on the backlog before it hands the rest over.
 const FINISHING_TIME: Duration = Duration::from_secs(2);
 
-#[derive(Default)]
-pub struct ReclaimBacklog {
-    orphans: Mutex<BTreeMap<(Bucket, Ino), Orphan>>,
-    chores: Mutex<BTreeSet<Chore>>,
-    /// When to sweep for work that this mount may have made but does not have in its lists.
-    sweep_at: Mutex<Option<Duration>>,
-    /// Each job holds its turn while it has work in hand that the lists no longer show.
-    orphan_turn: tokio::sync::Mutex<()>,
-    chore_turn: tokio::sync::Mutex<()>,
-    sweep_turn: tokio::sync::Mutex<()>,
+/// The kinds of work. None knows of another, or of when it runs.
+pub struct ReclaimJobs {
+    pub orphans: OrphanRemover,
+    pub chores: ChoreWorker,
+    pub sweeper: Sweeper,
+    pub leaks: LeakSearch,
 }
 
-impl Mount {
+/// Runs each job when it is due.
+pub struct Reclaimer {
+    tasks: Tasks,
+    tuning: Tuning,
+    backlog: Arc<ReclaimBacklog>,
+    registration: Arc<Registration>,
+    jobs: ReclaimJobs,
+    /// Each job holds its turn while it has work in hand that the backlog no longer shows.
+    orphan_turn: Mutex<()>,
+    chore_turn: Mutex<()>,
+    sweep_turn: Mutex<()>,
+}
+
+impl Reclaimer {
+    pub fn new(
+        tasks: Tasks,
+        tuning: Tuning,
+        backlog: Arc<ReclaimBacklog>,
+        registration: Arc<Registration>,
+        jobs: ReclaimJobs,
+    ) -> Self {
+        let (orphan_turn, chore_turn, sweep_turn) = Default::default();
+        Self { tasks, tuning, backlog, registration, jobs, orphan_turn, chore_turn, sweep_turn }
+    }
+
     /// The jobs run apart, so that an object store's outage or a long sweep holds up no other.
-    pub fn start_reclaiming(self: &Arc<Self>) {
-        let mount = self.clone();
-        self.spawn(async move {
-            loop {
-                mount.sleep(mount.tuning.heartbeat).await;
-                let _turn = mount.backlog.orphan_turn.lock().await;
-                mount.reclaim_orphans(mount.tuning.orphan_grace).await;
-            }
-        });
-        let mount = self.clone();
-        self.spawn(async move {
-            loop {
-                mount.sleep(mount.tuning.heartbeat).await;
-                let _turn = mount.backlog.chore_turn.lock().await;
-                mount.do_chores().await;
-            }
-        });
-        self.spawn(self.clone().keep_sweeping());
-        self.spawn(self.clone().keep_deleting_leaks());
+    pub fn start(self: &Arc<Self>) {
+        self.tasks.spawn(self.clone().keep_removing_orphans());
+        self.tasks.spawn(self.clone().keep_doing_chores());
+        self.tasks.spawn(self.clone().keep_sweeping());
+        self.tasks.spawn(self.clone().keep_deleting_leaks());
     }
 
     /// Works off the backlog for a moment. True if nothing is left.
-    pub async fn finish_reclaiming(self: &Arc<Self>) -> bool {
-        let backlog = &self.backlog;
+    pub async fn finish(&self) -> bool {
         let finish = async {
             let _turns = (
-                backlog.sweep_turn.lock().await,
-                backlog.orphan_turn.lock().await,
-                backlog.chore_turn.lock().await,
+                self.sweep_turn.lock().await,
+                self.orphan_turn.lock().await,
+                self.chore_turn.lock().await,
             );
             // The grace is for other mounts' lookups; this one makes no more.
-            if !backlog.orphans.lock().is_empty()
-                && self.heartbeat().await.is_ok()
-                && self.registration.watch.lock().horizon().is_some_and(|seen| seen.0.is_empty())
+            if self.backlog.has_orphans()
+                && self.registration.heartbeat().await.is_ok()
+                && self.registration.horizon().is_some_and(|seen| seen.0.is_empty())
             {
-                self.reclaim_orphans(Duration::ZERO).await;
+                self.jobs.orphans.remove_unused(Duration::ZERO).await;
             }
             self.do_chores().await;
             // Trimming a file makes garbage.
             self.do_chores().await;
-            backlog.orphans.lock().is_empty()
-                && backlog.chores.lock().is_empty()
-                && backlog.sweep_at.lock().is_none()
+            self.backlog.is_empty()
         };
-        unless(self.sleep(FINISHING_TIME), finish).await == Some(true)
+        unless(self.tasks.sleep(FINISHING_TIME), finish).await == Some(true)
     }
 
-    /// Commits a transaction which, if `leaves_work`, the caller is to follow up. When the outcome
-    /// stays unknown the caller cannot, so a sweep looks later.
-    pub async fn commit_leaving_work(
-        &self,
-        transaction: Transaction,
-        leaves_work: bool,
-    ) -> Result<Committed, bizur::Error> {
-        let in_doubt = InDoubt::new(|| {
-            if leaves_work {
-                self.request_sweep();
-            }
-        });
-        let outcome = self.client.commit(transaction).await;
-        if !matches!(outcome, Err(bizur::Error::Unknown)) {
-            in_doubt.dismiss();
+    async fn keep_removing_orphans(self: Arc<Self>) {
+        loop {
+            self.tasks.sleep(self.tuning.heartbeat).await;
+            let _turn = self.orphan_turn.lock().await;
+            self.jobs.orphans.remove_unused(self.tuning.orphan_grace).await;
         }
-        outcome
     }
 
-    pub fn request_sweep(&self) {
-        // Late enough for a commit that is still in flight to have landed.
-        *self.backlog.sweep_at.lock() = Some(self.uptime() + self.tuning.eviction);
+    async fn keep_doing_chores(self: Arc<Self>) {
+        loop {
+            self.tasks.sleep(self.tuning.heartbeat).await;
+            let _turn = self.chore_turn.lock().await;
+            self.do_chores().await;
+        }
+    }
+
+    async fn do_chores(&self) {
+        let Err(error) = self.jobs.chores.do_all().await else { return };
+        match error {
+            // A store's trouble may last, and is logged when it begins and ends.
+            Error::ObjectStore(_) => tracing::debug!(%error, "blobs stay for the next round"),
+            _ => tracing::info!(%error, "reclaiming space failed and will be tried again"),
+        }
+        self.tasks.sleep(self.tuning.orphan_grace).await;
+    }
+
+    async fn keep_sweeping(self: Arc<Self>) {
+        let routine = self.tuning.eviction * EVICTIONS_PER_ROUTINE_SWEEP;
+        let mut last_sweep = self.tasks.now();
+        loop {
+            self.tasks.sleep(self.tuning.heartbeat).await;
+            let turn = self.sweep_turn.lock().await;
+            let now = self.tasks.now();
+            let duty = self.registration.sweep_duty();
+            let gone = duty.filter(|gone| !gone.is_empty() || last_sweep + routine <= now);
+            let requested = self.backlog.take_due_sweep(now);
+            if gone.is_none() && !requested {
+                continue;
+            }
+            let Err(error) = self.jobs.sweeper.sweep(gone.unwrap_or_default()).await else {
+                last_sweep = now;
+                continue;
+            };
+            tracing::warn!(%error, "a sweep for unused space failed and will be tried again");
+            self.backlog.request_sweep();
+            drop(turn);
+            self.tasks.sleep(self.tuning.eviction).await;
+        }
+    }
+
+    /// The first search comes early, since a mount may not last a day.
+    async fn keep_deleting_leaks(self: Arc<Self>) {
+        let routine = self.tuning.eviction * EVICTIONS_PER_ROUTINE_SWEEP;
+        loop {
+            self.tasks.sleep(routine).await;
+            if self.registration.sweep_duty().is_none() {
+                continue;
+            }
+            if let Err(error) = self.jobs.leaks.delete_leaks().await {
+                tracing::warn!(%error, "the daily search for leaked blobs failed");
+            }
+            self.tasks.sleep(routine * (ROUTINE_SWEEPS_PER_LEAK_SEARCH - 1)).await;
+        }
+    }
+
+    #[cfg(test)]
+    pub fn jobs(&self) -> &ReclaimJobs {
+        &self.jobs
     }
 }

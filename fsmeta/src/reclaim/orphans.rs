@@ -3,69 +3,43 @@
 //! An orphan is removed on condition that its version is the one noted before the open sets were
 //! taken. Whoever opens it after that changes the version, and so starts the wait again.
 
+use std::sync::Arc;
 use std::time::Duration;
 
-use bizur::{Bucket, Transaction, Version};
+use bizur::{Client, Transaction};
 use futures_util::{StreamExt, stream};
 
-use super::{Chore, MAX_ORPHANS};
-use crate::filesystem::Mount;
+use crate::backlog::{Chore, Orphan, ReclaimBacklog};
 use crate::layout::{Inode, OpenSet, keys};
+use crate::open_files::OpenFiles;
 use crate::records::{self, Seen};
+use crate::registry::Registration;
 use crate::{Ino, Kind, Result};
 
 /// At five steps each, they fit one transaction.
 const ORPHANS_PER_COMMIT: usize = 200;
 const PARALLEL_COMMITS: usize = 8;
 
-#[derive(Clone, Copy, PartialEq)]
-pub struct Orphan {
-    version: Version,
-    noted_at: Duration,
+pub struct OrphanRemover {
+    client: Client,
+    backlog: Arc<ReclaimBacklog>,
+    files: Arc<OpenFiles>,
+    registration: Arc<Registration>,
+    chunk_bytes: u64,
 }
 
-impl Mount {
-    /// Commits a transaction that leaves `orphan`, if any, without a name.
-    pub async fn commit_orphaning(
-        &self,
-        transaction: Transaction,
-        orphan: Option<Ino>,
-    ) -> Result<()> {
-        let committed = self.commit_leaving_work(transaction, orphan.is_some()).await?;
-        if let Some(ino) = orphan {
-            match committed.version(ino.bucket()) {
-                Some(version) => self.note_orphan(ino, version),
-                None => self.request_sweep(),
-            }
-        }
-        Ok(())
+impl OrphanRemover {
+    pub fn new(
+        client: Client,
+        backlog: Arc<ReclaimBacklog>,
+        files: Arc<OpenFiles>,
+        registration: Arc<Registration>,
+        chunk_bytes: u64,
+    ) -> Self {
+        Self { client, backlog, files, registration, chunk_bytes }
     }
 
-    fn note_orphan(&self, ino: Ino, version: Version) {
-        let (key, noted_at) = ((ino.bucket(), ino), self.uptime());
-        let mut orphans = self.backlog.orphans.lock();
-        if orphans.get(&key).is_some_and(|known| known.version == version) {
-            return;
-        }
-        if orphans.len() < MAX_ORPHANS || orphans.contains_key(&key) {
-            orphans.insert(key, Orphan { version, noted_at });
-        } else {
-            self.request_sweep();
-        }
-    }
-
-    /// Lists whatever a marked inode needs done.
-    pub(super) fn note_marked(&self, ino: Ino, inode: Result<Option<Seen<Inode>>>) {
-        match inode {
-            Ok(None) => self.add_chore(Chore::Destroy(ino)),
-            Ok(Some(inode)) if inode.links == 0 => self.note_orphan(ino, inode.version),
-            Ok(Some(inode)) if inode.trimming => self.add_chore(Chore::Trim(ino)),
-            Ok(Some(_)) => {}
-            Err(error) => tracing::warn!(ino = ino.0, %error, "cannot reclaim"),
-        }
-    }
-
-    pub(super) async fn reclaim_orphans(&self, grace: Duration) {
+    pub async fn remove_unused(&self, grace: Duration) {
         let due = match self.unused_orphans(grace).await {
             Ok(due) => due,
             Err(error) => return tracing::debug!(%error, "cannot read the open sets"),
@@ -83,16 +57,12 @@ impl Mount {
     }
 
     async fn unused_orphans(&self, grace: Duration) -> Result<Vec<(Ino, Orphan)>> {
-        let Some((others, horizon)) = self.registration.watch.lock().horizon() else {
+        let Some((others, horizon)) = self.registration.horizon() else {
             return Ok(Vec::new());
         };
-        let now = self.uptime();
+        let now = self.client.runtime().now();
         let is_due = |orphan: &Orphan| orphan.noted_at < horizon && orphan.noted_at + grace <= now;
-        let mut due: Vec<(Ino, Orphan)> = {
-            let orphans = self.backlog.orphans.lock();
-            let due = orphans.iter().filter(|(_, orphan)| is_due(orphan));
-            due.map(|(&(_, ino), &orphan)| (ino, orphan)).collect()
-        };
+        let mut due = self.backlog.orphans_that(is_due);
         due.retain(|&(ino, _)| self.files.get(ino).is_none());
         for id in others {
             if due.is_empty() {
@@ -119,29 +89,21 @@ impl Mount {
                     removed.push((ino, orphan, at_once));
                 }
                 changed => {
-                    self.forget_orphan(ino, orphan);
-                    self.note_marked(ino, changed);
+                    self.backlog.forget_orphan(ino, orphan);
+                    self.backlog.note_marked(ino, changed);
                 }
             }
         }
         // After a refusal or a failure they stay listed, and the next round reads them again.
         if !removed.is_empty() && records::try_commit(&self.client, transaction).await?.is_some() {
             for (ino, orphan, at_once) in removed {
-                self.forget_orphan(ino, orphan);
+                self.backlog.forget_orphan(ino, orphan);
                 if !at_once {
-                    self.add_chore(Chore::Destroy(ino));
+                    self.backlog.add_chore(Chore::Destroy(ino));
                 }
             }
         }
         Ok(())
-    }
-
-    fn forget_orphan(&self, ino: Ino, orphan: Orphan) {
-        let key: (Bucket, Ino) = (ino.bucket(), ino);
-        let mut orphans = self.backlog.orphans.lock();
-        if orphans.get(&key) == Some(&orphan) {
-            orphans.remove(&key);
-        }
     }
 
     /// Whether the inode alone tells every key that it has.

@@ -2,23 +2,15 @@
 
 use std::collections::BTreeMap;
 
-use bizur::{Client, TroubleKind};
+use bizur::Client;
 use futures_util::TryStreamExt;
 
-use crate::filesystem::Mount;
 use crate::layout::{MountId, MountNote, MountRecord, Value, keys};
 use crate::timers::{BEAT_POLL, DEFAULT_HEARTBEAT, SPARE_BEATS};
-use crate::{Filesystem, Result, Workload, records};
+use crate::{Result, records};
 
 /// The only version whose mounts write no note.
 const FIRST_VERSION: &str = "0.1.0";
-
-impl Filesystem {
-    /// Sets what [`mount_reports`](crate::mount_reports) shows, from the next heartbeat on.
-    pub fn show_workload(&self, workload: Workload) {
-        *self.mount.registration.workload.lock() = workload;
-    }
-}
 
 /// A live mount.
 pub struct Noted {
@@ -27,23 +19,6 @@ pub struct Noted {
     pub note: MountNote,
     /// It was waited for in vain, so its note may be old.
     pub is_silent: bool,
-}
-
-impl Mount {
-    pub(super) fn note(&self) -> MountNote {
-        let (stores, client) = (&self.blobs.stores, &self.client);
-        // The nodes report the rest themselves, and sooner.
-        let mut paths = client.troubles();
-        paths.retain(|it| matches!(it.kind, TroubleKind::Relayed | TroubleKind::Lossy));
-        MountNote {
-            version: env!("CARGO_PKG_VERSION").into(),
-            troubles: stores.troubles(),
-            writing_to: stores.writing_to(),
-            client: client.caches().then(|| client.id()),
-            paths,
-            workload: self.registration.workload.lock().clone(),
-        }
-    }
 }
 
 /// The live mounts, once each whose note `matters` has beaten `beats` more times, or has had time to.

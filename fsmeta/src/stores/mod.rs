@@ -1,7 +1,6 @@
 //! The filesystem's object stores, as one process sees them.
 
 mod objects;
-mod rewrites;
 mod watch;
 
 use std::collections::BTreeMap;
@@ -11,9 +10,8 @@ use bizur::Client;
 use parking_lot::Mutex;
 
 pub use self::objects::{BlobStore, Objects, StoreProvider};
-use self::rewrites::Rewrites;
 use crate::layout::{Blob, Superblock};
-use crate::{Error, Ino, Result, records};
+use crate::{Error, Result, records};
 
 /// A store, or why it could not be opened.
 type OpenedStore = std::result::Result<Arc<Objects>, String>;
@@ -24,7 +22,6 @@ pub struct Stores {
     provider: Option<Arc<dyn StoreProvider>>,
     opened: Mutex<BTreeMap<u16, OpenedStore>>,
     writing: Mutex<BTreeMap<u16, WritingToStore>>,
-    pub rewrites: Rewrites,
 }
 
 /// While a clone of it lives, the mount tells others that it is writing to a store.
@@ -33,8 +30,8 @@ pub struct WritingToStore(Arc<()>);
 
 impl Stores {
     pub fn new(client: Client, provider: Option<Arc<dyn StoreProvider>>) -> Self {
-        let (opened, writing, rewrites) = Default::default();
-        Self { client, provider, opened, writing, rewrites }
+        let (opened, writing) = Default::default();
+        Self { client, provider, opened, writing }
     }
 
     pub async fn superblock(&self) -> Result<Superblock> {
@@ -69,16 +66,6 @@ impl Stores {
         objects
     }
 
-    /// Where a file's new blobs go. Fails if this process cannot even try to put them there.
-    pub async fn store_for(&self, ino: Ino) -> Result<u16> {
-        let store = self.superblock().await?.current_store;
-        if self.rewrites.is_diverted(ino) && self.is_in_trouble(store) {
-            return Ok(Blob::CLUSTER);
-        }
-        self.objects(store).await?;
-        Ok(store)
-    }
-
     pub fn begin_writing(&self, store: u16) -> Option<WritingToStore> {
         (store != Blob::CLUSTER).then(|| self.writing.lock().entry(store).or_default().clone())
     }
@@ -98,7 +85,7 @@ impl Stores {
         self.opened.lock().iter().filter_map(trouble).collect()
     }
 
-    fn is_in_trouble(&self, store: u16) -> bool {
+    pub fn is_in_trouble(&self, store: u16) -> bool {
         self.troubles().iter().any(|&(troubled, _)| troubled == store)
     }
 }

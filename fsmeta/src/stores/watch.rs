@@ -9,32 +9,31 @@ use tokio::sync::oneshot;
 
 use super::Stores;
 use crate::Result;
-use crate::filesystem::{Mount, unless};
+use crate::tasks::{Tasks, unless};
 use crate::timers::{HEARTBEATS_PER_STORE_CHECK, STORE_CHECKS_PER_ROUTINE_REQUEST};
 
 /// A new mount waits this long for the first check, so that its warnings reach whoever mounts.
 const FIRST_CHECK_PATIENCE: Duration = Duration::from_secs(2);
 
-impl Mount {
-    pub async fn watch_stores(self: &Arc<Self>) {
+impl Stores {
+    /// Starts the checks, and waits a moment for the first.
+    pub async fn watch(self: &Arc<Self>, tasks: &Tasks, heartbeat: Duration) {
         let (checked, first_check) = oneshot::channel::<()>();
-        let mount = self.clone();
-        self.spawn(async move {
+        let (stores, clock) = (self.clone(), tasks.clone());
+        tasks.spawn(async move {
             let (mut checked, mut known) = (Some(checked), BTreeSet::new());
             for round in 0.. {
                 let is_routine = round % STORE_CHECKS_PER_ROUTINE_REQUEST == 0;
-                if let Err(error) = mount.blobs.stores.check(&mut known, is_routine).await {
+                if let Err(error) = stores.check(&mut known, is_routine).await {
                     tracing::debug!(%error, "cannot learn which object stores are in use");
                 }
                 checked.take();
-                mount.sleep(mount.tuning.heartbeat * HEARTBEATS_PER_STORE_CHECK).await;
+                clock.sleep(heartbeat * HEARTBEATS_PER_STORE_CHECK).await;
             }
         });
-        unless(self.sleep(FIRST_CHECK_PATIENCE), first_check).await;
+        unless(tasks.sleep(FIRST_CHECK_PATIENCE), first_check).await;
     }
-}
 
-impl Stores {
     /// `known` holds the stores that were checked before. A store logs its own failures, and keeps
     /// the latest as its trouble.
     async fn check(&self, known: &mut BTreeSet<u16>, is_routine: bool) -> Result<()> {

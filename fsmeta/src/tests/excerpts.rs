@@ -69,7 +69,7 @@ async fn a_blob_of_the_first_release_has_no_sums_and_is_read_whole() {
     let chunk = records::read::<Extents>(fs.client(), &key).await.unwrap().unwrap();
     let checksum = xxhash_rust::xxh3::xxh3_64(&stored.data);
     let blob = Blob { size: LARGE as u32, checksum, ..*chunk.blobs().first().unwrap() };
-    fs.mount.blobs.put(&blob, stored.data.clone().into()).await.unwrap();
+    stored.cluster.blobs().put(&blob, stored.data.clone().into()).await.unwrap();
     let mut chunk = Extents::of(0, stored.data.clone().into());
     chunk.move_inline_to(blob);
     fs.client().set(key, chunk.encode()).await.unwrap();

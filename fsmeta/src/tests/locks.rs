@@ -107,9 +107,9 @@ async fn a_frozen_mount_cannot_write_under_the_lock_that_it_lost() {
     assert!(matches!(sleeper.resize(ino, 0).await, Err(Error::LockLost)));
     assert!(matches!(sleeper.read(stale, 0, 3).await, Err(Error::LockLost)));
 
-    let evicted = sleeper.mount.registration.id();
-    sleeper.mount.heartbeat().await.unwrap();
-    assert_ne!(sleeper.mount.registration.id(), evicted);
+    let evicted = sleeper.layers.registration.id();
+    sleeper.layers.registration.heartbeat().await.unwrap();
+    assert_ne!(sleeper.layers.registration.id(), evicted);
     assert_eq!(sleeper.contents(ino).await, "new");
 }
 
@@ -123,7 +123,10 @@ async fn a_file_takes_only_so_many_locks() {
     fs.try_lock(handle, far(0)).await.unwrap();
     let nearly_all = (0..limits::LOCKS_PER_FILE as u64 - 1).map(far);
     let granted = nearly_all.fold(layout::LockSet::default(), |locks, lock| locks.with(lock));
-    fs.mount.files.pin(file.ino).state.lock().locks.all = granted;
+    let pinned = fs.layers.files.pin(file.ino);
+    let mut held = pinned.state.lock().locks().clone();
+    held.all = granted;
+    pinned.state.lock().keep_locks(held);
     fs.try_lock(handle, far(1 << 20)).await.unwrap();
     assert_fails(fs.try_lock(handle, far(2 << 20)).await, libc::ENOLCK);
 }

@@ -10,7 +10,7 @@ async fn lose_a_write(cluster: &Cluster, fs: &Filesystem, ino: Ino, handle: Hand
     let inode = cluster.admin.get(&key).await.unwrap().unwrap().value;
     fs.put(handle, 0, b"lost").await;
     cluster.admin.commit(Transaction::new().delete(key.clone())).await.unwrap();
-    assert_fails(fs.mount.flush_file(&fs.mount.files.pin(ino)).await, libc::ESTALE);
+    assert_fails(fs.layers.write_back.flush_file(&fs.layers.files.pin(ino)).await, libc::ESTALE);
     cluster.admin.commit(Transaction::new().put(key, inode)).await.unwrap();
 }
 

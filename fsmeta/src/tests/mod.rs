@@ -73,6 +73,11 @@ impl Cluster {
         Some(Arc::new(self.store.clone()))
     }
 
+    fn blobs(&self) -> blobs::Blobs {
+        let stores = crate::stores::Stores::new(self.admin.clone(), self.stores());
+        blobs::Blobs::new(self.admin.clone(), Arc::new(stores))
+    }
+
     async fn mount(&self) -> Filesystem {
         self.mount_with(tuning()).await
     }
@@ -181,7 +186,7 @@ impl Filesystem {
     async fn beats(&self, count: u64) {
         let beat = async || {
             let registry = records::read_registry(self.client()).await.unwrap();
-            registry[&self.mount.registration.id()].beat
+            registry[&self.layers.registration.id()].beat
         };
         let first = beat().await;
         eventually("heartbeats", async || beat().await >= first + count).await;

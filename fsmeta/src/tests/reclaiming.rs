@@ -89,7 +89,7 @@ async fn an_orphan_that_is_opened_after_the_last_heartbeat_stays() {
     a.unlink(ROOT, b"w").await.unwrap();
     a.beats(2).await;
     for _ in 0..2 {
-        late.mount.heartbeat().await.unwrap();
+        late.layers.registration.heartbeat().await.unwrap();
     }
     let handle = late.opened(ino).await;
     for handle in holding {

@@ -82,14 +82,14 @@ async fn a_waiter_that_never_takes_its_turn_is_passed_over_and_a_dead_one_is_swe
         cluster.admin.commit(join).await.unwrap();
     };
     let never_registered = u64::MAX;
-    for mount in [sleeper.mount.registration.id(), b.mount.registration.id(), never_registered] {
+    for mount in [sleeper.layers.registration.id(), b.layers.registration.id(), never_registered] {
         leave_waiting(mount).await;
     }
     b.wait_lock(handle, whole_file(), pending()).await.unwrap();
     assert_eq!(waiters(&cluster, ino).await, 0);
 
     leave_waiting(never_registered).await;
-    leave_waiting(sleeper.mount.registration.id()).await;
-    b.mount.drop_dead_locks(ino).await.unwrap();
+    leave_waiting(sleeper.layers.registration.id()).await;
+    crate::locks::drop_dead_locks(b.client(), &b.layers.registration, ino).await.unwrap();
     assert_eq!(waiters(&cluster, ino).await, 1);
 }

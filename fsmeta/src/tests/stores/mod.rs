@@ -189,17 +189,17 @@ async fn uploads_that_land_after_their_cleanup_are_deleted_in_the_end() {
     let fs = cluster.mount_with(Tuning { eviction: Duration::from_millis(1), ..frozen() }).await;
     cluster.use_store().await.unwrap();
     let kept = fs.make_file(ROOT, "kept", &pattern(CHUNK)).await;
-    let owned = fs.mount.blobs.list(|_| true).await.unwrap().pop_first().unwrap();
-    let given_up = Blob { serial: fs.mount.registration.start_blob(), ..owned };
-    fs.mount.registration.settle_blobs([&given_up]);
+    let owned = cluster.blobs().list(|_| true).await.unwrap().pop_first().unwrap();
+    let given_up = Blob { serial: fs.layers.registration.start_blob(), ..owned };
+    fs.layers.registration.settle_blobs([&given_up]);
     let dead = registry::reserve(&cluster.admin).await.unwrap();
     let of_the_dead = Blob { writer: dead, ino: Ino(99 << 17), store: Blob::CLUSTER, ..owned };
     let of_the_next = Blob { writer: dead + 1, ..owned };
     for blob in [given_up, of_the_dead, of_the_next] {
-        fs.mount.blobs.put(&blob, pattern(CHUNK).into()).await.unwrap();
+        cluster.blobs().put(&blob, pattern(CHUNK).into()).await.unwrap();
     }
     // This publishes the settled blobs, and shows the mount that the duty is its own.
-    fs.mount.heartbeat().await.unwrap();
+    fs.layers.registration.heartbeat().await.unwrap();
     eventually("the search", async || cluster.fsck(false).await.problems.is_empty()).await;
     cluster.shrinks_to(CHUNK).await;
     assert_eq!(fs.contents(kept).await, pattern(CHUNK));
@@ -219,9 +219,9 @@ async fn the_search_for_leaks_spares_or_fences_a_blob_that_awaits_its_commit() {
         let search = async {
             eventually("the upload", async || cluster.objects() > before).await;
             if evicted {
-                searcher.mount.forget_mount(writer.mount.registration.id()).await.unwrap();
+                registry::forget(searcher.client(), writer.layers.registration.id()).await.unwrap();
             }
-            searcher.mount.delete_leaks().await.unwrap();
+            searcher.layers.reclaimer.jobs().leaks.delete_leaks().await.unwrap();
             assert_eq!(cluster.objects(), before + usize::from(!evicted));
             drop(stall);
         };

@@ -40,7 +40,7 @@ async fn a_store_is_forgotten_only_when_no_file_needs_it() {
 
     forget_store(&cluster.admin, "s3://bucket/").await.unwrap();
     cluster.shrinks_to(0).await;
-    fs.mount.delete_leaks().await.unwrap();
+    fs.layers.reclaimer.jobs().leaks.delete_leaks().await.unwrap();
     assert_eq!(cluster.objects(), 1, "a forgotten store is left alone");
 
     cluster.store.gone.store(false, Ordering::Relaxed);
@@ -110,14 +110,14 @@ async fn a_running_mount_reports_a_store_that_it_cannot_reach_for_as_long_as_it_
 async fn mounts_of_the_first_version_have_no_notes_and_leave_those_of_others_behind() {
     let cluster = Cluster::start().await;
     let (fs, old) = (cluster.mount().await, cluster.mount_with(frozen()).await);
-    cluster.admin.delete(keys::note(old.mount.registration.id())).await.unwrap();
+    cluster.admin.delete(keys::note(old.layers.registration.id())).await.unwrap();
     let reports = mount_reports(&cluster.admin).await.unwrap();
     let versions = Vec::from_iter(reports.iter().map(|report| report.version.as_str()));
     assert_eq!(versions, [env!("CARGO_PKG_VERSION"), "0.1.0"]);
 
     cluster.admin.set(keys::note(999), "left behind").await.unwrap();
-    old.mount.leave(false).await.unwrap();
+    old.layers.registration.leave(false).await.unwrap();
     let has_note = async |id| cluster.admin.get(&keys::note(id)).await.unwrap().is_some();
     eventually("the sweep", async || !has_note(999).await).await;
-    assert!(has_note(fs.mount.registration.id()).await);
+    assert!(has_note(fs.layers.registration.id()).await);
 }

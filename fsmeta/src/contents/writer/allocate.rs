@@ -2,16 +2,14 @@
 
 use std::sync::Arc;
 
-use super::commit::{ContentsChange, Resize};
-use super::end_of;
-use super::uploads::Uploads;
-use crate::filesystem::Mount;
+use super::FileWriter;
+use crate::contents::commit::{ContentsChange, Resize};
+use crate::contents::end_of;
 use crate::layout::{Blob, Inode};
 use crate::open_files::OpenFile;
-use crate::{Allocate, Error, Filesystem, Handle, Ino, Result, SetAttr, records};
+use crate::{Allocate, Error, Handle, Ino, Result, SetAttr, records};
 
-impl Filesystem {
-    /// Extends a file, or zeroes a range of it. A hole of hundreds of chunks takes several commits.
+impl FileWriter {
     pub async fn fallocate(
         &self,
         handle: Handle,
@@ -19,14 +17,13 @@ impl Filesystem {
         len: u64,
         mode: Allocate,
     ) -> Result<()> {
-        let mount = &self.mount;
-        let file = mount.files.handle(handle)?.file.clone();
+        let file = self.files.file_of(handle)?;
         if len == 0 {
             return Err(Error::Invalid);
         }
         let end = end_of(offset, len)?;
         if mode != Allocate::PunchHole {
-            mount.require_room(file.ino, len).await?;
+            self.require_room(file.ino, len).await?;
         }
         let (hole, resize) = match mode {
             Allocate::KeepSize => return Ok(()),
@@ -36,12 +33,11 @@ impl Filesystem {
                 (offset..end, Resize::Keep)
             }
         };
-        let change = ContentsChange { hole, resize, ..mount.change_now() };
-        mount.change_in_turn(&file, Some(handle), change).await.map(drop)
+        let change =
+            ContentsChange { hole, resize, ..ContentsChange::at(records::now(&self.client)) };
+        self.write_back.change_in_turn(&file, Some(handle), change).await.map(drop)
     }
-}
 
-impl Mount {
     /// Nothing is reserved, but a program that asks first should not hear that `len` bytes of the
     /// file will fit if they plainly cannot. An object store has no size that we know of.
     async fn require_room(&self, ino: Ino, len: u64) -> Result<()> {
@@ -60,30 +56,24 @@ impl Mount {
     }
 
     pub async fn truncate(
-        self: &Arc<Self>,
-        file: &OpenFile,
+        &self,
+        file: &Arc<OpenFile>,
         size: u64,
         attributes: SetAttr,
     ) -> Result<Inode> {
-        self.prepare_truncation(file.ino, size).await?;
+        if size == 0 {
+            self.rewrites.prepare_emptying(file).await?;
+        }
         let change = ContentsChange {
             resize: Resize::To(end_of(size, 0)?),
             attributes: Some(attributes),
-            ..self.change_now()
+            ..ContentsChange::at(records::now(&self.client))
         };
-        let inode = self.change_in_turn(file, None, change).await?;
+        let inode = self.write_back.change_in_turn(file, None, change).await?;
         if size == 0 {
             // What was lost would be gone now anyway.
-            file.state.lock().losses.take_unreported();
+            file.state.lock().losses().take_unreported();
         }
         Ok(inode)
-    }
-
-    /// Drops the chunks that a truncation left beyond the end of a file.
-    pub async fn finish_trimming(self: &Arc<Self>, ino: Ino) -> Result<()> {
-        match self.commit_change(ino, ContentsChange::default(), &Uploads::new(self, ino)).await {
-            Ok(_) | Err(Error::Stale) => Ok(()),
-            Err(error) => Err(error),
-        }
     }
 }

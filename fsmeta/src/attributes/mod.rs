@@ -1,18 +1,26 @@
 //! Reading and changing attributes.
 
+mod xattrs;
+
+use std::sync::Arc;
 use std::time::Duration;
 
-use bizur::{Committed, Transaction};
+use bizur::{Client, Scan, Transaction};
 use futures_util::future::{OptionFuture, join};
 
-use crate::filesystem::Mount;
+use crate::contents::{FileWriter, WriteBack};
+use crate::guesses::Guesses;
 use crate::layout::{Inode, decode_counter, keys};
+use crate::open_files::OpenFiles;
 use crate::records::{self, Seen, Steps};
 use crate::retry::ConflictBackoff;
-use crate::{Attr, Error, Filesystem, Ino, Kind, Result, SetAttr, SetTime, Stamp, Stat, Timestamp};
+use crate::{Attr, Error, Ino, Result, SetAttr, SetTime, Stamp, Stat, Timestamp};
 
 /// A local filesystem's clock ticks about this often, so programs expect no finer change times.
 const CLOCK_TICK: Duration = Duration::from_millis(4);
+
+/// Enough for most directories, and little to waste on those that are only looked at.
+const FIRST_ENTRIES: usize = 32;
 
 /// An inode, and the attributes that it and a directory's other records add up to.
 struct Described {
@@ -21,17 +29,36 @@ struct Described {
     stamp: Stamp,
 }
 
-impl Filesystem {
-    /// An inode's attributes.
+/// Shows and changes attributes as if this mount's buffered writes were committed.
+pub struct InodeAttributes {
+    client: Client,
+    files: Arc<OpenFiles>,
+    guesses: Arc<Guesses>,
+    write_back: Arc<WriteBack>,
+    writer: Arc<FileWriter>,
+}
+
+impl InodeAttributes {
+    pub fn new(
+        client: Client,
+        files: Arc<OpenFiles>,
+        guesses: Arc<Guesses>,
+        write_back: Arc<WriteBack>,
+        writer: Arc<FileWriter>,
+    ) -> Self {
+        Self { client, files, guesses, write_back, writer }
+    }
+
     pub async fn getattr(&self, ino: Ino) -> Result<Stat> {
         Ok(self.getattr_with_stamp(ino).await?.0)
     }
 
-    /// An inode's attributes and its stamp, as of one instant.
     pub async fn getattr_with_stamp(&self, ino: Ino) -> Result<(Stat, Stamp)> {
-        self.mount.commit_gathered(ino).await;
-        let buffered = self.mount.buffered(ino);
-        let Described { mut stat, stamp, .. } = self.mount.describe(ino).await?;
+        if let Some(file) = self.files.get(ino) {
+            self.write_back.commit_gathered(&file).await;
+        }
+        let buffered = self.files.buffered(ino);
+        let Described { mut stat, stamp, .. } = self.describe(ino).await?;
         buffered.apply_to(&mut stat.attr);
         if !buffered.is_empty() {
             // Their commit may fail, and no recall would tell.
@@ -40,26 +67,22 @@ impl Filesystem {
         Ok((stat, stamp))
     }
 
-    /// Changes attributes atomically, after any buffered writes.
     pub async fn setattr(&self, ino: Ino, change: SetAttr) -> Result<Attr> {
         let times = [change.atime, change.mtime];
         if times.iter().any(|time| matches!(time, Some(SetTime::At(time)) if !time.is_valid())) {
             return Err(Error::Invalid);
         }
-        let mount = &self.mount;
         let mut attr = if let Some(size) = change.size {
-            mount.truncate(&mount.files.pin(ino), size, change).await?.attr(ino)
-        } else if let Some(inode) = mount.flush_with_attributes(ino, change).await? {
+            self.writer.truncate(&self.files.pin(ino), size, change).await?.attr(ino)
+        } else if let Some(inode) = self.change_with_writes(ino, change).await? {
             inode.attr(ino)
         } else {
-            mount.change_attributes(ino, &change).await?
+            self.change_attributes(ino, &change).await?
         };
-        mount.buffered(ino).apply_to(&mut attr);
+        self.files.buffered(ino).apply_to(&mut attr);
         Ok(attr)
     }
-}
 
-impl Mount {
     async fn describe(&self, ino: Ino) -> Result<Described> {
         let directory_keys =
             ino.is_directory().then(|| [keys::entries_changed(ino), keys::subdirectories(ino)]);
@@ -87,10 +110,23 @@ impl Mount {
         Ok(Described { inode, stat: Stat { attr, fresh_for: snapshot.fresh_for }, stamp })
     }
 
+    /// Leaves a directory's first entries in the client's cache. A failure is left to whoever needs them.
+    async fn prefetch_entries(&self, ino: Ino) {
+        let scan =
+            Scan::prefix(keys::entries(ino)).limit(FIRST_ENTRIES).link(keys::entry_to_inode());
+        self.client.scan(&scan).await.ok();
+    }
+
+    /// `None` if no writes were buffered, and so nothing was changed.
+    async fn change_with_writes(&self, ino: Ino, change: SetAttr) -> Result<Option<Inode>> {
+        let Some(file) = self.files.get_dirty(ino) else { return Ok(None) };
+        self.write_back.flush_with_attributes(&file, change).await
+    }
+
     async fn change_attributes(&self, ino: Ino, change: &SetAttr) -> Result<Attr> {
         let mut backoff = ConflictBackoff::new(&self.client);
         // A directory's attributes are more than its inode.
-        let guess = (!ino.is_directory()).then(|| self.guesses.take(&self.client, ino)).flatten();
+        let guess = (!ino.is_directory()).then(|| self.guesses.take(ino)).flatten();
         let mut guess = guess.filter(|guess| !self.is_redundant(ino, guess, change));
         loop {
             let (old, before) = match guess.take() {
@@ -102,7 +138,7 @@ impl Mount {
             }
             // A directory's change time may be that of its entries, by a clock that is ahead.
             let mut new = Inode { ctime: before.ctime, ..old.value };
-            new.set(change, self.timestamp());
+            new.set(change, records::now(&self.client));
             let mut after = Attr { nlink: before.nlink, ..new.attr(ino) };
             let mut transaction = Transaction::new().update(ino, &old, &new).even_when_full();
             if change.mtime.is_none() {
@@ -111,7 +147,7 @@ impl Mount {
                 transaction = transaction.delete(keys::entries_changed(ino));
             }
             if let Some(committed) = records::try_commit(&self.client, transaction).await? {
-                self.note_own_change(ino, new, &committed);
+                self.guesses.note_own_change(ino, new, &committed);
                 return Ok(after);
             }
             backoff.wait().await;
@@ -123,24 +159,12 @@ impl Mount {
     fn is_redundant(&self, ino: Ino, old: &Seen<Inode>, change: &SetAttr) -> bool {
         let mut new = old.value;
         new.set(change, old.ctime);
-        let own_change = || self.files.get(ino)?.state.lock().own_change;
+        let own_change = || self.files.get(ino)?.state.lock().own_change();
         (change.mode.is_some() || change.uid.is_some() || change.gid.is_some())
             && change.atime.or(change.mtime).is_none()
             && (Inode { ctime: old.ctime, ..new }) == old.value
             && own_change().is_some_and(|(version, at)| {
-                version == old.version && self.uptime() < at + CLOCK_TICK
+                version == old.version && self.client.runtime().now() < at + CLOCK_TICK
             })
-    }
-
-    /// Lets the next operation on a file build on what this mount has just made of it.
-    pub(crate) fn note_own_change(&self, ino: Ino, inode: Inode, committed: &Committed) {
-        let Some(version) = committed.version(ino.bucket()).filter(|_| inode.kind == Kind::File)
-        else {
-            return;
-        };
-        self.guesses.note(ino, Seen { version, value: inode });
-        if let Some(file) = self.files.get(ino) {
-            file.state.lock().own_change = Some((version, self.uptime()));
-        }
     }
 }

@@ -4,11 +4,12 @@ use bizur::Transaction;
 use bytes::Bytes;
 use futures_util::TryStreamExt;
 
-use super::privileges::CAPABILITIES;
+use super::InodeAttributes;
+use crate::contents::CAPABILITIES;
 use crate::layout::{Inode, Value, keys};
 use crate::records::{self, Steps};
 use crate::retry::ConflictBackoff;
-use crate::{Error, Filesystem, Ino, Result, XattrMode, limits};
+use crate::{Error, Ino, Result, XattrMode, limits};
 
 /// `system.` is missing on purpose: an ACL that is stored but not enforced would mislead.
 const NAMESPACES: [&[u8]; 3] = [b"user.", b"trusted.", b"security."];
@@ -24,23 +25,20 @@ fn check_name(name: &[u8]) -> Result<()> {
     }
 }
 
-impl Filesystem {
-    /// The value of an extended attribute.
+impl InodeAttributes {
     pub async fn get_xattr(&self, ino: Ino, name: &[u8]) -> Result<Bytes> {
         check_name(name)?;
         self.read_xattr(ino, name).await?.1.ok_or(Error::NoAttribute)
     }
 
-    /// The names of an inode's extended attributes.
     pub async fn list_xattrs(&self, ino: Ino) -> Result<Vec<Bytes>> {
-        if records::read_inode(self.client(), ino).await?.xattr_list_bytes == 0 {
+        if records::read_inode(&self.client, ino).await?.xattr_list_bytes == 0 {
             return Ok(Vec::new());
         }
-        let entries = records::scan_all(self.client(), keys::xattrs(ino));
+        let entries = records::scan_all(&self.client, keys::xattrs(ino));
         entries.map_ok(|entry| keys::name_of(&entry.key)).try_collect().await
     }
 
-    /// Sets an extended attribute in the `user`, `trusted` or `security` namespace.
     pub async fn set_xattr(
         &self,
         ino: Ino,
@@ -52,15 +50,14 @@ impl Filesystem {
             return Err(Error::AttributeTooLarge);
         }
         if name == CAPABILITIES
-            && let Some(file) = self.mount.files.get_dirty(ino)
+            && let Some(file) = self.files.get_dirty(ino)
         {
             // Or the commit of these earlier writes would take them away again.
-            self.mount.flush_file(&file).await?;
+            self.write_back.flush_file(&file).await?;
         }
         self.change_xattr(ino, name, Some(Bytes::copy_from_slice(value)), mode).await
     }
 
-    /// Removes an extended attribute.
     pub async fn remove_xattr(&self, ino: Ino, name: &[u8]) -> Result<()> {
         self.change_xattr(ino, name, None, XattrMode::Replace).await
     }
@@ -71,11 +68,11 @@ impl Filesystem {
         ino: Ino,
         name: &[u8],
     ) -> Result<(records::Seen<Inode>, Option<Bytes>)> {
-        let inode = records::read_inode(self.client(), ino).await?;
+        let inode = records::read_inode(&self.client, ino).await?;
         if inode.xattr_list_bytes == 0 {
             return Ok((inode, None));
         }
-        let value = records::read::<Bytes>(self.client(), &keys::xattr(ino, name)).await?;
+        let value = records::read::<Bytes>(&self.client, &keys::xattr(ino, name)).await?;
         Ok((inode, value.map(|value| value.value)))
     }
 
@@ -88,7 +85,7 @@ impl Filesystem {
     ) -> Result<()> {
         check_name(name)?;
         let listed = |value: &Option<Bytes>| value.as_ref().map_or(0, |_| name.len() + 1);
-        let mut backoff = ConflictBackoff::new(self.client());
+        let mut backoff = ConflictBackoff::new(&self.client);
         loop {
             let (old, old_value) = self.read_xattr(ino, name).await?;
             match (mode, &old_value) {
@@ -101,14 +98,14 @@ impl Filesystem {
             if list_bytes > limits::XATTR_LIST_BYTES {
                 return Err(Error::TooManyAttributes);
             }
-            let now = self.mount.timestamp();
+            let now = records::now(&self.client);
             let new = Inode { xattr_list_bytes: list_bytes as u32, ..old.changed_at(now) };
             let stamped = Transaction::new().update(ino, &old, &new);
             let change = match &value {
                 Some(value) => stamped.put(keys::xattr(ino, name), value.encode()),
                 None => stamped.delete(keys::xattr(ino, name)).even_when_full(),
             };
-            if records::try_commit(self.client(), change).await?.is_some() {
+            if records::try_commit(&self.client, change).await?.is_some() {
                 return Ok(());
             }
             backoff.wait().await;

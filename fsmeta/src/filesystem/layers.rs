@@ -1,0 +1,174 @@
+//! Putting a mount together, from the lowest layer up.
+
+use std::sync::Arc;
+
+use bizur::Client;
+
+use crate::attributes::InodeAttributes;
+use crate::backlog::ReclaimBacklog;
+use crate::blobs::Blobs;
+use crate::contents::{
+    BlobCache, Chunks, Committer, FileReader, FileWriter, Rewrites, Uploader, WriteBack,
+};
+use crate::guesses::Guesses;
+use crate::locks::FileLocks;
+use crate::namespace::Namespace;
+use crate::open_files::OpenFiles;
+use crate::reclaim::{ChoreWorker, LeakSearch, OrphanRemover, ReclaimJobs, Reclaimer, Sweeper};
+use crate::registry::Registration;
+use crate::stores::Stores;
+use crate::tasks::Tasks;
+use crate::{Options, Result};
+
+/// The layers that public calls are handed to. No layer can see this.
+pub(crate) struct Layers {
+    pub client: Client,
+    pub backlog: Arc<ReclaimBacklog>,
+    pub files: Arc<OpenFiles>,
+    pub registration: Arc<Registration>,
+    pub write_back: Arc<WriteBack>,
+    pub reader: Arc<FileReader>,
+    pub writer: Arc<FileWriter>,
+    pub attributes: Arc<InodeAttributes>,
+    pub namespace: Namespace,
+    pub locks: Arc<FileLocks>,
+    pub reclaimer: Arc<Reclaimer>,
+}
+
+impl Layers {
+    /// Returns once the mount is registered and its background tasks run.
+    pub(super) async fn start(
+        client: Client,
+        tasks: Tasks,
+        chunk_bytes: u64,
+        options: Options,
+    ) -> Result<Self> {
+        let tuning = options.tuning;
+        let backlog = Arc::new(ReclaimBacklog::new(client.clone(), tuning.eviction));
+        let stores = Arc::new(Stores::new(client.clone(), options.stores.clone()));
+        let blobs = Arc::new(Blobs::new(client.clone(), stores.clone()));
+        let files = Arc::new(OpenFiles::default());
+        let guesses = Arc::new(Guesses::new(client.clone(), files.clone()));
+        let registration =
+            Arc::new(Registration::new(client.clone(), files.clone(), stores.clone(), options));
+
+        let chunks = Chunks::new(client.clone(), chunk_bytes);
+        let blob_cache = Arc::new(BlobCache::new(blobs.clone(), tuning.read_cache_bytes));
+        let rewrites = Arc::new(Rewrites::new(client.clone(), stores.clone()));
+        let uploader = Arc::new(Uploader::new(
+            chunks.clone(),
+            stores.clone(),
+            blobs.clone(),
+            blob_cache.clone(),
+            rewrites.clone(),
+            registration.clone(),
+            &tuning,
+        ));
+        let committer = Arc::new(Committer::new(
+            client.clone(),
+            chunks.clone(),
+            uploader.clone(),
+            guesses.clone(),
+            registration.clone(),
+            backlog.clone(),
+        ));
+        let write_back = Arc::new(WriteBack::new(
+            client.clone(),
+            tasks.clone(),
+            chunks.clone(),
+            uploader,
+            committer.clone(),
+            &tuning,
+        ));
+        let reader = Arc::new(FileReader::new(
+            client.clone(),
+            tasks.clone(),
+            chunks,
+            blob_cache,
+            write_back.clone(),
+            tuning.read_cache_bytes,
+        ));
+        let writer = Arc::new(FileWriter::new(
+            client.clone(),
+            files.clone(),
+            guesses.clone(),
+            rewrites,
+            write_back.clone(),
+        ));
+
+        let attributes = Arc::new(InodeAttributes::new(
+            client.clone(),
+            files.clone(),
+            guesses.clone(),
+            write_back.clone(),
+            writer.clone(),
+        ));
+        let namespace = Namespace::new(
+            client.clone(),
+            files.clone(),
+            guesses,
+            registration.clone(),
+            backlog.clone(),
+            write_back.clone(),
+            attributes.clone(),
+        );
+        let locks = Arc::new(FileLocks::new(
+            client.clone(),
+            tasks.clone(),
+            files.clone(),
+            registration.clone(),
+            write_back.clone(),
+            tuning.heartbeat,
+        ));
+
+        let jobs = ReclaimJobs {
+            orphans: OrphanRemover::new(
+                client.clone(),
+                backlog.clone(),
+                files.clone(),
+                registration.clone(),
+                chunk_bytes,
+            ),
+            chores: ChoreWorker::new(
+                client.clone(),
+                backlog.clone(),
+                blobs.clone(),
+                registration.clone(),
+                committer,
+            ),
+            sweeper: Sweeper::new(
+                client.clone(),
+                backlog.clone(),
+                blobs.clone(),
+                registration.clone(),
+            ),
+            leaks: LeakSearch::new(client.clone(), blobs),
+        };
+        let reclaimer = Arc::new(Reclaimer::new(
+            tasks.clone(),
+            tuning,
+            backlog.clone(),
+            registration.clone(),
+            jobs,
+        ));
+
+        stores.watch(&tasks, tuning.heartbeat).await;
+        registration.heartbeat().await?;
+        tasks.spawn(registration.clone().keep_beating());
+        tasks.spawn(write_back.clone().keep_writing_back());
+        reclaimer.start();
+        Ok(Self {
+            client,
+            backlog,
+            files,
+            registration,
+            write_back,
+            reader,
+            writer,
+            attributes,
+            namespace,
+            locks,
+            reclaimer,
+        })
+    }
+}
