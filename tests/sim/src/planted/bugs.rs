@@ -351,7 +351,7 @@ pub const BUGS: &[Bug] = &[
     Bug {
         name: "write-leaves-mtime-alone",
         edits: &[Edit {
-            file: "fsmeta/src/contents/write_time.rs",
+            file: "fsmeta/src/open_files/write_time.rs",
             find: "let mtime = stored.advanced_to(time);",
             replace: "let mtime = if PLANTED { inode.mtime } else { stored.advanced_to(time) };",
         }],
