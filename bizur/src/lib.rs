@@ -40,6 +40,7 @@ mod net;
 mod path;
 mod protocol;
 mod query;
+mod reserve;
 mod runtime;
 mod secret;
 mod server;
@@ -78,7 +79,7 @@ pub mod internals {
     pub use crate::map::*;
     pub use crate::path::*;
     pub use crate::protocol::*;
-    pub use crate::storage::{MemoryStorage, Storage, Store};
+    pub use crate::storage::{MemoryStorage, Storage, StorageError, Store};
     pub use crate::wire::*;
     use crate::{Address, Client, ClientOptions, Runtime};
 

@@ -8,7 +8,7 @@ use futures_util::future::join_all;
 use super::Client;
 use crate::ids::NodeId;
 use crate::map::{ClusterMap, PlannedNode};
-use crate::storage::reserve_bytes;
+use crate::reserve::reserve_bytes;
 use crate::wire::{Answer, Health, Levels, NodeReport, OLDEST_PROTOCOL, Question, ScrubReport};
 use crate::{
     Address, ClusterStatus, Error, NodeState, NodeStatus, Result, ScrubStatus, Space, Trouble,

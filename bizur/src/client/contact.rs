@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use crate::path::{LinkError, PathState};
-use crate::storage::reserve_bytes;
+use crate::reserve::reserve_bytes;
 use crate::wire::Standing;
 use crate::{Address, Space, Trouble, TroubleKind};
 

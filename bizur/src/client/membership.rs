@@ -61,7 +61,7 @@ impl Client {
             }
             None => {}
         }
-        census.require_majorities()?;
+        require_majorities(&census)?;
         self.change_plan(PlanChange::Add { id: report.node, address: address.clone() }).await
     }
 
@@ -89,7 +89,7 @@ impl Client {
         }
         let change = PlanChange::Remove { id: node.id };
         let next = plan.changed(&change).map_err(Error::Rejected)?;
-        census.require_majorities()?;
+        require_majorities(&census)?;
         let down =
             next.active().find(|&other| !census.is_up(other)).and_then(|other| plan.node(other));
         let safe = next.placement.iter().all(|nodes| is_majority(nodes, |node| census.is_up(node)));
@@ -120,13 +120,11 @@ fn reject(reason: String) -> Result<()> {
     Err(Error::Rejected(reason))
 }
 
-impl Census {
-    fn require_majorities(&self) -> Result<()> {
-        match self.shards_without_majority() {
-            0 => Ok(()),
-            shards => reject(format!(
-                "{shards} shards have no majority, and moving them could lose data; bring their nodes back first"
-            )),
-        }
+fn require_majorities(census: &Census) -> Result<()> {
+    match census.shards_without_majority() {
+        0 => Ok(()),
+        shards => reject(format!(
+            "{shards} shards have no majority, and moving them could lose data; bring their nodes back first"
+        )),
     }
 }

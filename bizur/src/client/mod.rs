@@ -1,4 +1,5 @@
-//! The client. It reaches the world only through a [`Network`] and a [`Runtime`].
+//! The client. It reaches the world only through a [`Network`] and a [`Runtime`]. The real
+//! ones are in `connect` and `tokio_runtime`; the simulator brings its own.
 
 mod blobs;
 mod cache;
@@ -6,12 +7,14 @@ mod calls;
 mod census;
 mod clearing;
 mod commit;
+mod connect;
 mod contact;
 mod inbox;
 mod membership;
 mod questions;
 mod reads;
 mod routing;
+mod tokio_runtime;
 mod verify;
 mod window;
 

@@ -7,7 +7,6 @@
 
 mod admission;
 mod budget;
-mod client;
 mod config;
 mod dial;
 mod endpoint;
@@ -15,7 +14,6 @@ pub mod frame;
 mod link;
 mod outbox;
 mod redundancy;
-mod runtime;
 mod socket;
 #[cfg(test)]
 mod tests;

@@ -15,11 +15,12 @@ use parking_lot::{Condvar, Mutex, MutexGuard};
 use super::ServerError;
 use super::cold_reads::{Deferred, has_waited_for_disk};
 use super::host::Host;
-use super::metrics::Timings;
 use super::poller::Poller;
+use super::timings::Timings;
 use crate::Address;
 use crate::protocol::{Batch, Fault, Lane};
-use crate::storage::{Store, reserve_bytes};
+use crate::reserve::reserve_bytes;
+use crate::storage::{StorageError, Store};
 use crate::wire::{Route, Wanted};
 
 /// One for each lane's commit, and one that is always free for the network.
@@ -73,13 +74,14 @@ impl Driver {
     /// Writes a batch, tells the node, and returns the next one.
     fn commit(&self, lane: Lane, batch: Batch) -> Option<(Lane, Batch)> {
         let started = Instant::now();
-        if let Err(cause) = self.store.apply(&batch) {
+        let Batch { new_payloads, changes, dropped_payloads } = &batch;
+        if let Err(cause) = self.store.apply(new_payloads, changes, dropped_payloads) {
             self.fail(self.store.failure(&cause));
             return None;
         }
         self.timings.observe_commit(lane, started.elapsed());
         // Payloads can eat the reserve faster than the periodic report would notice.
-        let space = (!batch.new_payloads.is_empty()).then(|| self.store.space().ok()).flatten();
+        let space = (!new_payloads.is_empty()).then(|| self.store.space().ok()).flatten();
         self.turn(true, |host, now| {
             if let Some(space) = space {
                 host.node.handle_space(space, reserve_bytes(&space));
@@ -204,9 +206,9 @@ impl Driver {
 
 pub(super) fn error_for(fault: Fault, store: &Store) -> ServerError {
     match fault {
-        Fault::Storage(cause) => store.failure(&cause),
+        Fault::Storage(cause) => store.failure(&cause).into(),
         Fault::Corrupt(_) | Fault::GoneBack { .. } => {
-            store.failure(&io::Error::new(io::ErrorKind::InvalidData, fault))
+            store.failure(&io::Error::new(io::ErrorKind::InvalidData, fault)).into()
         }
         _ => ServerError::Stopped(fault.to_string()),
     }
@@ -215,5 +217,11 @@ pub(super) fn error_for(fault: Fault, store: &Store) -> ServerError {
 impl From<ServerError> for Failure {
     fn from(error: ServerError) -> Self {
         Self::Error(error)
+    }
+}
+
+impl From<StorageError> for Failure {
+    fn from(error: StorageError) -> Self {
+        Self::Error(error.into())
     }
 }

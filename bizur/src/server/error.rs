@@ -1,10 +1,9 @@
 //! Why a node did not start, or stopped.
 
 use std::io;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
-use nix::errno::Errno;
-
+use crate::storage::StorageError;
 use crate::{Address, Engine};
 
 /// Why a node did not start, or stopped by itself. Each message names the remedy.
@@ -72,25 +71,6 @@ pub enum ServerError {
 }
 
 impl ServerError {
-    pub(crate) fn disk(path: &Path, cause: &io::Error) -> Self {
-        use io::ErrorKind::*;
-        // ext4 and XFS report their own damage with the last two.
-        let errno = cause.raw_os_error().map(Errno::from_raw);
-        if cause.kind() == InvalidData
-            || matches!(errno, Some(Errno::EIO | Errno::EUCLEAN | Errno::EBADMSG))
-        {
-            return Self::Damaged { path: path.into(), reason: cause.to_string() };
-        }
-        let remedy = match cause.kind() {
-            StorageFull | QuotaExceeded => "free some space and start the node again",
-            PermissionDenied | ReadOnlyFilesystem | NotADirectory | NotFound => {
-                "check its path, owner and permissions"
-            }
-            _ => "check the disk; if other nodes hold the data, an empty directory is refilled",
-        };
-        Self::Disk { path: path.into(), reason: format!("{cause}; {remedy}") }
-    }
-
     pub(super) fn listen(address: &Address, cause: &io::Error) -> Self {
         let remedy = match cause.kind() {
             io::ErrorKind::AddrInUse => "stop the process that uses the port, or choose another",
@@ -102,5 +82,34 @@ impl ServerError {
 
     pub(super) fn system(cause: impl Into<io::Error>) -> Self {
         Self::Stopped(format!("cannot run a node: {}; check the process's limits", cause.into()))
+    }
+}
+
+impl From<StorageError> for ServerError {
+    fn from(error: StorageError) -> Self {
+        match error {
+            StorageError::InUse(path) => Self::InUse(path),
+            StorageError::NotADataDirectory(path) => Self::NotADataDirectory(path),
+            StorageError::NewerFormat { path, format } => Self::NewerFormat { path, format },
+            StorageError::WrongEngine { path, found } => Self::WrongEngine { path, found },
+            StorageError::Damaged { path, reason } => Self::Damaged { path, reason },
+            StorageError::Disk { path, kind, reason } => {
+                Self::Disk { path, reason: format!("{reason}; {}", disk_remedy(kind)) }
+            }
+            StorageError::Unreadable(reason) => {
+                Self::Stopped(format!("cannot read the data: {reason}"))
+            }
+        }
+    }
+}
+
+fn disk_remedy(kind: io::ErrorKind) -> &'static str {
+    use io::ErrorKind::*;
+    match kind {
+        StorageFull | QuotaExceeded => "free some space and start the node again",
+        PermissionDenied | ReadOnlyFilesystem | NotADirectory | NotFound => {
+            "check its path, owner and permissions"
+        }
+        _ => "check the disk; if other nodes hold the data, an empty directory is refilled",
     }
 }

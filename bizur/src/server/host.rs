@@ -7,9 +7,9 @@ use std::time::{Duration, Instant};
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::cold_reads::ColdReads;
-use super::metrics::Timings;
 use super::request_timer::RequestTimer;
 use super::spares::Spares;
+use super::timings::Timings;
 use crate::Address;
 use crate::net::{Endpoint, Event};
 use crate::path::LinkError;

@@ -1,75 +1,12 @@
 //! What a node tells Prometheus.
 
-use std::time::Duration;
-
-use parking_lot::Mutex;
 use prometheus_client::encoding::text::encode_registry;
 use prometheus_client::metrics::counter::ConstCounter;
 use prometheus_client::metrics::gauge::ConstGauge;
-use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
 use prometheus_client::registry::Registry;
 
 use super::driver::Driver;
-use crate::net::Traffic;
-use crate::protocol::Lane;
-use crate::{Activity, Tally, TroubleKind};
-
-pub(super) struct Timing {
-    histogram: Histogram,
-    tally: Mutex<Tally>,
-}
-
-impl Default for Timing {
-    fn default() -> Self {
-        // From 25 µs to 13 s.
-        let histogram = Histogram::new(exponential_buckets(25e-6, 2.0, 20));
-        Self { histogram, tally: Mutex::default() }
-    }
-}
-
-impl Timing {
-    pub(super) fn observe(&self, took: Duration) {
-        self.histogram.observe(took.as_secs_f64());
-        self.tally.lock().add(took);
-    }
-
-    fn tally(&self) -> Tally {
-        *self.tally.lock()
-    }
-}
-
-/// How long requests and the disk take.
-#[derive(Default)]
-pub(super) struct Timings {
-    pub(super) reads: Timing,
-    pub(super) writes: Timing,
-    pub(super) blob_reads: Timing,
-    record_syncs: Timing,
-    blob_syncs: Timing,
-}
-
-impl Timings {
-    pub(super) fn observe_commit(&self, lane: Lane, duration: Duration) {
-        match lane {
-            Lane::Records => self.record_syncs.observe(duration),
-            Lane::Blobs => self.blob_syncs.observe(duration),
-        }
-    }
-
-    pub(super) fn commits(&self) -> u64 {
-        self.record_syncs.tally().count + self.blob_commits()
-    }
-
-    pub(super) fn blob_commits(&self) -> u64 {
-        self.blob_syncs.tally().count
-    }
-
-    pub(super) fn activity(&self, Traffic { received_bytes, sent_bytes, .. }: Traffic) -> Activity {
-        let [reads, writes, syncs] =
-            [&self.reads, &self.writes, &self.record_syncs].map(Timing::tally);
-        Activity { reads, writes, syncs, received_bytes, sent_bytes }
-    }
-}
+use crate::TroubleKind;
 
 /// The text format, without its closing line. A node that has stopped serving has no driver.
 pub(super) fn render(driver: Option<&Driver>) -> String {
@@ -143,6 +80,6 @@ fn register(registry: &mut Registry, driver: &Driver) {
         ("blob_sync_seconds", "Time to write and sync a batch of blobs", &timings.blob_syncs),
         ("blob_read_seconds", "Time to read and verify a blob", &timings.blob_reads),
     ] {
-        registry.register(name, help, timing.histogram.clone());
+        registry.register(name, help, timing.histogram());
     }
 }

@@ -17,6 +17,7 @@ mod spares;
 mod supervisor;
 #[cfg(test)]
 mod tests;
+mod timings;
 mod upkeep;
 
 use std::fmt;

@@ -106,7 +106,7 @@ impl ServerOptions {
 
     pub(super) fn open_store(&self) -> Result<Store, ServerError> {
         match &self.data {
-            Some((directory, engine)) => Store::open(directory, *engine),
+            Some((directory, engine)) => Ok(Store::open(directory, *engine)?),
             None => Ok(Store::in_memory()),
         }
     }

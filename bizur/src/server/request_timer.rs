@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use rustc_hash::FxHashMap;
 
-use super::metrics::Timings;
+use super::timings::Timings;
 use crate::ids::ShardId;
 use crate::wire::{Message, Operation, Outcome};
 

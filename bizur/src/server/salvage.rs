@@ -1,12 +1,13 @@
 //! The store of a lone node that serves what stopped nodes' directories still hold.
 
+use std::io;
 use std::path::{Path, PathBuf};
 
 use super::ServerError;
 use super::options::SHARDS;
 use crate::Address;
 use crate::protocol::merge::{self, Coverage, Survivor};
-use crate::storage::Store;
+use crate::storage::{StorageError, Store};
 
 /// The store, and a sentence on each thing that it may lack.
 pub(super) fn open(
@@ -25,7 +26,7 @@ pub(super) fn open(
     }
     require_one_cluster(directories, &survivors)?;
 
-    let failed = |cause| ServerError::Stopped(format!("cannot read the data: {cause}"));
+    let failed = |cause: io::Error| StorageError::Unreadable(cause.to_string());
     let Coverage { absent, uncertain } = merge::coverage(&survivors, SHARDS).map_err(failed)?;
     if absent > 0 {
         gaps.push(format!("{absent} of the {SHARDS} shards were only on other nodes"));
@@ -40,8 +41,8 @@ pub(super) fn open(
     Ok((Store::joining(records, parts), gaps))
 }
 
-fn advise(path: &Path, error: ServerError) -> ServerError {
-    let ServerError::NotADataDirectory(_) = error else { return error };
+fn advise(path: &Path, error: StorageError) -> ServerError {
+    let StorageError::NotADataDirectory(_) = error else { return error.into() };
     let advice = match Store::set_aside_in(path).last() {
         Some(kept) => format!("but {kept:?} has its earlier files"),
         None => "which has a file `FORMAT` or `journal-a`".into(),

@@ -4,7 +4,7 @@ use std::io;
 use std::time::{Duration, Instant};
 
 use super::driver::Driver;
-use crate::storage::reserve_bytes;
+use crate::reserve::reserve_bytes;
 
 const SPACE_INTERVAL: Duration = Duration::from_millis(250);
 const RECLAIM_INTERVAL: Duration = Duration::from_secs(2);

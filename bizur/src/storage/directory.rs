@@ -12,12 +12,11 @@ use super::fjall::{self, FjallStorage};
 use super::journaled::{Journaled, on_a_thread};
 use super::layer::Layer;
 use super::marker::{self, FORMAT, MARKER, Marker};
+use super::payloads::BLOBS;
 use super::sled::{self, SledStorage};
-use super::{Engine, Storage, aside, format1, progress};
-use crate::ServerError;
+use super::{Engine, Storage, StorageError, aside, format1, progress};
 
 pub(super) const RECORDS: &str = "records";
-pub(super) const BLOBS: &str = "blobs";
 /// Holds the reason why no node may start here.
 pub(super) const VERDICT: &str = "DAMAGED";
 /// The marker's name until the directory is complete. No node has run on it yet.
@@ -35,29 +34,29 @@ pub(super) struct Directory {
 
 impl Directory {
     /// Makes the directory if it is missing.
-    pub(super) fn lock(path: &Path) -> Result<Self, ServerError> {
+    pub(super) fn lock(path: &Path) -> Result<Self, StorageError> {
         let created = std::path::absolute(path).and_then(|path| create_durably(&path, 0o700));
-        created.map_err(|cause| ServerError::disk(path, &cause))?;
+        created.map_err(|cause| StorageError::at(path, &cause))?;
         Self::lock_with(path, File::try_lock)
     }
 
-    pub(super) fn lock_for_reading(path: &Path) -> Result<Self, ServerError> {
+    pub(super) fn lock_for_reading(path: &Path) -> Result<Self, StorageError> {
         Self::lock_with(path, File::try_lock_shared)
     }
 
     fn lock_with(
         path: &Path,
         try_lock: fn(&File) -> Result<(), TryLockError>,
-    ) -> Result<Self, ServerError> {
-        let failed = |cause| ServerError::disk(path, &cause);
+    ) -> Result<Self, StorageError> {
+        let failed = |cause| StorageError::at(path, &cause);
         let path = std::path::absolute(path).map_err(failed)?;
         if !path.metadata().map_err(failed)?.is_dir() {
-            return Err(ServerError::NotADataDirectory(path));
+            return Err(StorageError::NotADataDirectory(path));
         }
         let handle = File::open(&path).map_err(failed)?;
         match try_lock(&handle) {
             Ok(()) => Ok(Self { path, handle }),
-            Err(TryLockError::WouldBlock) => Err(ServerError::InUse(path)),
+            Err(TryLockError::WouldBlock) => Err(StorageError::InUse(path)),
             Err(TryLockError::Error(cause)) => Err(failed(cause)),
         }
     }
@@ -70,12 +69,12 @@ impl Directory {
         &self.handle
     }
 
-    pub(super) fn failure(&self, cause: &io::Error) -> ServerError {
-        ServerError::disk(&self.path, cause)
+    pub(super) fn failure(&self, cause: &io::Error) -> StorageError {
+        StorageError::at(&self.path, cause)
     }
 
     /// Opens the records that are stored here, or sets an empty directory up.
-    pub(super) fn open(&self, wanted: Option<Engine>) -> Result<Journaled, ServerError> {
+    pub(super) fn open(&self, wanted: Option<Engine>) -> Result<Journaled, StorageError> {
         let failed = |cause| self.failure(&cause);
         if aside::is_unfinished(&self.path) {
             aside::move_contents(&self.path).map_err(failed)?;
@@ -88,7 +87,7 @@ impl Directory {
         if let (Marker::Known { engine: found, .. }, Some(wanted)) = (marker, wanted)
             && found != wanted
         {
-            return Err(ServerError::WrongEngine { path: self.path.clone(), found });
+            return Err(StorageError::WrongEngine { path: self.path.clone(), found });
         }
         match self.check(marker).map_err(failed)? {
             (FORMAT, engine) => self.resume(engine),
@@ -98,18 +97,18 @@ impl Directory {
     }
 
     /// Refuses a directory that is not ours to judge.
-    pub(super) fn marker(&self) -> Result<Marker, ServerError> {
+    pub(super) fn marker(&self) -> Result<Marker, StorageError> {
         let has_journal = JOURNALS.iter().any(|name| self.path.join(name).exists());
         match Marker::read(&self.path) {
             Ok(Marker::Newer { format }) => {
-                Err(ServerError::NewerFormat { path: self.path.clone(), format })
+                Err(StorageError::NewerFormat { path: self.path.clone(), format })
             }
             Ok(Marker::Missing | Marker::Garbled) if !has_journal => {
-                Err(ServerError::NotADataDirectory(self.path.clone()))
+                Err(StorageError::NotADataDirectory(self.path.clone()))
             }
             Ok(marker) => Ok(marker),
             Err(cause) => match self.failure(&cause) {
-                ServerError::Damaged { .. } if has_journal => Ok(Marker::Garbled),
+                StorageError::Damaged { .. } if has_journal => Ok(Marker::Garbled),
                 other => Err(other),
             },
         }
@@ -133,7 +132,7 @@ impl Directory {
         Ok((format, engine))
     }
 
-    pub(super) fn set_aside(&self) -> Result<(), ServerError> {
+    pub(super) fn set_aside(&self) -> Result<(), StorageError> {
         let failed = |cause| self.failure(&cause);
         if !aside::is_unfinished(&self.path) {
             if self.is_unused().map_err(failed)? {

@@ -5,6 +5,7 @@ mod backlog;
 mod blocks;
 mod device;
 mod directory;
+mod error;
 mod files;
 mod fjall;
 mod format1;
@@ -16,6 +17,7 @@ mod memory;
 mod overlay;
 mod payloads;
 mod progress;
+mod remains;
 mod salvage;
 mod sled;
 mod space;
@@ -27,10 +29,11 @@ use std::{fmt, io};
 
 use bytes::Bytes;
 
+pub use error::StorageError;
 pub use memory::MemoryStorage;
 pub(crate) use overlay::scan_overlaid;
-pub(crate) use salvage::{Remains, writable_over};
-pub(crate) use space::reserve_bytes;
+pub(crate) use remains::Remains;
+pub(crate) use salvage::writable_over;
 pub use store::Store;
 
 /// The key under which an engine holds the number of the last filling of a journal that it was

@@ -18,40 +18,14 @@ use super::layer::Layer;
 use super::marker::Marker;
 use super::payloads::{MemoryPayloads, PayloadFiles, Payloads};
 use super::progress::Position;
-use super::{Engine, MemoryStorage, SEAL, Storage, fjall, scan_overlaid, sled};
-use crate::{BlobId, ServerError};
-
-/// What is left of an engine. Reads pass over what is damaged.
-pub(crate) trait Remains: Send + Sync {
-    fn scan(
-        &self,
-        from: &[u8],
-        to: &[u8],
-        visit: &mut dyn FnMut(Bytes, Bytes) -> bool,
-    ) -> io::Result<()>;
-
-    fn get(&self, key: &[u8]) -> io::Result<Option<Bytes>> {
-        let mut found = None;
-        self.scan(key, &[key, &[0]].concat(), &mut |_, value| found.replace(value).is_some())?;
-        Ok(found)
-    }
-}
-
-impl Remains for MemoryStorage {
-    fn scan(
-        &self,
-        from: &[u8],
-        to: &[u8],
-        visit: &mut dyn FnMut(Bytes, Bytes) -> bool,
-    ) -> io::Result<()> {
-        Storage::scan(self, from, to, visit)
-    }
-}
+use super::remains::Remains;
+use super::{Engine, MemoryStorage, SEAL, Storage, StorageError, fjall, scan_overlaid, sled};
+use crate::BlobId;
 
 /// The records, and a sentence on each loss.
 pub(super) fn records(
     directory: &Directory,
-) -> Result<(Arc<dyn Storage>, Vec<String>), ServerError> {
+) -> Result<(Arc<dyn Storage>, Vec<String>), StorageError> {
     let (marker, mut losses) = (directory.marker()?, Vec::new());
     let mut on_damage = |error: io::Error| {
         if is_exhaustion(&error) || error.kind() == io::ErrorKind::PermissionDenied {

@@ -1,25 +1,10 @@
-//! How much room a node has, and how much of it is kept back.
+//! How much room a node has.
 
 use std::fs::File;
 use std::io;
 
 use crate::Space;
-
-/// Room for a checkpoint, a compaction and the blobs in flight.
-const LEAST_RESERVE_BYTES: u64 = 128 << 20;
-const MOST_RESERVE_BYTES: u64 = 2 << 30;
-/// Each blob in flight and each table needs an inode.
-const LEAST_RESERVE_INODES: u64 = 1 << 10;
-const MOST_RESERVE_INODES: u64 = 16 << 10;
-
-/// The free space that only deleting and the node's own upkeep may use.
-pub(crate) fn reserve_bytes(space: &Space) -> u64 {
-    reserve_of(space.total_bytes, LEAST_RESERVE_BYTES, MOST_RESERVE_BYTES)
-}
-
-fn reserve_of(total: u64, least: u64, most: u64) -> u64 {
-    (total / 20).clamp(least, most).min(total / 2)
-}
+use crate::reserve::reserve_inodes;
 
 pub(super) struct Room {
     pub(super) bytes: Space,
@@ -30,7 +15,7 @@ pub(super) struct Room {
 impl Room {
     pub(super) fn around(file: &File) -> io::Result<Self> {
         let filesystem = nix::sys::statvfs::fstatvfs(file)?;
-        let reserve = reserve_of(filesystem.files(), LEAST_RESERVE_INODES, MOST_RESERVE_INODES);
+        let reserve = reserve_inodes(filesystem.files());
         let bytes = Space {
             total_bytes: filesystem.blocks() * filesystem.fragment_size(),
             free_bytes: filesystem.blocks_available() * filesystem.fragment_size(),

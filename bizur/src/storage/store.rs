@@ -4,17 +4,18 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use bytes::Bytes;
 use nix::sys::statfs::{TMPFS_MAGIC, fstatfs};
 
 use super::directory::{Directory, RECORDS, VERDICT};
 use super::files::{bytes_under, write_durably};
+use super::journal::Change;
 use super::journaled::Journaled;
 use super::marker::Marker;
 use super::payloads::{MemoryPayloads, PayloadFiles, Payloads};
 use super::space::Room;
-use super::{Engine, MemoryStorage, Storage, aside, salvage};
-use crate::protocol::Batch;
-use crate::{ServerError, Space};
+use super::{Engine, MemoryStorage, Storage, StorageError, aside, salvage};
+use crate::{BlobId, Space};
 
 /// A node's records and the payloads of its blobs.
 pub struct Store {
@@ -43,7 +44,7 @@ impl Store {
     }
 
     /// Locks a data directory, and sets it up if it is empty. One that is damaged is left as it is.
-    pub fn open(path: &Path, engine: Option<Engine>) -> Result<Self, ServerError> {
+    pub fn open(path: &Path, engine: Option<Engine>) -> Result<Self, StorageError> {
         let directory = Directory::lock(path)?;
         let records = Arc::new(directory.open(engine)?);
         let payloads = PayloadFiles::open(directory.path());
@@ -59,7 +60,7 @@ impl Store {
 
     /// Opens what a stopped node's directory still holds, and says what may be missing. Changes to
     /// the store stay in memory.
-    pub fn open_for_salvage(path: &Path) -> Result<(Self, Vec<String>), ServerError> {
+    pub fn open_for_salvage(path: &Path) -> Result<(Self, Vec<String>), StorageError> {
         let directory = Directory::lock_for_reading(path)?;
         let (records, losses) = salvage::records(&directory)?;
         Ok((Self::over(records, vec![directory]), losses))
@@ -86,7 +87,7 @@ impl Store {
 
     /// Moves the contents of a data directory that is not open into `damaged/N` within it. The next
     /// [`Store::open`] starts afresh, even if a crash interrupts this.
-    pub fn set_aside(path: &Path) -> Result<(), ServerError> {
+    pub fn set_aside(path: &Path) -> Result<(), StorageError> {
         Directory::lock(path)?.set_aside()
     }
 
@@ -117,13 +118,18 @@ impl Store {
         self.records.verify(pace)
     }
 
-    /// Applies a batch in the order that leaves no record without its payload after a crash.
-    pub(crate) fn apply(&self, batch: &Batch) -> io::Result<()> {
-        self.payloads.write(&batch.new_payloads)?;
-        if !batch.changes.is_empty() {
-            self.records.commit(&batch.changes)?;
+    /// Writes in the order that leaves no record without its payload after a crash.
+    pub(crate) fn apply(
+        &self,
+        new_payloads: &[(BlobId, Bytes)],
+        changes: &[Change],
+        dropped_payloads: &[BlobId],
+    ) -> io::Result<()> {
+        self.payloads.write(new_payloads)?;
+        if !changes.is_empty() {
+            self.records.commit(changes)?;
         }
-        batch.dropped_payloads.iter().try_for_each(|id| self.payloads.remove(id))
+        dropped_payloads.iter().try_for_each(|id| self.payloads.remove(id))
     }
 
     /// To be called every moment or so; see [`Journaled::sync_progress`].
@@ -159,12 +165,12 @@ impl Store {
         filesystem.is_some_and(|filesystem| filesystem.filesystem_type() == TMPFS_MAGIC)
     }
 
-    pub(crate) fn failure(&self, cause: &io::Error) -> ServerError {
+    pub(crate) fn failure(&self, cause: &io::Error) -> StorageError {
         match &self.home {
             Home::Disk(_, directory) => directory.failure(cause),
             Home::Salvage(directories) if directories.len() == 1 => directories[0].failure(cause),
-            Home::Salvage(_) => ServerError::Stopped(format!("cannot read the data: {cause}")),
-            Home::Memory => ServerError::disk(Path::new("memory"), cause),
+            Home::Salvage(_) => StorageError::Unreadable(cause.to_string()),
+            Home::Memory => StorageError::at(Path::new("memory"), cause),
         }
     }
 

@@ -20,7 +20,7 @@ use super::{own_journal, to_io, tree_path};
 use crate::storage::files::{damage, is_exhaustion, numbered_names, read_around_errors};
 use crate::storage::format1::OnDamage;
 use crate::storage::layer::Layer;
-use crate::storage::salvage::Remains;
+use crate::storage::remains::Remains;
 
 const CACHE_BYTES: u64 = 64 << 20;
 

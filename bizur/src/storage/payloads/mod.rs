@@ -15,11 +15,11 @@ use parking_lot::{Mutex, RwLock};
 
 use super::aside;
 use super::blocks::{BLOCK_BYTES, Blocks};
-use super::directory::BLOBS;
 use super::files::{is_exhaustion, must_exist, sync_directory, unless_missing};
 use crate::BlobId;
 use crate::wire::Excerpt;
 
+pub(super) const BLOBS: &str = "blobs";
 /// How many written files wait, open, for their sync.
 const OPEN_FILES: usize = 64;
 /// A payload this large bypasses the page cache. That takes a third of the processor time, and

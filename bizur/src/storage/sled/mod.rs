@@ -20,7 +20,8 @@ use self::copy::Trial;
 pub(super) use self::rescue::rescue;
 use self::shrink::Usage;
 use super::files::{damage, engine_error};
-use super::{Pace, SEAL, Storage, reserve_bytes};
+use super::{Pace, SEAL, Storage};
+use crate::reserve::reserve_bytes;
 
 /// sled counts pages as stored; in memory they take several times as much.
 const CACHE_BYTES: u64 = 48 << 20;

@@ -13,7 +13,7 @@ use crate::storage::MemoryStorage;
 use crate::storage::blocks::BLOCK_BYTES;
 use crate::storage::files::damage;
 use crate::storage::format1::OnDamage;
-use crate::storage::salvage::Remains;
+use crate::storage::remains::Remains;
 
 struct Rescued {
     database: sled::Db,

@@ -139,7 +139,7 @@ fn damage_under_a_running_node_is_found(engine: Engine) {
         }
         match store.verify(&mut |_| true) {
             Err(error) => {
-                assert!(matches!(store.failure(&error), ServerError::Damaged { .. }), "{error}");
+                assert!(matches!(store.failure(&error), StorageError::Damaged { .. }), "{error}");
                 found += 1;
             }
             Ok(()) => {

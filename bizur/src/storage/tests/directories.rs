@@ -10,7 +10,7 @@ fn holding(files: &[(&str, &str)]) -> TempDir {
     )
 }
 
-fn untouched_refusal(files: &[(&str, &str)], engine: Option<Engine>) -> ServerError {
+fn untouched_refusal(files: &[(&str, &str)], engine: Option<Engine>) -> StorageError {
     let root = holding(files);
     let before = read_files(root.path());
     let error = Store::open(root.path(), engine).err().unwrap();
@@ -40,9 +40,9 @@ fn the_marker_is_pinned_and_names_the_engine_for_later_starts() {
 fn a_directory_in_use_is_refused_until_it_is_released() {
     let root = scratch();
     let first = Store::open(root.path(), None).unwrap();
-    assert!(matches!(Store::open(root.path(), None), Err(ServerError::InUse(_))));
-    assert!(matches!(Store::open_for_salvage(root.path()), Err(ServerError::InUse(_))));
-    assert!(matches!(Store::set_aside(root.path()), Err(ServerError::InUse(_))));
+    assert!(matches!(Store::open(root.path(), None), Err(StorageError::InUse(_))));
+    assert!(matches!(Store::open_for_salvage(root.path()), Err(StorageError::InUse(_))));
+    assert!(matches!(Store::set_aside(root.path()), Err(StorageError::InUse(_))));
     drop(first);
     Store::open(root.path(), None).unwrap();
 }
@@ -50,15 +50,15 @@ fn a_directory_in_use_is_refused_until_it_is_released() {
 #[test]
 fn newer_foreign_and_damaged_directories_are_refused_untouched() {
     let newer = [("FORMAT", "bizur data directory\nformat 3\nanything")];
-    assert!(matches!(untouched_refusal(&newer, None), ServerError::NewerFormat { format: 3, .. }));
+    assert!(matches!(untouched_refusal(&newer, None), StorageError::NewerFormat { format: 3, .. }));
     for foreign in [("thesis.tex", "draft"), ("FORMAT", "A4"), ("records", "")] {
-        assert!(matches!(untouched_refusal(&[foreign], None), ServerError::NotADataDirectory(_)));
+        assert!(matches!(untouched_refusal(&[foreign], None), StorageError::NotADataDirectory(_)));
         let root = holding(&[foreign]);
         assert!(Store::set_aside(root.path()).is_err() && root.path().join(foreign.0).exists());
     }
     let sled = [("FORMAT", "bizur data directory\nformat 1\nengine sled\n")];
     let error = untouched_refusal(&sled, Some(Engine::Fjall));
-    assert!(matches!(error, ServerError::WrongEngine { found: Engine::Sled, .. }));
+    assert!(matches!(error, StorageError::WrongEngine { found: Engine::Sled, .. }));
     assert_eq!(refusal(holding(&sled).path()), "its `records` is gone");
 }
 
@@ -120,12 +120,7 @@ fn a_salvaged_store_takes_changes_in_memory_only() {
 
     let (store, _) = Store::open_for_salvage(root.path()).unwrap();
     assert!(store.payloads.read(&blob("old").0).unwrap().is_some());
-    let batch = Batch {
-        changes: vec![("key".into(), None)],
-        new_payloads: vec![blob("new")],
-        dropped_payloads: vec![blob("old").0],
-    };
-    store.apply(&batch).unwrap();
+    store.apply(&[blob("new")], &[("key".into(), None)], &[blob("old").0]).unwrap();
     store.mark_damaged("no matter").and_then(|()| store.reclaim()).unwrap();
     assert!(store.payloads.read(&blob("new").0).unwrap().is_some());
     assert!(everything(&*store.records).is_empty() && read_files(root.path()) == before);

@@ -17,8 +17,7 @@ use bytes::Bytes;
 use tempfile::TempDir;
 
 use super::journal::Change;
-use super::{Storage, Store};
-use crate::ServerError;
+use super::{Storage, StorageError, Store};
 
 type Model = BTreeMap<Bytes, Bytes>;
 /// The contents of each file, by its path within a directory. A directory has none.
@@ -113,7 +112,7 @@ fn write_files(files: &Files) -> TempDir {
 fn refusal(root: &Path) -> String {
     let before = read_files(root);
     let [first, _] = [(); 2].map(|()| match Store::open(root, None) {
-        Err(ServerError::Damaged { reason, .. }) => reason,
+        Err(StorageError::Damaged { reason, .. }) => reason,
         other => panic!("not refused as damaged: {:?}", other.err()),
     });
     assert!(read_files(root) == before, "the refusal changed something: {first}");

@@ -14,12 +14,12 @@ use tokio::net::UdpSocket;
 use tokio::runtime::Handle;
 use tokio::time::Sleep;
 
-use super::runtime::TokioRuntime;
-use super::{Endpoint, Event};
-use crate::client::{Inbox, Network};
+use super::tokio_runtime::TokioRuntime;
+use super::{Client, ClientOptions, Inbox, Network};
+use crate::net::{Endpoint, Event};
 use crate::path::PathState;
 use crate::wire::{Channel, Message, Route};
-use crate::{Address, Client, ClientOptions, Error, Secret};
+use crate::{Address, Error, Secret};
 
 impl Client {
     /// A client of the cluster that any of `peers` belongs to. Does not wait for the cluster.
