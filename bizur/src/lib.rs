@@ -79,7 +79,7 @@ pub mod internals {
     pub use crate::map::*;
     pub use crate::path::*;
     pub use crate::protocol::*;
-    pub use crate::storage::{MemoryStorage, Storage, StorageError, Store};
+    pub use crate::storage::{MemoryStorage, NodeData, Storage, StorageError};
     pub use crate::wire::*;
     use crate::{Address, Client, ClientOptions, Runtime};
 

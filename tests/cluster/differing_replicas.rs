@@ -1,6 +1,6 @@
 //! A record that rots on one node without its version changing.
 
-use bizur::internals::Store;
+use bizur::internals::NodeData;
 use bizurfs_tests::{Cluster, wait_until};
 
 const GOOD: &str = "as it was written";
@@ -8,15 +8,15 @@ const ROTTEN: &str = "as it was damaged";
 
 /// Replaces the end of every value that ends in `from`, on a stopped node, and counts them.
 fn rewrite(cluster: &Cluster, node: usize, from: &str, to: &str) -> usize {
-    let store = Store::open(&cluster.data(node), None).unwrap();
+    let node_data = NodeData::open(&cluster.data(node), None).unwrap();
     let mut changes = Vec::new();
     let mut note = |key, value: bytes::Bytes| {
         let head = value.strip_suffix(from.as_bytes());
         changes.extend(head.map(|head| (key, Some([head, to.as_bytes()].concat().into()))));
         true
     };
-    store.records.scan(b"r", b"s", &mut note).unwrap();
-    store.records.commit(&changes).unwrap();
+    node_data.records.scan(b"r", b"s", &mut note).unwrap();
+    node_data.records.commit(&changes).unwrap();
     changes.len()
 }
 

@@ -8,7 +8,7 @@ use rustc_hash::FxHashMap;
 use tokio::sync::oneshot;
 
 use super::routing::Routing;
-use super::{Client, State};
+use super::{Client, ClientState};
 use crate::ids::{Ballot, BucketId, ClientId, ShardId, Slot};
 use crate::wire::{Message, Operation, Outcome, Reply, Request};
 use crate::{ClientStats, Error, Result};
@@ -28,7 +28,7 @@ pub struct Calls {
     /// How far the wall clock is behind other clients' numbers.
     lag_micros: u64,
     last_call_at: Duration,
-    pending: FxHashMap<u64, Pending>,
+    pending: FxHashMap<u64, PendingCall>,
     /// Unanswered commits, by shard and sequence number.
     commits: BTreeMap<(ShardId, u64), Slot>,
     /// For each shard, the last commit that was given up unanswered.
@@ -36,16 +36,16 @@ pub struct Calls {
     pub stats: ClientStats,
 }
 
-struct Pending {
+struct PendingCall {
     bucket: BucketId,
     operation: Arc<Operation>,
     began_at: Duration,
-    attempt: Option<Attempt>,
+    attempt: Option<CallAttempt>,
     outcome: oneshot::Sender<Result<Outcome>>,
 }
 
 #[derive(Clone, Copy)]
-struct Attempt {
+struct CallAttempt {
     ballot: Ballot,
     carried_over: bool,
     sent_at: Duration,
@@ -120,7 +120,7 @@ impl Calls {
 
     /// Sends the request, or only a reminder if `may_remind` and that will do.
     fn send(&mut self, routing: &mut Routing, seq: u64, may_remind: bool) {
-        let Some(&Pending { bucket, .. }) = self.pending.get(&seq) else { return };
+        let Some(&PendingCall { bucket, .. }) = self.pending.get(&seq) else { return };
         let Some((ballot, leader)) = routing.leader(bucket.shard) else {
             return routing.probe(bucket.shard);
         };
@@ -139,7 +139,7 @@ impl Calls {
             None => RESEND + 2 * routing.round_trip(leader),
         };
         self.stats.retries += u64::from(call.attempt.is_some() && !is_reminded);
-        call.attempt = Some(Attempt {
+        call.attempt = Some(CallAttempt {
             ballot: *ballot,
             carried_over,
             sent_at: routing.awake,
@@ -165,7 +165,7 @@ impl Calls {
         routing.send(leader, Message::Request(request));
     }
 
-    fn send_each(&mut self, routing: &mut Routing, due: impl Fn(&Routing, &Pending) -> bool) {
+    fn send_each(&mut self, routing: &mut Routing, due: impl Fn(&Routing, &PendingCall) -> bool) {
         let mut seqs: Vec<_> = self
             .pending
             .iter()
@@ -266,7 +266,7 @@ impl Client {
     /// Sends at once, so that the request is ahead of the caller's next.
     pub(super) fn start(&self, bucket: BucketId, operation: Operation, awaited: bool) -> Call {
         let (sender, outcome) = oneshot::channel();
-        let State { routing, calls, .. } = &mut *self.0.lock();
+        let ClientState { routing, calls, .. } = &mut *self.0.lock();
         let seq = calls.next_seq_at(self.0.wall_micros(), 0);
         if operation.must_not_repeat() {
             calls.commits.insert((bucket.shard, seq), bucket.slot);
@@ -276,7 +276,13 @@ impl Client {
         let operation = Arc::new(operation);
         calls.pending.insert(
             seq,
-            Pending { bucket, operation, began_at: routing.awake, attempt: None, outcome: sender },
+            PendingCall {
+                bucket,
+                operation,
+                began_at: routing.awake,
+                attempt: None,
+                outcome: sender,
+            },
         );
         calls.send(routing, seq, false);
         Call { client: self.clone(), seq, answered: false, outcome }

@@ -20,12 +20,12 @@ pub(super) const RETRY: Duration = Duration::from_millis(50);
 const FIRST_RELEASE: &str = "0.1.0";
 
 /// What one node said.
-pub(super) struct Report {
+pub(super) struct CensusReport {
     pub(super) node: Box<NodeReport>,
     health: Option<Box<Health>>,
 }
 
-impl Report {
+impl CensusReport {
     pub(super) fn protocol(&self) -> u16 {
         self.health.as_ref().map_or(OLDEST_PROTOCOL, |health| health.speaks)
     }
@@ -45,7 +45,7 @@ impl Report {
 pub(super) struct Census {
     pub(super) map: ClusterMap,
     nodes: BTreeMap<NodeId, Address>,
-    reports: BTreeMap<Address, Option<Report>>,
+    reports: BTreeMap<Address, Option<CensusReport>>,
 }
 
 impl Client {
@@ -91,10 +91,10 @@ impl Client {
         Some(Space { total_bytes, free_bytes })
     }
 
-    pub(super) async fn report_of(&self, address: &Address) -> Option<Report> {
+    pub(super) async fn report_of(&self, address: &Address) -> Option<CensusReport> {
         let report = match self.ask(address, Question::Health).await? {
-            Answer::Health(node, health) => Report { node, health: Some(health) },
-            Answer::Status(node) => Report { node, health: None },
+            Answer::Health(node, health) => CensusReport { node, health: Some(health) },
+            Answer::Status(node) => CensusReport { node, health: None },
             _ => return None,
         };
         let routing = &mut self.0.lock().routing;
@@ -134,11 +134,11 @@ impl Client {
 }
 
 impl Census {
-    fn answer_at(&self, address: &Address) -> Option<&Report> {
+    fn answer_at(&self, address: &Address) -> Option<&CensusReport> {
         self.reports.get(address)?.as_ref()
     }
 
-    fn answer_of(&self, node: NodeId) -> Option<&Report> {
+    fn answer_of(&self, node: NodeId) -> Option<&CensusReport> {
         let answer = self.answer_at(self.nodes.get(&node)?)?;
         (answer.node.node == node && answer.node.map.is_same_cluster(&self.map)).then_some(answer)
     }
@@ -170,7 +170,7 @@ impl Census {
     }
 
     /// Whether the node that answers at an address is known to belong elsewhere.
-    fn is_astray(&self, answer: &Report) -> bool {
+    fn is_astray(&self, answer: &CensusReport) -> bool {
         let NodeReport { node, map, .. } = &*answer.node;
         let is_elsewhere = |planned: &PlannedNode| {
             self.answer_at(&planned.address).is_none_or(|it| !std::ptr::eq(it, answer))
@@ -217,8 +217,8 @@ impl Census {
                 full: report.is_some_and(|report| report.full),
                 disk_stalled: report.is_some_and(|report| report.disk_stalled),
                 version: self.answer_of(id).map(|answer| answer.release().into()),
-                protocol: self.answer_of(id).map(Report::protocol),
-                scrub: self.answer_of(id).and_then(Report::scrub),
+                protocol: self.answer_of(id).map(CensusReport::protocol),
+                scrub: self.answer_of(id).and_then(CensusReport::scrub),
                 troubles: self.health(id).map(|health| health.troubles.clone()).unwrap_or_default(),
                 activity: self.health(id).map(|health| health.activity),
             }

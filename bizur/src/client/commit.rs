@@ -23,7 +23,7 @@ const FIRST_BACKOFF: Duration = Duration::from_micros(500);
 const LONGEST_BACKOFF: Duration = Duration::from_millis(64);
 
 /// One bucket's share of a transaction.
-struct Part {
+struct TransactionPart {
     bucket: Bucket,
     id: BucketId,
     commit: Commit,
@@ -32,9 +32,9 @@ struct Part {
 }
 
 /// Keeps the cache right, even if the caller drops the transaction's future.
-struct Writing<'a> {
+struct CacheGuard<'a> {
     client: &'a Client,
-    parts: &'a [Part],
+    parts: &'a [TransactionPart],
     result: Result<Vec<Applied>>,
 }
 
@@ -60,8 +60,8 @@ impl Client {
     pub async fn commit(&self, transaction: Transaction) -> Result<Committed> {
         transaction.check_limits()?;
         let parts = self.split(&transaction, self.shards().await?);
-        let mut writing = Writing::begin(self, &parts);
-        writing.result = match parts.split_last() {
+        let mut guard = CacheGuard::begin(self, &parts);
+        guard.result = match parts.split_last() {
             None => Ok(Vec::new()),
             Some((only, [])) => {
                 self.count_durable_round();
@@ -73,7 +73,7 @@ impl Client {
             Some((primary, participants)) => self.commit_across(primary, participants).await,
         };
         let mut committed = Committed::default();
-        for (part, applied) in parts.iter().zip(writing.result.as_ref().map_err(Error::clone)?) {
+        for (part, applied) in parts.iter().zip(guard.result.as_ref().map_err(Error::clone)?) {
             let edits = transaction.edits.iter().filter(|(key, _)| key.bucket() == part.bucket);
             let adds =
                 edits.filter(|(_, edit)| matches!(edit, Edit::Add(_))).map(|(key, _)| key.clone());
@@ -86,7 +86,7 @@ impl Client {
     }
 
     /// The primary comes last.
-    fn split(&self, transaction: &Transaction, shards: u16) -> Vec<Part> {
+    fn split(&self, transaction: &Transaction, shards: u16) -> Vec<TransactionPart> {
         let Transaction { conditions, edits, primary, even_when_full } = transaction;
         let even_when_full =
             *even_when_full || edits.iter().all(|(_, edit)| matches!(edit, Edit::Delete));
@@ -107,7 +107,12 @@ impl Client {
             let edits =
                 edited.map(|(key, edit)| (self.in_keyspace(key.bytes()), edit.clone())).collect();
             let commit = Commit { conditions, edits, even_when_full, ..Commit::default() };
-            Part { bucket, id: BucketId::of_records(bucket, shards), commit, conditions: numbers }
+            TransactionPart {
+                bucket,
+                id: BucketId::of_records(bucket, shards),
+                commit,
+                conditions: numbers,
+            }
         };
         buckets.into_iter().map(part).collect()
     }
@@ -116,7 +121,7 @@ impl Client {
         self.0.lock().calls.stats.durable_rounds += 1;
     }
 
-    async fn send_part(&self, part: &Part, phase: Phase) -> Result<Applied, Setback> {
+    async fn send_part(&self, part: &TransactionPart, phase: Phase) -> Result<Applied, Setback> {
         let send = |commit| {
             self.call(part.id, Operation::Commit(Commit { phase: phase.clone(), ..commit }))
         };
@@ -137,7 +142,11 @@ impl Client {
         }
     }
 
-    async fn commit_across(&self, primary: &Part, participants: &[Part]) -> Result<Vec<Applied>> {
+    async fn commit_across(
+        &self,
+        primary: &TransactionPart,
+        participants: &[TransactionPart],
+    ) -> Result<Vec<Applied>> {
         let (began_at, round_trip) = {
             let routing = &self.0.lock().routing;
             (routing.awake, routing.span_of(primary.id.shard))
@@ -170,8 +179,8 @@ impl Client {
         &self,
         id: TransactionId,
         patience_ms: u32,
-        primary: &Part,
-        participants: &[Part],
+        primary: &TransactionPart,
+        participants: &[TransactionPart],
     ) -> Result<Vec<Applied>, Setback> {
         self.count_durable_round();
         let prepare =
@@ -215,8 +224,8 @@ impl Setback {
     }
 }
 
-impl<'a> Writing<'a> {
-    fn begin(client: &'a Client, parts: &'a [Part]) -> Self {
+impl<'a> CacheGuard<'a> {
+    fn begin(client: &'a Client, parts: &'a [TransactionPart]) -> Self {
         let parts = if client.0.options.cache_bytes > 0 { parts } else { &[] };
         let mut cache = client.0.cache.lock();
         parts.iter().for_each(|part| cache.begin_write(part.id, &part.commit.edits));
@@ -224,7 +233,7 @@ impl<'a> Writing<'a> {
     }
 }
 
-impl Drop for Writing<'_> {
+impl Drop for CacheGuard<'_> {
     fn drop(&mut self) {
         let mut cache = self.client.0.cache.lock();
         for (index, part) in self.parts.iter().enumerate() {

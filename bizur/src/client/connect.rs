@@ -32,16 +32,16 @@ impl Client {
         let no_socket = |error| Error::Unreachable(format!("cannot open a UDP socket: {error}"));
         let endpoint = Endpoint::client(secret).map_err(no_socket)?;
         let socket = watch(&endpoint).map_err(no_socket)?;
-        let state = Arc::new(Mutex::new(State {
+        let shared = Arc::new(Mutex::new(SharedEndpoint {
             wakes_at: endpoint.deadline(),
             endpoint,
-            driver: None,
-            driver_thread: None,
+            task: None,
+            task_thread: None,
             is_closed: false,
         }));
         let runtime = Arc::new(TokioRuntime::new(handle.clone()));
-        let (client, inbox) = Self::over(peers, options, Arc::new(Sender(state.clone())), runtime);
-        handle.spawn(Driver { state, socket, inbox, events: Vec::new() }.run());
+        let (client, inbox) = Self::over(peers, options, Arc::new(Sender(shared.clone())), runtime);
+        handle.spawn(EndpointTask { shared, socket, inbox, events: Vec::new() }.run());
         Ok(client)
     }
 
@@ -62,42 +62,42 @@ fn watch(endpoint: &Endpoint) -> io::Result<UdpSocket> {
     UdpSocket::from_std(endpoint.as_fd().try_clone_to_owned()?.into())
 }
 
-struct State {
+struct SharedEndpoint {
     endpoint: Endpoint,
-    /// Taken by whoever wakes the driver.
-    driver: Option<Waker>,
-    driver_thread: Option<ThreadId>,
-    /// When the driver's timer fires.
+    /// Taken by whoever wakes the task.
+    task: Option<Waker>,
+    task_thread: Option<ThreadId>,
+    /// When the task's timer fires.
     wakes_at: Instant,
     is_closed: bool,
 }
 
-impl State {
-    fn wake_driver(&mut self) {
-        if let Some(driver) = self.driver.take() {
-            driver.wake();
+impl SharedEndpoint {
+    fn wake_task(&mut self) {
+        if let Some(task) = self.task.take() {
+            task.wake();
         }
     }
 }
 
-struct Sender(Arc<Mutex<State>>);
+struct Sender(Arc<Mutex<SharedEndpoint>>);
 
 impl Network for Sender {
     fn send(&self, to: &Address, message: Message) {
-        let mut state = self.0.lock();
+        let mut shared = self.0.lock();
         let now = Instant::now();
-        state.endpoint.send(now, &Route::Dialed(to.clone()), &message);
-        // Within the runtime the driver runs next, and sends what all tasks have queued in one
+        shared.endpoint.send(now, &Route::Dialed(to.clone()), &message);
+        // Within the runtime the task runs next, and sends what all others have queued in one
         // packet. From outside, waking it would take longer than sending.
         let is_outside =
-            tokio::task::try_id().is_none() && state.driver_thread != Some(thread::current().id());
+            tokio::task::try_id().is_none() && shared.task_thread != Some(thread::current().id());
         if is_outside && !matches!(message.channel(), Channel::Bulk(_)) {
-            state.endpoint.transmit(now);
-            if state.endpoint.deadline() >= state.wakes_at {
+            shared.endpoint.transmit(now);
+            if shared.endpoint.deadline() >= shared.wakes_at {
                 return;
             }
         }
-        state.wake_driver();
+        shared.wake_task();
     }
 
     fn path(&self, to: &Address) -> Option<PathState> {
@@ -105,37 +105,37 @@ impl Network for Sender {
     }
 
     fn redial(&self, to: &Address) {
-        let mut state = self.0.lock();
-        state.endpoint.redial(Instant::now(), to);
-        state.wake_driver();
+        let mut shared = self.0.lock();
+        shared.endpoint.redial(Instant::now(), to);
+        shared.wake_task();
     }
 }
 
 impl Drop for Sender {
     fn drop(&mut self) {
-        let mut state = self.0.lock();
-        state.endpoint.close_all(Instant::now());
-        state.is_closed = true;
-        state.wake_driver();
+        let mut shared = self.0.lock();
+        shared.endpoint.close_all(Instant::now());
+        shared.is_closed = true;
+        shared.wake_task();
     }
 }
 
-struct Driver {
-    state: Arc<Mutex<State>>,
+struct EndpointTask {
+    shared: Arc<Mutex<SharedEndpoint>>,
     socket: UdpSocket,
     inbox: Inbox,
     events: Vec<Event>,
 }
 
-impl Driver {
+impl EndpointTask {
     async fn run(mut self) {
         let mut timer = pin!(tokio::time::sleep_until(Instant::now().into()));
         std::future::poll_fn(|context| self.turn(context, timer.as_mut())).await;
     }
 
     fn turn(&mut self, context: &mut Context<'_>, mut timer: Pin<&mut Sleep>) -> Poll<()> {
-        let mut state = self.state.lock();
-        if state.is_closed {
+        let mut shared = self.shared.lock();
+        if shared.is_closed {
             return Poll::Ready(());
         }
         let now = Instant::now();
@@ -144,27 +144,27 @@ impl Driver {
             if readable.is_err() {
                 return Poll::Ready(()); // The runtime is shutting down.
             }
-            let receive = || match state.endpoint.receive(now, &mut self.events) {
+            let receive = || match shared.endpoint.receive(now, &mut self.events) {
                 true => Ok(()),
                 false => Err(io::ErrorKind::WouldBlock.into()),
             };
             has_more = self.socket.try_io(Interest::READABLE, receive).is_ok();
         }
-        state.endpoint.expire(now, &mut self.events);
-        state.endpoint.transmit(now);
+        shared.endpoint.expire(now, &mut self.events);
+        shared.endpoint.transmit(now);
 
         // A timer that fires early costs less than moving it for every packet.
-        let deadline = state.endpoint.deadline();
-        if deadline < state.wakes_at || timer.is_elapsed() {
-            state.wakes_at = deadline;
+        let deadline = shared.endpoint.deadline();
+        if deadline < shared.wakes_at || timer.is_elapsed() {
+            shared.wakes_at = deadline;
             timer.as_mut().reset(deadline.into());
         }
-        state.driver = Some(context.waker().clone());
-        state.driver_thread = Some(thread::current().id());
+        shared.task = Some(context.waker().clone());
+        shared.task_thread = Some(thread::current().id());
         if has_more || deadline <= now || timer.poll(context).is_ready() {
-            state.wake_driver();
+            shared.wake_task();
         }
-        drop(state);
+        drop(shared);
 
         for event in self.events.drain(..) {
             match event {
@@ -172,7 +172,7 @@ impl Driver {
                     self.inbox.deliver(&from, message)
                 }
                 Event::Message(..) => unreachable!("a client only dials"),
-                Event::Failed(address, error) => self.inbox.link_failed(&address, error),
+                Event::Failed(address, error) => self.inbox.connection_failed(&address, error),
             }
         }
         Poll::Pending

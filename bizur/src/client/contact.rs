@@ -15,7 +15,7 @@ const PATIENCE: Duration = Duration::from_millis(300);
 const ABSENCE: Duration = Duration::from_millis(900);
 
 #[derive(Default)]
-pub struct Contact {
+pub struct NodeContact {
     /// By any way.
     pub heard_at: Duration,
     /// It left a question unanswered and has been silent since.
@@ -32,11 +32,11 @@ pub struct Contact {
     pinged_at: Duration,
     /// Of the pings that went to it directly.
     unanswered_since: Option<Duration>,
-    relay: Option<Relay>,
+    relay: Option<ChosenRelay>,
     relay_sought_at: Duration,
 }
 
-struct Relay {
+struct ChosenRelay {
     node: Address,
     since: Duration,
     unanswered_since: Option<Duration>,
@@ -50,7 +50,7 @@ pub enum Detour {
     Sought,
 }
 
-impl Contact {
+impl NodeContact {
     pub fn note_path(&mut self, path: Option<PathState>) {
         self.path = path;
     }
@@ -110,14 +110,15 @@ impl Contact {
             (None, _) => (self.unanswered_since, self.relay, self.problem) = (None, None, None),
             (Some(node), Some(relay)) if relay.node == *node => relay.unanswered_since = None,
             (Some(node), None) if is_cut => {
-                self.relay = Some(Relay { node: node.clone(), since: now, unanswered_since: None })
+                self.relay =
+                    Some(ChosenRelay { node: node.clone(), since: now, unanswered_since: None })
             }
             _ => {}
         }
     }
 
     pub fn note_failure(&mut self, error: LinkError) {
-        // Between two refused handshakes a link looks merely unreachable.
+        // Between two refused handshakes a node looks merely unreachable.
         if error.cause().is_some() || self.problem.as_ref().is_none_or(|it| it.cause().is_none()) {
             self.problem = Some(error);
         }

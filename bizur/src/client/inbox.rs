@@ -2,7 +2,7 @@
 
 use std::sync::Weak;
 
-use super::{Shared, State};
+use super::{ClientState, Shared};
 use crate::Address;
 use crate::path::LinkError;
 use crate::wire::{LeaseMessage, Message};
@@ -24,7 +24,7 @@ impl Inbox {
     }
 
     /// Calls find that out for themselves, but not why.
-    pub fn link_failed(&self, to: &Address, error: LinkError) {
+    pub fn connection_failed(&self, to: &Address, error: LinkError) {
         if let Some(client) = self.0.upgrade() {
             let routing = &mut client.lock().routing;
             routing.note_failure(to, error);
@@ -41,7 +41,7 @@ impl Shared {
         if let Message::Lease { message, .. } = message {
             return self.handle_lease(from, message);
         }
-        let State { routing, calls, questions, .. } = &mut *self.lock();
+        let ClientState { routing, calls, questions, .. } = &mut *self.lock();
         match message {
             Message::Reply(reply) => calls.handle_reply(routing, reply),
             Message::Pong(pong) => {

@@ -25,7 +25,7 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 
-use self::cache::Cache;
+use self::cache::ReadCache;
 use self::calls::Calls;
 use self::clearing::Decided;
 pub use self::inbox::Inbox;
@@ -88,14 +88,14 @@ struct Shared {
     /// Known once the client is ready.
     shards: OnceLock<u16>,
     /// Never locked together with `cache`.
-    state: Mutex<State>,
-    cache: Mutex<Cache>,
+    state: Mutex<ClientState>,
+    cache: Mutex<ReadCache>,
     recall_handlers: Mutex<Vec<RecallHandler>>,
     request_slots: Semaphore,
     blob_window: Window,
 }
 
-struct State {
+struct ClientState {
     routing: Routing,
     calls: Calls,
     questions: Questions,
@@ -115,14 +115,14 @@ impl Client {
         let shared = Arc::new(Shared {
             id,
             shards: OnceLock::new(),
-            state: Mutex::new(State {
+            state: Mutex::new(ClientState {
                 routing,
                 calls: Calls::new(id, options.timeout),
                 questions: Questions::default(),
                 uncleared: Vec::new(),
                 log: options.logs_troubles.then(|| TroubleLog::new("this client")),
             }),
-            cache: Mutex::new(Cache::new(options.cache_bytes)),
+            cache: Mutex::new(ReadCache::new(options.cache_bytes)),
             recall_handlers: Mutex::default(),
             request_slots: Semaphore::new(REQUESTS_IN_FLIGHT),
             blob_window: Window::default(),
@@ -233,7 +233,7 @@ fn without_keyspace(key: &Bytes) -> Bytes {
 }
 
 impl Shared {
-    fn lock(&self) -> parking_lot::MutexGuard<'_, State> {
+    fn lock(&self) -> parking_lot::MutexGuard<'_, ClientState> {
         let mut state = self.state.lock();
         state.routing.advance(self.runtime.now());
         state
@@ -251,7 +251,7 @@ impl Shared {
 
     /// Returns whether there was anything to say.
     fn say_goodbye(&self) -> bool {
-        let State { routing, calls, .. } = &mut *self.lock();
+        let ClientState { routing, calls, .. } = &mut *self.lock();
         let leases = Message::Lease { client: self.id, message: LeaseMessage::Goodbye };
         let words = [routing.stop_caching().then_some(leases), calls.finished()];
         for address in routing.nodes().values() {
@@ -264,7 +264,7 @@ impl Shared {
     fn tick(&self) -> Duration {
         let sent_at = self.runtime.now();
         let due = self.cache.lock().renewals(sent_at);
-        let State { routing, calls, questions, log, .. } = &mut *self.lock();
+        let ClientState { routing, calls, questions, log, .. } = &mut *self.lock();
         for (leader, sessions) in routing.group_by_leader(due) {
             routing.send(
                 &leader,

@@ -5,9 +5,9 @@ use std::time::Duration;
 use bytes::Bytes;
 use tokio::sync::oneshot;
 
-use super::contact::Contact;
+use super::contact::NodeContact;
 use super::routing::Routing;
-use super::{Client, State};
+use super::{Client, ClientState};
 use crate::wire::{Answer, Excerpt, Message, Question};
 use crate::{Address, BlobId};
 
@@ -24,9 +24,9 @@ const GIVE_UP: Duration = Duration::from_secs(10);
 const MOST_PAYLOAD_REQUESTS: u32 = 4;
 
 #[derive(Default)]
-pub struct Questions(Vec<Asked>);
+pub struct Questions(Vec<OpenQuestion>);
 
-struct Asked {
+struct OpenQuestion {
     node: Address,
     question: Message,
     began_at: Duration,
@@ -42,7 +42,7 @@ impl Questions {
     }
 
     pub fn handle_answer(&mut self, routing: &mut Routing, from: &Address, answer: Message) {
-        let answered = |asked: &mut Asked| match (&asked.question, &answer) {
+        let answered = |asked: &mut OpenQuestion| match (&asked.question, &answer) {
             (Message::Question { seq, .. }, Message::Answer { seq: answered, .. }) => {
                 asked.node == *from && seq == answered
             }
@@ -116,10 +116,10 @@ impl Client {
     async fn inquire(&self, node: &Address, question: Message) -> Option<Message> {
         let (answer, answered) = oneshot::channel();
         {
-            let State { routing, questions, .. } = &mut *self.0.lock();
+            let ClientState { routing, questions, .. } = &mut *self.0.lock();
             routing.send(node, question.clone());
             let (node, now) = (node.clone(), routing.awake);
-            questions.0.push(Asked {
+            questions.0.push(OpenQuestion {
                 node,
                 question,
                 began_at: now,
@@ -148,7 +148,7 @@ impl Client {
     ) -> Option<Answer> {
         let is_dead = {
             let routing = &mut self.0.lock().routing;
-            let &mut Contact { suspect, heard_at, .. } = routing.contact(node);
+            let &mut NodeContact { suspect, heard_at, .. } = routing.contact(node);
             suspect && routing.since(heard_at) >= SILENCE
         };
         if is_dead { None } else { self.ask(node, question).await }

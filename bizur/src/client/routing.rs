@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use rustc_hash::FxHashMap;
 
-use super::contact::{Contact, Detour};
+use super::contact::{Detour, NodeContact};
 use super::{IDLE_TICK, Network};
 use crate::awake::AwakeClock;
 use crate::ids::{Ballot, ClientId, NodeId, ShardId};
@@ -36,7 +36,7 @@ pub struct Routing {
     map_asked_at: Duration,
     roll_called_at: Duration,
     leaders: Vec<Option<(Ballot, Address)>>,
-    contacts: FxHashMap<Address, Contact>,
+    contacts: FxHashMap<Address, NodeContact>,
     /// Calls time out on this clock.
     pub awake: Duration,
     clock: AwakeClock,
@@ -76,7 +76,7 @@ impl Routing {
     }
 
     pub fn send(&self, to: &Address, message: Message) {
-        match self.contacts.get(to).and_then(Contact::relay) {
+        match self.contacts.get(to).and_then(NodeContact::relay) {
             Some(relay) => self.send_through(relay, to, &message),
             None => self.network.send(to, message),
         }
@@ -126,7 +126,7 @@ impl Routing {
             .collect()
     }
 
-    pub fn contact(&mut self, address: &Address) -> &mut Contact {
+    pub fn contact(&mut self, address: &Address) -> &mut NodeContact {
         self.contacts.entry(address.clone()).or_default()
     }
 
@@ -254,7 +254,7 @@ impl Routing {
         }
     }
 
-    pub fn hear(&mut self, from: &Address) -> &mut Contact {
+    pub fn hear(&mut self, from: &Address) -> &mut NodeContact {
         let awake = self.awake;
         let contact = self.contact(from);
         (contact.heard_at, contact.suspect) = (awake, false);

@@ -10,7 +10,7 @@ use bytes::Bytes;
 use self::lone_node::LoneNode;
 use crate::Address;
 use crate::codec::{decode, encode};
-use crate::net::{Budget, frame};
+use crate::net::{MemoryQuota, frame};
 use crate::wire::Message;
 
 /// A text is refused in one line, or is a list of peers that reads the same when written again.
@@ -31,11 +31,11 @@ pub fn addresses(text: &str) -> usize {
 /// A stream means the same however it is cut, and writing its messages again changes nothing.
 pub fn frames(stream: &[u8], piece_bytes: u8) -> usize {
     let reread = |stream: &[u8], piece_bytes| {
-        let (mut reader, budget) = (frame::Reader::default(), Budget::new(1 << 20));
+        let (mut reader, quota) = (frame::Reader::default(), MemoryQuota::new(1 << 20));
         let mut again = Vec::new();
         let mut write = |message| frame::append(&message, &mut again);
         let mut pieces = stream.chunks(piece_bytes);
-        let is_valid = pieces.all(|piece| reader.feed(piece, &budget, &mut write).is_ok());
+        let is_valid = pieces.all(|piece| reader.feed(piece, &quota, &mut write).is_ok());
         (again, is_valid)
     };
     let whole = reread(stream, usize::MAX);

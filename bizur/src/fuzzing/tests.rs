@@ -10,7 +10,7 @@ use serde::de::DeserializeOwned;
 
 use crate::codec::decode;
 use crate::limits::FRAME_BYTES;
-use crate::net::{BUFFER_BYTES, Budget, frame};
+use crate::net::{BUFFER_BYTES, MemoryQuota, frame};
 use crate::wire::{Message, Operation};
 
 const MEMORY_CAP_KIB: usize = 256 << 10;
@@ -99,16 +99,16 @@ fn requests() {
 #[test]
 fn a_thousand_unfinished_frames_of_the_largest_size_stay_within_the_budget() {
     under_a_memory_cap(|| {
-        let budget = Budget::new(BUFFER_BYTES);
+        let quota = MemoryQuota::new(BUFFER_BYTES);
         let mut readers: Vec<frame::Reader> = (0..1000).map(|_| Default::default()).collect();
         let most_of_the_body = vec![0; FRAME_BYTES - 1];
         for reader in &mut readers {
             for piece in [&(FRAME_BYTES as u32).to_be_bytes()[..], &most_of_the_body] {
-                reader.feed(piece, &budget, &mut |_| panic!("no frame is whole")).unwrap();
+                reader.feed(piece, &quota, &mut |_| panic!("no frame is whole")).unwrap();
             }
         }
-        assert!(budget.take(1).is_none());
+        assert!(quota.take(1).is_none());
         drop(readers);
-        assert!(budget.take(BUFFER_BYTES).is_some());
+        assert!(quota.take(BUFFER_BYTES).is_some());
     });
 }

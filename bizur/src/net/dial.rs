@@ -26,7 +26,7 @@ const UNENCODED_MESSAGES: usize = 64;
 
 pub(super) struct Dial {
     /// The established connection that messages take.
-    pub(super) link: Option<ConnectionHandle>,
+    pub(super) connection: Option<ConnectionHandle>,
     /// What waits for the first or next connection.
     pub(super) waiting: Outbox,
     /// Those that wait too, but whose form depends on the version that it will speak.
@@ -46,7 +46,7 @@ pub(super) struct Dial {
 }
 
 /// A round of handshakes to start.
-pub(super) struct Attempt {
+pub(super) struct DialAttempt {
     pub(super) targets: Vec<SocketAddr>,
     pub(super) last_was_unanswered: bool,
 }
@@ -54,7 +54,7 @@ pub(super) struct Attempt {
 impl Dial {
     pub(super) fn new(now: Instant, waiting: Outbox) -> Self {
         Self {
-            link: None,
+            connection: None,
             waiting,
             unencoded: Vec::new(),
             last_used: now,
@@ -82,7 +82,7 @@ impl Dial {
     /// Asks for a new connection, and returns when to call `poll_attempt`.
     pub(super) fn want(&mut self) -> Instant {
         self.is_wanted = true;
-        if self.link.is_none() && self.redial_interval > REDIAL_INTERVAL {
+        if self.connection.is_none() && self.redial_interval > REDIAL_INTERVAL {
             // The stalled connection has ended, so there is nothing to be patient with.
             self.redial_interval = REDIAL_INTERVAL;
             self.next_attempt = self.last_used;
@@ -94,21 +94,21 @@ impl Dial {
         self.is_wanted.then_some(self.next_attempt)
     }
 
-    pub(super) fn handle_established(&mut self, link: ConnectionHandle) {
-        self.link = Some(link);
+    pub(super) fn handle_established(&mut self, connection: ConnectionHandle) {
+        self.connection = Some(connection);
         self.is_wanted = false;
         self.is_unanswered = false;
     }
 
-    /// The link has reached the wrong node. Returns it for closing, unless the name was looked up
-    /// anew for that reason a moment ago.
+    /// The connection has reached the wrong node. Returns it for closing, unless the name was
+    /// looked up anew for that reason a moment ago.
     pub(super) fn disown(&mut self, now: Instant) -> Option<ConnectionHandle> {
-        let link = self.link.filter(|_| now >= self.next_disowning)?;
+        let connection = self.connection.filter(|_| now >= self.next_disowning)?;
         (self.next_disowning, self.next_lookup) = (now + LOOKUP_INTERVAL, now);
         // A lookup that has ended unused may be old.
         self.lookup.take_if(|lookup| lookup.is_finished());
         self.targets.clear();
-        Some(link)
+        Some(connection)
     }
 
     pub(super) fn handle_refused(&mut self) {
@@ -120,7 +120,7 @@ impl Dial {
         &mut self,
         now: Instant,
         address: &Address,
-    ) -> Option<io::Result<Attempt>> {
+    ) -> Option<io::Result<DialAttempt>> {
         self.deadline().filter(|due| now >= *due)?;
         let resolved = self.resolve(now, address);
         if self.targets.is_empty() && self.lookup.is_some() {
@@ -128,7 +128,7 @@ impl Dial {
             return None;
         }
         self.is_wanted = false;
-        self.redial_interval = match self.link {
+        self.redial_interval = match self.connection {
             Some(_) if now < self.next_attempt + SLOWEST_REDIAL_INTERVAL => {
                 (2 * self.redial_interval).min(SLOWEST_REDIAL_INTERVAL)
             }
@@ -139,7 +139,7 @@ impl Dial {
             return resolved.err().map(Err);
         }
         let last_was_unanswered = std::mem::replace(&mut self.is_unanswered, true);
-        Some(Ok(Attempt { targets: self.targets.clone(), last_was_unanswered }))
+        Some(Ok(DialAttempt { targets: self.targets.clone(), last_was_unanswered }))
     }
 
     /// Refreshes `targets` without waiting. They stay as they were while the resolver is down.
@@ -161,7 +161,7 @@ impl Dial {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::net::budget::Budget;
+    use crate::net::quota::MemoryQuota;
 
     /// The milliseconds at which attempts start, with a message waiting all the time.
     fn attempts(dial: &mut Dial, start: Instant, during: std::ops::Range<u64>) -> Vec<u64> {
@@ -177,11 +177,11 @@ mod tests {
     #[test]
     fn attempts_slow_down_only_beside_a_stalled_connection() {
         let start = Instant::now();
-        let mut dial = Dial::new(start, Outbox::new(Budget::new(0)));
+        let mut dial = Dial::new(start, Outbox::new(MemoryQuota::new(0)));
         assert_eq!(attempts(&mut dial, start, 0..600), [0, 200, 400]);
         dial.handle_established(ConnectionHandle(0));
         assert_eq!(attempts(&mut dial, start, 600..6000), [600, 1000, 1800, 3400, 5400]);
-        dial.link = None;
+        dial.connection = None;
         assert_eq!(attempts(&mut dial, start, 6000..6500), [6000, 6200, 6400]);
     }
 }

@@ -8,15 +8,15 @@ use std::{io, mem};
 
 use bytes::BytesMut;
 use quinn::udp::RecvMeta;
-use quinn_proto::{Connection, ConnectionHandle, DatagramEvent, EcnCodepoint, Incoming};
+use quinn_proto::{ConnectionHandle, DatagramEvent, EcnCodepoint, Incoming};
 use rustc_hash::FxHashMap;
 
-use super::admission::{Admission, Verdict};
-use super::budget::Budget;
-use super::config::{self, Config};
-use super::dial::{Attempt, Dial};
-use super::link::{Change, Link};
+use super::connection::{ConnectionChange, QuicConnection};
+use super::dial::{Dial, DialAttempt};
 use super::outbox::Outbox;
+use super::quota::MemoryQuota;
+use super::rations::{HandshakeRations, Reception};
+use super::settings::{self, QuicSettings};
 use super::socket::Socket;
 use super::tls::{MEMBER_NAME, Tls};
 use crate::path::{LinkError, PathState};
@@ -33,7 +33,7 @@ const UNUSED_TIME: Duration = Duration::from_secs(600);
 
 /// What an endpoint has for its owner.
 pub(crate) enum Event {
-    /// With the protocol version of the link that it came by.
+    /// With the protocol version of the connection that it came by.
     Message(Route, u16, Message),
     /// A connection to this address broke, or could not be made. The next message tries again.
     Failed(Address, LinkError),
@@ -56,20 +56,20 @@ pub(crate) struct Traffic {
 pub(crate) struct Endpoint {
     socket: Socket,
     quic: quinn_proto::Endpoint,
-    config: Config,
-    admission: Admission,
-    links: FxHashMap<ConnectionHandle, Box<Link>>,
+    settings: QuicSettings,
+    rations: HandshakeRations,
+    connections: FxHashMap<ConnectionHandle, Box<QuicConnection>>,
     dials: FxHashMap<Address, Dial>,
     /// Established connections from others, by the number in their route.
     accepted: FxHashMap<u64, ConnectionHandle>,
     accepted_so_far: u64,
     pub(super) most_accepted: usize,
-    /// The links that something happened to since the last `transmit`.
+    /// The connections that something happened to since the last `transmit`.
     listed: Vec<ConnectionHandle>,
     /// No timer is due before this.
     deadline: Instant,
-    receive_budget: Budget,
-    send_budget: Budget,
+    receive_quota: MemoryQuota,
+    send_quota: MemoryQuota,
     packets: Vec<(RecvMeta, BytesMut)>,
     buffer: Vec<u8>,
     traffic: Traffic,
@@ -84,27 +84,27 @@ impl Endpoint {
     /// An endpoint that also accepts connections.
     pub(crate) fn server(socket: Socket, secret: &Secret) -> Self {
         let mut endpoint = Self::new(socket, secret, PROTOCOLS);
-        endpoint.quic.set_server_config(Some(endpoint.config.listener()));
+        endpoint.quic.set_server_config(Some(endpoint.settings.listener()));
         endpoint
     }
 
     pub(super) fn new(socket: Socket, secret: &Secret, protocols: RangeInclusive<u16>) -> Self {
         let now = Instant::now();
-        let settings = Arc::new(config::endpoint(secret, socket.local()));
+        let config = Arc::new(settings::endpoint(secret, socket.local()));
         Self {
             socket,
-            quic: quinn_proto::Endpoint::new(settings, None, true, None),
-            config: Config::new(&Tls::new(secret, protocols)),
-            admission: Admission::new(now),
-            links: FxHashMap::default(),
+            quic: quinn_proto::Endpoint::new(config, None, true, None),
+            settings: QuicSettings::new(&Tls::new(secret, protocols)),
+            rations: HandshakeRations::new(now),
+            connections: FxHashMap::default(),
             dials: FxHashMap::default(),
             accepted: FxHashMap::default(),
             accepted_so_far: 0,
             most_accepted: CONNECTIONS,
             listed: Vec::new(),
             deadline: now,
-            receive_budget: Budget::new(BUFFER_BYTES),
-            send_budget: Budget::new(BUFFER_BYTES),
+            receive_quota: MemoryQuota::new(BUFFER_BYTES),
+            send_quota: MemoryQuota::new(BUFFER_BYTES),
             packets: Vec::new(),
             buffer: Vec::new(),
             traffic: Traffic::default(),
@@ -121,7 +121,7 @@ impl Endpoint {
 
     /// `None` without a connection to that address.
     pub(crate) fn path(&self, now: Instant, to: &Address) -> Option<PathState> {
-        Some(self.links.get(&self.dials.get(to)?.link?)?.path(now))
+        Some(self.connections.get(&self.dials.get(to)?.connection?)?.path(now))
     }
 
     /// Gives up a connection that has reached the wrong node. The next looks the name up anew.
@@ -137,7 +137,7 @@ impl Endpoint {
             Route::Dialed(address) => self.send_to_address(now, address, message),
             Route::Accepted(number) => (self.accepted.get(number).copied())
                 .and_then(|handle| self.attend(handle))
-                .is_some_and(|link| link.send(now, message)),
+                .is_some_and(|connection| connection.send(now, message)),
             Route::Relayed { .. } => {
                 let detour = to.detour(message).into_iter();
                 return detour.for_each(|(to, wrapped)| self.send(now, &to, &wrapped));
@@ -153,14 +153,16 @@ impl Endpoint {
         let dial = match self.dials.get_mut(address) {
             Some(dial) => dial,
             None => (self.dials.entry(address.clone()))
-                .or_insert(Dial::new(now, Outbox::new(self.send_budget.clone()))),
+                .or_insert(Dial::new(now, Outbox::new(self.send_quota.clone()))),
         };
         dial.last_used = now;
-        if dial.link.is_none_or(|handle| self.links[&handle].is_stalled(now)) {
+        if dial.connection.is_none_or(|handle| self.connections[&handle].is_stalled(now)) {
             self.deadline = self.deadline.min(dial.want());
         }
-        match dial.link {
-            Some(handle) => self.attend(handle).is_some_and(|link| link.send(now, message)),
+        match dial.connection {
+            Some(handle) => {
+                self.attend(handle).is_some_and(|connection| connection.send(now, message))
+            }
             None => dial.hold(message),
         }
     }
@@ -183,8 +185,8 @@ impl Endpoint {
         self.buffer.clear();
         match self.quic.handle(now, meta.addr, meta.dst_ip, ecn, packet, &mut self.buffer) {
             Some(DatagramEvent::ConnectionEvent(handle, packet)) => {
-                if let Some(link) = self.attend(handle) {
-                    link.handle_packet(now, packet);
+                if let Some(connection) = self.attend(handle) {
+                    connection.handle_packet(now, packet);
                 }
             }
             Some(DatagramEvent::NewConnection(incoming)) => {
@@ -203,21 +205,21 @@ impl Endpoint {
             return Some(self.quic.refuse(incoming, &mut self.buffer));
         }
         let peer = incoming.remote_address();
-        match self.admission.judge(now, peer.ip(), incoming.remote_address_validated()) {
-            Verdict::Accept => {}
-            Verdict::Challenge if incoming.may_retry() => {
+        match self.rations.judge(now, peer.ip(), incoming.remote_address_validated()) {
+            Reception::Accept => {}
+            Reception::Challenge if incoming.may_retry() => {
                 return self.quic.retry(incoming, &mut self.buffer).ok();
             }
-            Verdict::Challenge | Verdict::Ignore => {
+            Reception::Challenge | Reception::Ignore => {
                 self.quic.ignore(incoming);
                 return None;
             }
         }
-        let config = self.config.towards(peer).server.clone();
+        let config = self.settings.towards(peer).server.clone();
         match self.quic.accept(incoming, now, &mut self.buffer, Some(config)) {
-            Ok((handle, connection)) => {
+            Ok((handle, quic)) => {
                 self.accepted_so_far += 1;
-                self.add_link(now, handle, connection, Route::Accepted(self.accepted_so_far));
+                self.add_connection(now, handle, quic, Route::Accepted(self.accepted_so_far));
                 None
             }
             Err(refusal) => {
@@ -233,11 +235,11 @@ impl Endpoint {
             return;
         }
         self.deadline = now + UNUSED_TIME;
-        for (handle, link) in &mut self.links {
-            match link.deadline {
+        for (handle, connection) in &mut self.connections {
+            match connection.deadline {
                 Some(due) if due <= now => {
-                    link.handle_timeout(now);
-                    list(*handle, link, &mut self.listed);
+                    connection.handle_timeout(now);
+                    list(*handle, connection, &mut self.listed);
                 }
                 Some(due) => self.deadline = self.deadline.min(due),
                 None => {}
@@ -250,7 +252,7 @@ impl Endpoint {
 
     fn forget_unused(&mut self, now: Instant) {
         let unused = self.dials.extract_if(|_, dial| now >= dial.last_used + UNUSED_TIME);
-        for handle in unused.filter_map(|(_, dial)| dial.link).collect::<Vec<_>>() {
+        for handle in unused.filter_map(|(_, dial)| dial.connection).collect::<Vec<_>>() {
             self.close(now, handle);
         }
     }
@@ -271,14 +273,19 @@ impl Endpoint {
     }
 
     /// Starts an attempt's handshakes. An error says why the address seems out of reach.
-    fn connect(&mut self, now: Instant, address: &Address, attempt: Attempt) -> Result<(), String> {
+    fn connect(
+        &mut self,
+        now: Instant,
+        address: &Address,
+        attempt: DialAttempt,
+    ) -> Result<(), String> {
         let mut outcome = Err(format!("it cannot be reached from {}", self.socket.local()));
         for target in attempt.targets {
             let Some(target) = self.socket.spell(target) else { continue };
-            let config = self.config.towards(target).client.clone();
+            let config = self.settings.towards(target).client.clone();
             match self.quic.connect(now, config, target, MEMBER_NAME) {
-                Ok((handle, connection)) => {
-                    self.add_link(now, handle, connection, Route::Dialed(address.clone()));
+                Ok((handle, quic)) => {
+                    self.add_connection(now, handle, quic, Route::Dialed(address.clone()));
                     outcome = Ok(());
                 }
                 Err(error) => outcome = outcome.or(Err(error.to_string())),
@@ -291,55 +298,62 @@ impl Endpoint {
     /// Reports a failure, and drops what was waiting: it would be stale by the time it arrived.
     fn fail(&mut self, address: &Address, error: LinkError, events: &mut Vec<Event>) {
         if let Some(dial) = self.dials.get_mut(address) {
-            dial.waiting = Outbox::new(self.send_budget.clone());
+            dial.waiting = Outbox::new(self.send_quota.clone());
             dial.unencoded.clear();
             events.push(Event::Failed(address.clone(), error));
         }
     }
 
-    fn add_link(&mut self, now: Instant, handle: ConnectionHandle, quic: Connection, route: Route) {
-        let link = Link::new(now, quic, route, Outbox::new(self.send_budget.clone()));
-        self.links.insert(handle, Box::new(link));
+    fn add_connection(
+        &mut self,
+        now: Instant,
+        handle: ConnectionHandle,
+        quic: quinn_proto::Connection,
+        route: Route,
+    ) {
+        let connection =
+            QuicConnection::new(now, quic, route, Outbox::new(self.send_quota.clone()));
+        self.connections.insert(handle, Box::new(connection));
         self.attend(handle);
     }
 
-    /// A link that is about to change, which the next `transmit` will therefore visit.
-    fn attend(&mut self, handle: ConnectionHandle) -> Option<&mut Link> {
-        let link = self.links.get_mut(&handle)?;
-        list(handle, link, &mut self.listed);
-        Some(link)
+    /// A connection that is about to change, which the next `transmit` will therefore visit.
+    fn attend(&mut self, handle: ConnectionHandle) -> Option<&mut QuicConnection> {
+        let connection = self.connections.get_mut(&handle)?;
+        list(handle, connection, &mut self.listed);
+        Some(connection)
     }
 
     fn close(&mut self, now: Instant, handle: ConnectionHandle) {
-        if let Some(link) = self.attend(handle) {
-            link.close(now);
+        if let Some(connection) = self.attend(handle) {
+            connection.close(now);
         }
     }
 
-    /// Gathers what the listed links have received.
+    /// Gathers what the listed connections have received.
     fn collect(&mut self, now: Instant, events: &mut Vec<Event>) {
         for index in 0..self.listed.len() {
             let handle = self.listed[index];
-            while let Some(link) = self.links.get_mut(&handle) {
+            while let Some(connection) = self.connections.get_mut(&handle) {
                 let mut deliver = |route: &Route, protocol, message| {
                     self.traffic.received_messages += 1;
                     events.push(Event::Message(route.clone(), protocol, message));
                 };
-                let Some(change) = link.poll(now, &self.receive_budget, &mut deliver) else {
+                let Some(change) = connection.poll(now, &self.receive_quota, &mut deliver) else {
                     break;
                 };
-                match (link.route.clone(), change) {
-                    (Route::Accepted(number), Change::Established) => {
+                match (connection.route.clone(), change) {
+                    (Route::Accepted(number), ConnectionChange::Established) => {
                         self.accepted.insert(number, handle);
                     }
-                    (Route::Accepted(number), Change::Lost(_)) => {
+                    (Route::Accepted(number), ConnectionChange::Lost(_)) => {
                         self.traffic.failed_handshakes +=
                             u64::from(!self.accepted.contains_key(&number));
                     }
-                    (Route::Dialed(address), Change::Established) => {
+                    (Route::Dialed(address), ConnectionChange::Established) => {
                         self.adopt(now, &address, handle)
                     }
-                    (Route::Dialed(address), Change::Lost(error)) => {
+                    (Route::Dialed(address), ConnectionChange::Lost(error)) => {
                         self.handle_lost(&address, handle, error, events)
                     }
                     (Route::Relayed { .. }, _) => {}
@@ -350,16 +364,17 @@ impl Endpoint {
 
     /// Makes a new connection the one to its address, unless that has one that works.
     fn adopt(&mut self, now: Instant, address: &Address, handle: ConnectionHandle) {
-        let works = |current| !self.links[&current].is_stalled(now);
-        let Some(dial) = self.dials.get_mut(address).filter(|dial| !dial.link.is_some_and(works))
+        let works = |current| !self.connections[&current].is_stalled(now);
+        let Some(dial) =
+            self.dials.get_mut(address).filter(|dial| !dial.connection.is_some_and(works))
         else {
             return self.close(now, handle);
         };
-        if let Some(link) = self.links.get_mut(&handle) {
-            mem::swap(&mut link.outbox, &mut dial.waiting);
-            dial.unencoded.drain(..).for_each(|message| _ = link.send(now, &message));
+        if let Some(connection) = self.connections.get_mut(&handle) {
+            mem::swap(&mut connection.outbox, &mut dial.waiting);
+            dial.unencoded.drain(..).for_each(|message| _ = connection.send(now, &message));
         }
-        let replaced = dial.link;
+        let replaced = dial.connection;
         dial.handle_established(handle);
         if let Some(replaced) = replaced {
             self.close(now, replaced);
@@ -375,7 +390,7 @@ impl Endpoint {
     ) {
         // Unless it was refused, a spare attempt says nothing about the connection in use.
         let matters = |dial: &&mut Dial| {
-            dial.link.is_none_or(|current| current == handle) || error.cause().is_some()
+            dial.connection.is_none_or(|current| current == handle) || error.cause().is_some()
         };
         if let Some(dial) = self.dials.get_mut(address).filter(matters) {
             dial.handle_refused();
@@ -387,34 +402,34 @@ impl Endpoint {
     pub(crate) fn transmit(&mut self, now: Instant) {
         let mut listed = mem::take(&mut self.listed);
         for handle in listed.drain(..) {
-            let Some(link) = self.links.get_mut(&handle) else { continue };
-            link.is_listed = false;
-            while let Some(request) = link.connection.poll_endpoint_events() {
+            let Some(connection) = self.connections.get_mut(&handle) else { continue };
+            connection.is_listed = false;
+            while let Some(request) = connection.quic.poll_endpoint_events() {
                 if let Some(answer) = self.quic.handle_event(handle, request) {
-                    link.connection.handle_event(answer);
+                    connection.quic.handle_event(answer);
                 }
             }
-            self.traffic.sent_bytes += link.transmit(now, &self.socket, &mut self.buffer);
-            self.deadline = self.deadline.min(link.deadline.unwrap_or(self.deadline));
-            if link.connection.is_closed() {
+            self.traffic.sent_bytes += connection.transmit(now, &self.socket, &mut self.buffer);
+            self.deadline = self.deadline.min(connection.deadline.unwrap_or(self.deadline));
+            if connection.quic.is_closed() {
                 self.remove(handle);
             }
         }
         self.listed = listed;
     }
 
-    /// Forgets a closed link at once. A peer that missed the closing packet gets a reset.
+    /// Forgets a closed connection at once. A peer that missed the closing packet gets a reset.
     fn remove(&mut self, handle: ConnectionHandle) {
-        let Some(link) = self.links.remove(&handle) else { return };
-        if !link.connection.is_drained() {
+        let Some(connection) = self.connections.remove(&handle) else { return };
+        if !connection.quic.is_drained() {
             self.quic.handle_event(handle, quinn_proto::EndpointEvent::drained());
         }
-        match &link.route {
+        match &connection.route {
             Route::Accepted(number) => drop(self.accepted.remove(number)),
             Route::Relayed { .. } => {}
             Route::Dialed(address) => {
                 if let Some(dial) = self.dials.get_mut(address) {
-                    dial.link.take_if(|current| *current == handle);
+                    dial.connection.take_if(|current| *current == handle);
                 }
             }
         }
@@ -423,15 +438,19 @@ impl Endpoint {
     /// Sends what is queued, as far as that needs no waiting, and tells every peer goodbye.
     pub(crate) fn close_all(&mut self, now: Instant) {
         self.transmit(now);
-        for handle in self.links.keys().copied().collect::<Vec<_>>() {
+        for handle in self.connections.keys().copied().collect::<Vec<_>>() {
             self.close(now, handle);
         }
         self.transmit(now);
     }
 }
 
-fn list(handle: ConnectionHandle, link: &mut Link, listed: &mut Vec<ConnectionHandle>) {
-    if !mem::replace(&mut link.is_listed, true) {
+fn list(
+    handle: ConnectionHandle,
+    connection: &mut QuicConnection,
+    listed: &mut Vec<ConnectionHandle>,
+) {
+    if !mem::replace(&mut connection.is_listed, true) {
         listed.push(handle);
     }
 }

@@ -1,12 +1,12 @@
 //! Messages on a stream: each is its length, as four big-endian bytes, and then its encoding.
 
-use super::budget::{Budget, Share};
+use super::quota::{MemoryQuota, Share};
 use crate::codec;
 use crate::limits::FRAME_BYTES;
 use crate::wire::Message;
 
 const HEADER_BYTES: usize = 4;
-/// A frame up to this size is assembled without asking the budget, so that heartbeats and small
+/// A frame up to this size is assembled without asking the quota, so that heartbeats and small
 /// requests pass however much file content is under way.
 const UNCOUNTED_BYTES: usize = 4096;
 
@@ -36,9 +36,9 @@ pub fn append(message: &Message, stream: &mut Vec<u8>) {
 
 /// Turns the pieces of a stream, however they were cut, back into messages.
 #[derive(Default)]
-pub struct Reader(State);
+pub struct Reader(FramePart);
 
-enum State {
+enum FramePart {
     Header {
         bytes: [u8; HEADER_BYTES],
         filled: usize,
@@ -54,7 +54,7 @@ enum State {
     },
 }
 
-impl Default for State {
+impl Default for FramePart {
     fn default() -> Self {
         Self::Header { bytes: [0; HEADER_BYTES], filled: 0 }
     }
@@ -65,12 +65,12 @@ impl Reader {
     pub fn feed(
         &mut self,
         mut piece: &[u8],
-        budget: &Budget,
+        quota: &MemoryQuota,
         deliver: &mut impl FnMut(Message),
     ) -> Result<(), FrameError> {
         while !piece.is_empty() {
             match &mut self.0 {
-                State::Header { bytes, filled } => {
+                FramePart::Header { bytes, filled } => {
                     let part = take(&mut piece, HEADER_BYTES - *filled);
                     bytes[*filled..][..part.len()].copy_from_slice(part);
                     *filled += part.len();
@@ -82,22 +82,22 @@ impl Reader {
                         return Err(FrameError::TooLarge(length));
                     } else if length <= piece.len() {
                         deliver(decode(take(&mut piece, length))?);
-                        State::default()
+                        FramePart::default()
                     } else {
-                        State::awaiting(length, budget)
+                        FramePart::awaiting(length, quota)
                     };
                 }
-                State::Body { bytes, length, .. } => {
+                FramePart::Body { bytes, length, .. } => {
                     bytes.extend_from_slice(take(&mut piece, *length - bytes.len()));
                     if bytes.len() == *length {
                         deliver(decode(bytes)?);
-                        self.0 = State::default();
+                        self.0 = FramePart::default();
                     }
                 }
-                State::Skipping { left } => {
+                FramePart::Skipping { left } => {
                     *left -= take(&mut piece, *left).len();
                     if *left == 0 {
-                        self.0 = State::default();
+                        self.0 = FramePart::default();
                     }
                 }
             }
@@ -106,9 +106,9 @@ impl Reader {
     }
 }
 
-impl State {
-    fn awaiting(length: usize, budget: &Budget) -> Self {
-        match budget.take(length) {
+impl FramePart {
+    fn awaiting(length: usize, quota: &MemoryQuota) -> Self {
+        match quota.take(length) {
             None if length > UNCOUNTED_BYTES => Self::Skipping { left: length },
             share => Self::Body { bytes: Vec::with_capacity(length), length, _share: share },
         }
@@ -145,10 +145,10 @@ mod tests {
         stream
     }
 
-    fn read(stream: &[u8], piece_bytes: usize, budget: &Budget) -> Vec<u8> {
+    fn read(stream: &[u8], piece_bytes: usize, quota: &MemoryQuota) -> Vec<u8> {
         let (mut reader, mut again) = (Reader::default(), Vec::new());
         for piece in stream.chunks(piece_bytes) {
-            reader.feed(piece, budget, &mut |message| append(&message, &mut again)).unwrap();
+            reader.feed(piece, quota, &mut |message| append(&message, &mut again)).unwrap();
         }
         again
     }
@@ -164,19 +164,22 @@ mod tests {
     fn where_a_stream_is_cut_does_not_matter() {
         let stream = stream_of(&[0, 300, 9000, 1, 9000]);
         for piece_bytes in (1..40).chain([1000, stream.len()]) {
-            assert_eq!(read(&stream, piece_bytes, &Budget::new(10_000)), stream);
+            assert_eq!(read(&stream, piece_bytes, &MemoryQuota::new(10_000)), stream);
         }
     }
 
     #[test]
     fn without_memory_large_frames_are_skipped_and_small_ones_pass() {
-        assert_eq!(read(&stream_of(&[1, 9000, 300]), 100, &Budget::new(0)), stream_of(&[1, 300]));
+        assert_eq!(
+            read(&stream_of(&[1, 9000, 300]), 100, &MemoryQuota::new(0)),
+            stream_of(&[1, 300])
+        );
     }
 
     #[test]
     fn a_frame_over_the_limit_is_neither_sent_nor_read() {
         assert_eq!(stream_of(&[1, FRAME_BYTES, 2]), stream_of(&[1, 2]));
-        let refusal = Reader::default().feed(&[0xff; 4], &Budget::new(usize::MAX), &mut drop);
+        let refusal = Reader::default().feed(&[0xff; 4], &MemoryQuota::new(usize::MAX), &mut drop);
         assert_eq!(refusal, Err(FrameError::TooLarge(u32::MAX as usize)));
     }
 }

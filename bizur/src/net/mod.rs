@@ -5,23 +5,23 @@
 //! is best effort: when a queue is full or a connection breaks, messages are dropped, and the
 //! protocol sends them again.
 
-mod admission;
-mod budget;
-mod config;
+mod connection;
 mod dial;
 mod endpoint;
 pub mod frame;
-mod link;
 mod outbox;
+mod quota;
+mod rations;
 mod redundancy;
+mod settings;
 mod socket;
 #[cfg(test)]
 mod tests;
 mod tls;
 
-#[cfg(any(test, feature = "internals"))]
-pub(crate) use budget::Budget;
 #[cfg(test)]
 pub(crate) use endpoint::BUFFER_BYTES;
 pub(crate) use endpoint::{Endpoint, Event, Traffic};
+#[cfg(any(test, feature = "internals"))]
+pub(crate) use quota::MemoryQuota;
 pub(crate) use socket::Socket;

@@ -6,8 +6,8 @@ use std::ops::Range;
 use bytes::Bytes;
 use quinn_proto::{Connection, Dir, StreamId, WriteError};
 
-use super::budget::{Budget, Share};
 use super::frame;
+use super::quota::{MemoryQuota, Share};
 use crate::wire::{Channel, Message};
 
 /// Streams in each direction of a connection.
@@ -30,12 +30,12 @@ const SMALL: Class = Class { streams: 1..9, priority: 1, queue_bytes: 16 << 20 }
 const BULK: Class = Class { streams: 9..11, priority: 0, queue_bytes: 64 << 20 };
 
 pub(super) struct Outbox {
-    queues: [Queue; STREAMS],
-    budget: Budget,
+    queues: [StreamQueue; STREAMS],
+    quota: MemoryQuota,
 }
 
 #[derive(Default)]
-struct Queue {
+struct StreamQueue {
     stream: Option<StreamId>,
     priority: i32,
     /// Whole frames, but for the first piece, which the stream may have taken part of.
@@ -46,8 +46,8 @@ struct Queue {
 }
 
 impl Outbox {
-    pub(super) fn new(budget: Budget) -> Self {
-        Self { queues: Default::default(), budget }
+    pub(super) fn new(quota: MemoryQuota) -> Self {
+        Self { queues: Default::default(), quota }
     }
 
     /// Queues `message`, unless too much is waiting already.
@@ -74,7 +74,7 @@ impl Outbox {
             queue.bytes += queue.gathered.len() - before;
             return true;
         }
-        let Some(share) = self.budget.take(size + queue.gathered.len()) else { return false };
+        let Some(share) = self.quota.take(size + queue.gathered.len()) else { return false };
         queue.close_piece();
         let mut piece = Vec::with_capacity(size + size / 64 + 256);
         frame::append(message, &mut piece);
@@ -93,7 +93,7 @@ impl Outbox {
     }
 }
 
-impl Queue {
+impl StreamQueue {
     fn close_piece(&mut self) {
         if !self.gathered.is_empty() {
             self.pieces.push_back((Bytes::copy_from_slice(&self.gathered), None));

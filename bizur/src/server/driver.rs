@@ -20,14 +20,14 @@ use super::timings::Timings;
 use crate::Address;
 use crate::protocol::{Batch, Fault, Lane};
 use crate::reserve::reserve_bytes;
-use crate::storage::{StorageError, Store};
+use crate::storage::{NodeData, StorageError};
 use crate::wire::{Route, Wanted};
 
 /// One for each lane's commit, and one that is always free for the network.
 pub(super) const WORKERS: usize = 3;
 
 /// Why a node stopped by itself.
-pub(super) enum Failure {
+pub(super) enum RunFailure {
     Error(ServerError),
     /// It has founded an empty cluster, but belongs to the one of these nodes.
     Supplanted(Vec<Address>),
@@ -38,14 +38,14 @@ pub(super) struct Driver {
     pub(super) timings: Timings,
     poller: Poller,
     is_stopped: AtomicBool,
-    failure: Mutex<Option<Failure>>,
+    failure: Mutex<Option<RunFailure>>,
     stopped: Condvar,
     /// After the node, which holds the engine open.
-    pub(super) store: Store,
+    pub(super) data: NodeData,
 }
 
 impl Driver {
-    pub(super) fn new(host: Host, poller: Poller, store: Store) -> Self {
+    pub(super) fn new(host: Host, poller: Poller, data: NodeData) -> Self {
         Self {
             host: Mutex::new(host),
             timings: Timings::default(),
@@ -53,7 +53,7 @@ impl Driver {
             is_stopped: AtomicBool::new(false),
             failure: Mutex::new(None),
             stopped: Condvar::new(),
-            store,
+            data,
         }
     }
 
@@ -75,13 +75,13 @@ impl Driver {
     fn commit(&self, lane: Lane, batch: Batch) -> Option<(Lane, Batch)> {
         let started = Instant::now();
         let Batch { new_payloads, changes, dropped_payloads } = &batch;
-        if let Err(cause) = self.store.apply(new_payloads, changes, dropped_payloads) {
-            self.fail(self.store.failure(&cause));
+        if let Err(cause) = self.data.apply(new_payloads, changes, dropped_payloads) {
+            self.fail(self.data.failure(&cause));
             return None;
         }
         self.timings.observe_commit(lane, started.elapsed());
         // Payloads can eat the reserve faster than the periodic report would notice.
-        let space = (!new_payloads.is_empty()).then(|| self.store.space().ok()).flatten();
+        let space = (!new_payloads.is_empty()).then(|| self.data.space().ok()).flatten();
         self.turn(true, |host, now| {
             if let Some(space) = space {
                 host.node.handle_space(space, reserve_bytes(&space));
@@ -96,8 +96,8 @@ impl Driver {
         while let Some((to, wanted)) = next_request() {
             let started = Instant::now();
             let contents = match &wanted {
-                Wanted::Whole(id) => self.store.payloads.read(id),
-                Wanted::Excerpt(excerpt) => self.store.payloads.read_excerpt(excerpt),
+                Wanted::Whole(id) => self.data.payloads.read(id),
+                Wanted::Excerpt(excerpt) => self.data.payloads.read_excerpt(excerpt),
             };
             let contents = contents.unwrap_or_else(|error| {
                 tracing::warn!(?wanted, %error, "cannot read a blob; another replica will be asked");
@@ -117,7 +117,7 @@ impl Driver {
         let next_request = || queue.lock().recv().ok().filter(|_| !self.is_stopped());
         while let Some((from, request, rehearsal)) = next_request() {
             let started = Instant::now();
-            rehearsal.run(&*self.store.engine);
+            rehearsal.run(&*self.data.engine);
             let was_slow = has_waited_for_disk(started);
             self.tell(|host, now| {
                 if was_slow {
@@ -148,9 +148,9 @@ impl Driver {
             drop(host);
             match fault {
                 Fault::Supplanted { peers, is_used: false, .. } => {
-                    self.fail(Failure::Supplanted(peers))
+                    self.fail(RunFailure::Supplanted(peers))
                 }
-                fault => self.fail(error_for(fault, &self.store)),
+                fault => self.fail(error_for(fault, &self.data)),
             }
             return None;
         }
@@ -194,33 +194,33 @@ impl Driver {
         !self.is_stopped()
     }
 
-    pub(super) fn fail(&self, failure: impl Into<Failure>) {
+    pub(super) fn fail(&self, failure: impl Into<RunFailure>) {
         self.failure.lock().get_or_insert(failure.into());
         self.stop();
     }
 
-    pub(super) fn take_failure(&self) -> Option<Failure> {
+    pub(super) fn take_failure(&self) -> Option<RunFailure> {
         self.failure.lock().take()
     }
 }
 
-pub(super) fn error_for(fault: Fault, store: &Store) -> ServerError {
+pub(super) fn error_for(fault: Fault, data: &NodeData) -> ServerError {
     match fault {
-        Fault::Storage(cause) => store.failure(&cause).into(),
+        Fault::Storage(cause) => data.failure(&cause).into(),
         Fault::Corrupt(_) | Fault::GoneBack { .. } => {
-            store.failure(&io::Error::new(io::ErrorKind::InvalidData, fault)).into()
+            data.failure(&io::Error::new(io::ErrorKind::InvalidData, fault)).into()
         }
         _ => ServerError::Stopped(fault.to_string()),
     }
 }
 
-impl From<ServerError> for Failure {
+impl From<ServerError> for RunFailure {
     fn from(error: ServerError) -> Self {
         Self::Error(error)
     }
 }
 
-impl From<StorageError> for Failure {
+impl From<StorageError> for RunFailure {
     fn from(error: StorageError) -> Self {
         Self::Error(error.into())
     }

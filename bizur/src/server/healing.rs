@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 
 use super::cluster_file::ClusterFile;
 use super::{ServerError, ServerOptions};
-use crate::storage::Store;
+use crate::storage::NodeData;
 use crate::{Address, Client, ClientOptions};
 
 /// How long the other nodes get to show up, as after a power cut.
@@ -17,7 +17,7 @@ const PATIENCE: Duration = Duration::from_secs(20);
 const ASK_TIMEOUT: Duration = Duration::from_secs(2);
 const ASK_INTERVAL: Duration = Duration::from_millis(250);
 
-pub(super) enum Plan {
+pub(super) enum Healing {
     /// If the cluster can spare this node.
     Refill(Damage),
     /// The node founded a cluster by mistake, and nobody has used it.
@@ -31,7 +31,7 @@ pub(super) struct Damage {
     peers: Vec<Address>,
 }
 
-impl Plan {
+impl Healing {
     /// The way on after an error, or else the error with what to do about it.
     pub(super) fn after(error: ServerError, options: &ServerOptions) -> Result<Self, ServerError> {
         let (ServerError::Damaged { reason, .. }, Some(path)) = (&error, options.directory())
@@ -84,7 +84,7 @@ impl Plan {
                 damage.peers
             }
         };
-        options.directory().map(Store::set_aside).transpose()?;
+        options.directory().map(NodeData::set_aside).transpose()?;
         Ok(Some(peers))
     }
 }

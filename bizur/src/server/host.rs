@@ -165,7 +165,7 @@ impl Host {
 
     /// The node tells of its neighbours. Of others, this warns if an operator can mend it.
     fn report(&mut self, now: Instant, peer: Address, error: LinkError) {
-        tracing::debug!(%peer, ?error, "no link");
+        tracing::debug!(%peer, ?error, "no connection");
         if !self.node.handle_link_failure(&peer, &error)
             && let Some(cause) = error.cause()
         {

@@ -22,7 +22,7 @@ pub(super) fn render(driver: Option<&Driver>) -> String {
 }
 
 fn register(registry: &mut Registry, driver: &Driver) {
-    let (timings, space) = (&driver.timings, driver.store.space().unwrap_or_default());
+    let (timings, space) = (&driver.timings, driver.data.space().unwrap_or_default());
     let host = driver.host.lock();
     let (node, health, net) = (host.node.stats(), host.node.health(), host.endpoint.traffic());
     drop(host);

@@ -27,6 +27,7 @@ use std::sync::Arc;
 use std::thread::{self, JoinHandle};
 
 pub use self::error::ServerError;
+use self::healing::Healing;
 pub use self::options::ServerOptions;
 use self::run::Run;
 use self::supervisor::Supervisor;
@@ -51,7 +52,7 @@ impl Server {
             tracing::warn!("{shortfall}");
         }
         let first = match Run::start(&options, socket, &address) {
-            Err(error) => Err(healing::Plan::after(error, &options)?),
+            Err(error) => Err(Healing::after(error, &options)?),
             Ok(run) => Ok(run),
         };
         Self::supervising(first, options, address)
@@ -68,13 +69,13 @@ impl Server {
     ) -> Result<(Self, Vec<String>), ServerError> {
         let options = ServerOptions::new(SocketAddr::from((Ipv4Addr::LOCALHOST, 0)).into(), secret);
         let (socket, address) = options.bind()?;
-        let (store, gaps) = salvage::open(directories, &address)?;
-        let run = Run::serve(store, &options, socket, &address)?;
+        let (data, gaps) = salvage::open(directories, &address)?;
+        let run = Run::serve(data, &options, socket, &address)?;
         Ok((Self::supervising(Ok(run), options, address)?, gaps))
     }
 
     fn supervising(
-        first: Result<Run, healing::Plan>,
+        first: Result<Run, Healing>,
         options: ServerOptions,
         address: Address,
     ) -> Result<Self, ServerError> {

@@ -11,7 +11,7 @@ use super::driver::error_for;
 use crate::net::Socket;
 use crate::protocol::{Node, NodeConfig};
 use crate::secret::random_bytes;
-use crate::storage::Store;
+use crate::storage::NodeData;
 use crate::{Address, Engine, Secret};
 
 pub(super) const SHARDS: u16 = 256;
@@ -104,25 +104,25 @@ impl ServerOptions {
         Ok((socket, address))
     }
 
-    pub(super) fn open_store(&self) -> Result<Store, ServerError> {
+    pub(super) fn open_data(&self) -> Result<NodeData, ServerError> {
         match &self.data {
-            Some((directory, engine)) => Ok(Store::open(directory, *engine)?),
-            None => Ok(Store::in_memory()),
+            Some((directory, engine)) => Ok(NodeData::open(directory, *engine)?),
+            None => Ok(NodeData::in_memory()),
         }
     }
 
-    pub(super) fn open_node(&self, own: &Address, store: &Store) -> Result<Node, ServerError> {
+    pub(super) fn open_node(&self, own: &Address, data: &NodeData) -> Result<Node, ServerError> {
         let mut config = self.node_config(own);
         let noted = self.directory().and_then(ClusterFile::read);
-        if store.has_set_aside() && !self.is_alone() {
+        if data.has_set_aside() && !self.is_alone() {
             // It was in a cluster, whatever its options say, and is yet to be refilled.
             config.founder = false;
             config.peers.extend(noted.into_iter().flat_map(|noted| noted.peers));
         }
         config.peers.sort();
         config.peers.dedup();
-        let node = Node::open(config, store.records.clone(), Duration::ZERO)
-            .map_err(|fault| error_for(fault, store))?;
+        let node = Node::open(config, data.records.clone(), Duration::ZERO)
+            .map_err(|fault| error_for(fault, data))?;
         match self.directory() {
             Some(directory) if self.is_alone() && node.map().plan.active().count() > 1 => {
                 Err(ServerError::NotAlone(directory.into()))

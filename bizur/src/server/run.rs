@@ -16,7 +16,7 @@ use super::poller::Poller;
 use super::{ServerError, ServerOptions, scrub, upkeep};
 use crate::Address;
 use crate::net::{Endpoint, Socket};
-use crate::storage::Store;
+use crate::storage::NodeData;
 
 const PAYLOAD_READERS: usize = 4;
 const RECORD_READERS: usize = 8;
@@ -34,7 +34,7 @@ impl Run {
         socket: Socket,
         address: &Address,
     ) -> Result<Self, ServerError> {
-        let mut run = Self::serve(options.open_store()?, options, socket, address)?;
+        let mut run = Self::serve(options.open_data()?, options, socket, address)?;
         run.spawn("bizur-space", upkeep::watch_space)?;
         run.spawn("bizur-measure", upkeep::measure)?;
         run.spawn("bizur-tidy", upkeep::tidy)?;
@@ -43,16 +43,16 @@ impl Run {
         Ok(run)
     }
 
-    /// Without the chores that look after a store.
+    /// Without the chores that look after a disk.
     pub(super) fn serve(
-        store: Store,
+        data: NodeData,
         options: &ServerOptions,
         socket: Socket,
         address: &Address,
     ) -> Result<Self, ServerError> {
-        let mut node = options.open_node(address, &store)?;
-        node.note_damaged_files(store.has_set_aside());
-        if store.is_volatile() {
+        let mut node = options.open_node(address, &data)?;
+        node.note_damaged_files(data.has_set_aside());
+        if data.is_volatile() {
             node.note_volatile();
         }
         let poller = Poller::new(socket.as_fd()).map_err(ServerError::system)?;
@@ -61,9 +61,9 @@ impl Run {
         let (deferring, deferred) = mpsc::sync_channel(QUEUED_REQUESTS);
         let cold_reads = ColdReads::new(deferring);
         let host = Host::new(Instant::now(), node, endpoint, payload_requests, cold_reads);
-        let driver = Arc::new(Driver::new(host, poller, store));
+        let driver = Arc::new(Driver::new(host, poller, data));
         // This first turn also sets the timer going.
-        upkeep::report_space(&driver).map_err(|cause| driver.store.failure(&cause))?;
+        upkeep::report_space(&driver).map_err(|cause| driver.data.failure(&cause))?;
 
         let mut run = Self { driver, threads: Vec::new() };
         for _ in 0..WORKERS {
@@ -97,7 +97,7 @@ impl Run {
         let driver = self.driver.clone();
         let run = move || match catch_unwind(AssertUnwindSafe(|| job(&driver))) {
             Ok(Ok(())) => {}
-            Ok(Err(cause)) => driver.fail(driver.store.failure(&cause)),
+            Ok(Err(cause)) => driver.fail(driver.data.failure(&cause)),
             Err(_) => {
                 driver.fail(ServerError::Stopped("a bug stopped the node; restart it".into()))
             }

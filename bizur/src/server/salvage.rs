@@ -1,4 +1,4 @@
-//! The store of a lone node that serves what stopped nodes' directories still hold.
+//! The data of a lone node that serves what stopped nodes' directories still hold.
 
 use std::io;
 use std::path::{Path, PathBuf};
@@ -7,21 +7,23 @@ use super::ServerError;
 use super::options::SHARDS;
 use crate::Address;
 use crate::protocol::merge::{self, Coverage, Survivor};
-use crate::storage::{StorageError, Store};
+use crate::storage::{NodeData, StorageError};
 
-/// The store, and a sentence on each thing that it may lack.
+/// The data, and a sentence on each thing that it may lack.
 pub(super) fn open(
     directories: &[PathBuf],
     address: &Address,
-) -> Result<(Store, Vec<String>), ServerError> {
+) -> Result<(NodeData, Vec<String>), ServerError> {
     let (mut parts, mut survivors, mut gaps) = (Vec::new(), Vec::new(), Vec::new());
     for path in directories {
-        let (store, losses) = Store::open_for_salvage(path).map_err(|error| advise(path, error))?;
-        let survivor = Survivor::new(store.records.clone(), !losses.is_empty());
-        survivors.push(survivor.map_err(|cause| store.failure(&cause))?);
-        parts.push(store);
+        let (data, losses) =
+            NodeData::open_for_salvage(path).map_err(|error| advise(path, error))?;
+        let survivor = Survivor::new(data.records.clone(), !losses.is_empty());
+        survivors.push(survivor.map_err(|cause| data.failure(&cause))?);
+        parts.push(data);
         gaps.extend(losses.iter().map(|loss| format!("{path:?} is damaged: {loss}")));
-        let unnamed = Store::set_aside_in(path).into_iter().filter(|it| !directories.contains(it));
+        let unnamed =
+            NodeData::set_aside_in(path).into_iter().filter(|it| !directories.contains(it));
         gaps.extend(unnamed.map(|kept| format!("{kept:?} has earlier files; name it too")));
     }
     require_one_cluster(directories, &survivors)?;
@@ -38,12 +40,12 @@ pub(super) fn open(
         ));
     }
     let records = merge::merge(&survivors, SHARDS, address).map_err(failed)?;
-    Ok((Store::joining(records, parts), gaps))
+    Ok((NodeData::joining(records, parts), gaps))
 }
 
 fn advise(path: &Path, error: StorageError) -> ServerError {
     let StorageError::NotADataDirectory(_) = error else { return error.into() };
-    let advice = match Store::set_aside_in(path).last() {
+    let advice = match NodeData::set_aside_in(path).last() {
         Some(kept) => format!("but {kept:?} has its earlier files"),
         None => "which has a file `FORMAT` or `journal-a`".into(),
     };

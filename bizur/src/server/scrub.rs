@@ -21,25 +21,25 @@ const LOOK_INTERVAL: Duration = Duration::from_millis(250);
 pub(super) fn keep_scrubbing(driver: &Driver, interval: Duration) -> io::Result<()> {
     let mut rest = FIRST_PASS_AFTER;
     while driver.pause(rest) {
-        if driver.store.has_set_aside() {
+        if driver.data.has_set_aside() {
             wait_until_refilled(driver);
         }
         let was_refilled = driver.host.lock().node.is_settled();
-        let mut pace = Pace::new(driver);
-        driver.store.verify(&mut |bytes| pace.after_reading(bytes))?;
-        if !check_blobs_and_buckets(driver, &mut pace) {
+        let mut throttle = Throttle::new(driver);
+        driver.data.verify(&mut |bytes| throttle.after_reading(bytes))?;
+        if !check_blobs_and_buckets(driver, &mut throttle) {
             break;
         }
         let found = driver.host.lock().node.health().scrub;
         let is_whole = found.lost_blobs + found.differing_buckets == 0;
-        if is_whole && was_refilled && driver.store.has_set_aside() {
-            driver.store.discard_set_aside()?;
+        if is_whole && was_refilled && driver.data.has_set_aside() {
+            driver.data.discard_set_aside()?;
             driver.tell(|host, _| host.node.note_damaged_files(false));
             tracing::info!(
                 "the node is refilled and checked; the files that were set aside are gone"
             );
         }
-        let is_finished = is_whole && !driver.store.has_set_aside();
+        let is_finished = is_whole && !driver.data.has_set_aside();
         rest = if is_finished { interval } else { interval.min(RETRY_AFTER) };
     }
     Ok(())
@@ -50,7 +50,7 @@ fn wait_until_refilled(driver: &Driver) {
 }
 
 /// Returns whether the server still runs.
-fn check_blobs_and_buckets(driver: &Driver, pace: &mut Pace) -> bool {
+fn check_blobs_and_buckets(driver: &Driver, throttle: &mut Throttle) -> bool {
     driver.tell(|host, _| host.node.begin_scrub());
     let mut damaged = Vec::new();
     loop {
@@ -59,11 +59,11 @@ fn check_blobs_and_buckets(driver: &Driver, pace: &mut Pace) -> bool {
         let Some(batch) = batch else { return !driver.is_stopped() };
         if batch.is_empty() {
             driver.pause(TICK);
-            *pace = Pace::new(pace.driver);
+            *throttle = Throttle::new(throttle.driver);
         }
         for id in batch {
-            let is_intact = driver.store.payloads.read(&id).is_ok_and(|found| found.is_some());
-            if !pace.after_reading(id.size() as u64) {
+            let is_intact = driver.data.payloads.read(&id).is_ok_and(|found| found.is_some());
+            if !throttle.after_reading(id.size() as u64) {
                 return false;
             }
             damaged.extend((!is_intact).then_some(id));
@@ -71,13 +71,13 @@ fn check_blobs_and_buckets(driver: &Driver, pace: &mut Pace) -> bool {
     }
 }
 
-struct Pace<'a> {
+struct Throttle<'a> {
     driver: &'a Driver,
     working_since: Instant,
     bytes: u64,
 }
 
-impl<'a> Pace<'a> {
+impl<'a> Throttle<'a> {
     fn new(driver: &'a Driver) -> Self {
         Self { driver, working_since: Instant::now(), bytes: 0 }
     }

@@ -8,8 +8,8 @@ use parking_lot::Mutex;
 use tokio::sync::SetOnce;
 
 use super::cluster_file::ClusterFile;
-use super::driver::{Driver, Failure};
-use super::healing::Plan;
+use super::driver::{Driver, RunFailure};
+use super::healing::Healing;
 use super::run::Run;
 use super::{ServerError, ServerOptions};
 
@@ -53,7 +53,7 @@ impl Supervisor {
     }
 
     /// The life of the supervising thread.
-    pub(super) fn supervise(&self, first: Result<Run, Plan>, options: ServerOptions) {
+    pub(super) fn supervise(&self, first: Result<Run, Healing>, options: ServerOptions) {
         if let Err(error) = self.keep_running(first, options) {
             let _ = self.failure.set(error);
         }
@@ -61,28 +61,28 @@ impl Supervisor {
 
     fn keep_running(
         &self,
-        mut next: Result<Run, Plan>,
+        mut next: Result<Run, Healing>,
         mut options: ServerOptions,
     ) -> Result<(), ServerError> {
         let mut refills = 0;
         loop {
-            let plan = match next {
-                Err(plan) => plan,
+            let healing = match next {
+                Err(healing) => healing,
                 Ok(run) => {
                     let failure = self.attend(&run, &options);
-                    if !run.driver.store.has_set_aside() {
+                    if !run.driver.data.has_set_aside() {
                         refills = 0;
                     }
                     match failure {
                         None => return Ok(()),
-                        Some(Failure::Error(error)) => Plan::after(error, &options)?,
-                        Some(Failure::Supplanted(peers)) => Plan::Rejoin(peers),
+                        Some(RunFailure::Error(error)) => Healing::after(error, &options)?,
+                        Some(RunFailure::Supplanted(peers)) => Healing::Rejoin(peers),
                     }
                 }
             };
             refills += 1;
             let may_refill = refills <= REFILLS_IN_A_ROW;
-            match plan.carry_out(&options, may_refill, &|| self.is_stopping())? {
+            match healing.carry_out(&options, may_refill, &|| self.is_stopping())? {
                 Some(peers) => options = options.join(peers),
                 None => return Ok(()),
             }
@@ -92,7 +92,7 @@ impl Supervisor {
     }
 
     /// Waits until the run ends, and says why unless it was asked to.
-    fn attend(&self, run: &Run, options: &ServerOptions) -> Option<Failure> {
+    fn attend(&self, run: &Run, options: &ServerOptions) -> Option<RunFailure> {
         let driver = &run.driver;
         *self.driver.lock() = Some(driver.clone());
         let mut noted = options.directory().and_then(ClusterFile::read);
@@ -108,8 +108,8 @@ impl Supervisor {
         }
         *self.driver.lock() = None;
         let failure = driver.take_failure();
-        if let Some(Failure::Error(ServerError::Damaged { reason, .. })) = &failure
-            && let Err(error) = driver.store.mark_damaged(reason)
+        if let Some(RunFailure::Error(ServerError::Damaged { reason, .. })) = &failure
+            && let Err(error) = driver.data.mark_damaged(reason)
         {
             tracing::warn!(%error, "cannot mark the data directory as damaged");
         }

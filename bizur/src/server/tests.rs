@@ -14,7 +14,7 @@ use parking_lot::Mutex;
 use super::cold_reads::has_waited_for_disk;
 use super::run::Run;
 use super::{Server, ServerOptions};
-use crate::storage::{MemoryStorage, Storage, Store};
+use crate::storage::{MemoryStorage, NodeData, Storage};
 use crate::wire::LEASE_TERM;
 use crate::{Client, ClientOptions, Key, Scan, Secret, Transaction};
 
@@ -98,12 +98,12 @@ impl Storage for SlowDisk {
 #[tokio::test]
 async fn once_its_disk_has_been_slow_a_node_serves_others_during_a_read() {
     let disk = Arc::new(SlowDisk { records: Default::default(), cold_read: Mutex::default() });
-    let mut store = Store::in_memory();
-    (store.records, store.engine) = (disk.clone(), disk.clone());
+    let mut data = NodeData::in_memory();
+    (data.records, data.engine) = (disk.clone(), disk.clone());
     let secret = Secret::generate();
     let options = ServerOptions::new("127.0.0.1:0".parse().unwrap(), secret.clone());
     let (socket, address) = options.bind().unwrap();
-    let run = Run::serve(store, &options, socket, &address).unwrap();
+    let run = Run::serve(data, &options, socket, &address).unwrap();
     let options = ClientOptions { cache_bytes: 0, ..ClientOptions::default() };
     let client = Client::connect(&[address], &secret, options).await.unwrap();
     let cold = Key::hashed("cold");

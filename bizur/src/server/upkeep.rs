@@ -17,7 +17,7 @@ const PAYLOADS_PER_PAGE: usize = 256;
 const PAGE_INTERVAL: Duration = Duration::from_millis(5);
 
 pub(super) fn report_space(driver: &Driver) -> io::Result<()> {
-    let space = driver.store.space()?;
+    let space = driver.data.space()?;
     driver.tell(|host, _| host.node.handle_space(space, reserve_bytes(&space)));
     Ok(())
 }
@@ -25,7 +25,7 @@ pub(super) fn report_space(driver: &Driver) -> io::Result<()> {
 pub(super) fn watch_space(driver: &Driver) -> io::Result<()> {
     while driver.pause(SPACE_INTERVAL) {
         report_space(driver)?;
-        driver.store.sync_progress()?;
+        driver.data.sync_progress()?;
     }
     Ok(())
 }
@@ -33,10 +33,10 @@ pub(super) fn watch_space(driver: &Driver) -> io::Result<()> {
 /// Tells the node how much it stores.
 pub(super) fn measure(driver: &Driver) -> io::Result<()> {
     let (mut blob_bytes, mut listed_at, mut next_listing) = (0, None, Instant::now());
-    while let Some(record_bytes) = driver.store.record_bytes() {
+    while let Some(record_bytes) = driver.data.record_bytes() {
         let (commits, started) = (driver.timings.blob_commits(), Instant::now());
         if started >= next_listing && listed_at.replace(commits) != Some(commits) {
-            let groups = (0..=u8::MAX).flat_map(|group| driver.store.payloads.list(group));
+            let groups = (0..=u8::MAX).flat_map(|group| driver.data.payloads.list(group));
             blob_bytes = groups.flatten().map(|id| id.size() as u64).sum();
             next_listing = started + started.elapsed() * REST_PER_LISTING;
         }
@@ -51,7 +51,7 @@ pub(super) fn measure(driver: &Driver) -> io::Result<()> {
 /// Clears up after the last crash, and from then on after deletes.
 pub(super) fn tidy(driver: &Driver) -> io::Result<()> {
     for group in 0..=u8::MAX {
-        for page in driver.store.payloads.list(group)?.chunks(PAYLOADS_PER_PAGE) {
+        for page in driver.data.payloads.list(group)?.chunks(PAYLOADS_PER_PAGE) {
             driver.tell(|host, _| host.node.handle_stored_payloads(page.to_vec()));
             if !driver.pause(PAGE_INTERVAL) {
                 return Ok(());
@@ -61,9 +61,9 @@ pub(super) fn tidy(driver: &Driver) -> io::Result<()> {
     let mut commits = 0;
     while driver.pause(RECLAIM_INTERVAL) {
         let before = std::mem::replace(&mut commits, driver.timings.commits());
-        let space = driver.store.space()?;
+        let space = driver.data.space()?;
         if commits - before < QUIET_COMMITS || space.free_bytes < 2 * reserve_bytes(&space) {
-            driver.store.reclaim()?;
+            driver.data.reclaim()?;
         }
     }
     Ok(())

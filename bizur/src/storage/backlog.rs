@@ -11,27 +11,27 @@ use super::device::{Devices, JOURNALS, PROGRESS, journal_of};
 use super::files::damage;
 use super::journal::{Filling, checksum, entry_at};
 use super::layer::Layer;
-use super::progress::Position;
+use super::progress::JournalPosition;
 use crate::secret::random_bytes;
 
-pub(super) struct Backlog {
+pub(super) struct JournalBacklog {
     pub(super) changes: Layer,
     /// The end of the second filling, which may be empty.
-    pub(super) end: Position,
+    pub(super) end: JournalPosition,
 }
 
-impl Backlog {
+impl JournalBacklog {
     /// For journals that hold no filling yet.
     pub(super) fn first(changes: Layer) -> Self {
         // Random, so that neither a stored value nor another node's file can pass for an entry.
         let filling = (1 << 62) + (u64::from_ne_bytes(random_bytes()) >> 2);
-        Self { changes, end: Position { filling, ..Position::default() } }
+        Self { changes, end: JournalPosition { filling, ..JournalPosition::default() } }
     }
 
     /// Changes nothing. `seal` is what the engine holds under that key.
     pub(super) fn read(devices: &Devices, seal: Option<Bytes>) -> io::Result<Self> {
         let seal = decode_seal(seal)?;
-        let progress = Position::read(&devices.progress.read_all()?)?;
+        let progress = JournalPosition::read(&devices.progress.read_all()?)?;
         if progress.filling > seal + 2 {
             return Err(engine_went_back());
         }
@@ -54,7 +54,7 @@ impl Backlog {
         let mut changes = Layer::default();
         changes.extend(older.changes().chain(newer.changes()));
         let (previous_bytes, bytes) = (older.whole_bytes, newer.whole_bytes);
-        Ok(Self { changes, end: Position { filling: seal + 2, bytes, previous_bytes } })
+        Ok(Self { changes, end: JournalPosition { filling: seal + 2, bytes, previous_bytes } })
     }
 }
 

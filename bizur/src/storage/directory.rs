@@ -5,7 +5,7 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use super::backlog::Backlog;
+use super::backlog::JournalBacklog;
 use super::device::{Devices, JOURNALS, PROGRESS};
 use super::files::{create_durably, damage, must_exist, read_text, unless_missing, write_durably};
 use super::fjall::{self, FjallStorage};
@@ -18,7 +18,7 @@ use super::{Engine, Storage, StorageError, aside, format1, progress};
 
 pub(super) const RECORDS: &str = "records";
 /// Holds the reason why no node may start here.
-pub(super) const VERDICT: &str = "DAMAGED";
+pub(super) const DAMAGE_NOTE: &str = "DAMAGED";
 /// The marker's name until the directory is complete. No node has run on it yet.
 const DRAFT_MARKER: &str = "FORMAT.new";
 /// The name of a marker that is about to replace an older format's.
@@ -26,13 +26,13 @@ const NEXT_MARKER: &str = "FORMAT.next";
 const PARTS: [&str; 5] = [RECORDS, BLOBS, JOURNALS[0], JOURNALS[1], PROGRESS];
 
 /// A data directory, locked against other nodes for as long as this lives.
-pub(super) struct Directory {
+pub(super) struct DataDirectory {
     path: PathBuf,
     /// The lock is on the directory itself, so that a refusal leaves no file behind.
     handle: File,
 }
 
-impl Directory {
+impl DataDirectory {
     /// Makes the directory if it is missing.
     pub(super) fn lock(path: &Path) -> Result<Self, StorageError> {
         let created = std::path::absolute(path).and_then(|path| create_durably(&path, 0o700));
@@ -116,7 +116,7 @@ impl Directory {
 
     /// Checks all that needs no look inside the parts. Returns the format and the engine.
     pub(super) fn check(&self, marker: Marker) -> io::Result<(u32, Engine)> {
-        if let Some(reason) = read_text(&self.path.join(VERDICT))? {
+        if let Some(reason) = read_text(&self.path.join(DAMAGE_NOTE))? {
             let reason = Some(reason.trim()).filter(|reason| !reason.is_empty());
             return Err(damage(reason.unwrap_or("a node that ran on it found it so")));
         }
@@ -198,7 +198,7 @@ impl Directory {
         draft: &str,
     ) -> io::Result<Journaled> {
         write_durably(&self.path.join(PROGRESS), &[0; progress::FILE_BYTES])?;
-        let (devices, backlog) = (Devices::open(&self.path)?, Backlog::first(changes));
+        let (devices, backlog) = (Devices::open(&self.path)?, JournalBacklog::first(changes));
         let journaled = Journaled::open(devices, engine, backlog, on_a_thread())?;
         fs::rename(self.path.join(draft), self.path.join(MARKER))?;
         self.handle.sync_all()?;
@@ -207,7 +207,7 @@ impl Directory {
 
     fn resume(&self, engine: Engine) -> io::Result<Journaled> {
         let (records, devices) = (self.path.join(RECORDS), Devices::open(&self.path)?);
-        let admit = |seal| Backlog::read(&devices, seal);
+        let admit = |seal| JournalBacklog::read(&devices, seal);
         let (engine, backlog): (Arc<dyn Storage>, _) = match engine {
             Engine::Fjall => {
                 let (storage, backlog) = FjallStorage::open(&records, admit)?;
@@ -235,7 +235,7 @@ pub(super) fn engine_in(directory: &Path) -> Option<Engine> {
     }
 }
 
-impl Drop for Directory {
+impl Drop for DataDirectory {
     fn drop(&mut self) {
         // Closing is not enough while a child process, between fork and exec, shares the handle.
         let _ = self.handle.unlock();

@@ -21,7 +21,7 @@ pub(super) const HEADER_BYTES: usize = 20;
 /// In the place of a value's length.
 const DELETED: u32 = u32::MAX;
 
-pub(super) type Change = (Bytes, Option<Bytes>);
+pub(super) type KeyChange = (Bytes, Option<Bytes>);
 
 /// Of the changes, the filling's number and the entry's offset.
 pub(super) type Checksum = fn(&[u8], u64, usize) -> u64;
@@ -32,11 +32,11 @@ pub(super) fn checksum(changes: &[u8], number: u64, offset: usize) -> u64 {
 }
 
 /// The changes of one commit, encoded.
-pub(super) struct Entry(Bytes);
+pub(super) struct JournalEntry(Bytes);
 
-impl Entry {
-    pub(super) fn new(changes: &[Change]) -> Self {
-        let size = |(key, value): &Change| 8 + key.len() + value.as_ref().map_or(0, Bytes::len);
+impl JournalEntry {
+    pub(super) fn new(changes: &[KeyChange]) -> Self {
+        let size = |(key, value): &KeyChange| 8 + key.len() + value.as_ref().map_or(0, Bytes::len);
         let mut bytes = Vec::with_capacity(changes.iter().map(size).sum());
         for (key, value) in changes {
             bytes.put_u32(key.len() as u32);
@@ -50,15 +50,15 @@ impl Entry {
     /// As a filling's first, an entry also tells how long the filling before it is.
     pub(super) fn after_filling_of(self, previous_bytes: usize) -> Self {
         let length = Bytes::copy_from_slice(&(previous_bytes as u64).to_be_bytes());
-        let Self(link) = Self::new(&[(Bytes::from_static(SEAL), Some(length))]);
-        Self([link, self.0].concat().into())
+        let Self(length_note) = Self::new(&[(Bytes::from_static(SEAL), Some(length))]);
+        Self([length_note, self.0].concat().into())
     }
 
     pub(super) fn changes(&self) -> impl Iterator<Item = (&[u8], Option<&[u8]>)> {
-        self.changes_and_link().filter(|(key, _)| *key != SEAL)
+        self.changes_and_length_note().filter(|(key, _)| *key != SEAL)
     }
 
-    fn changes_and_link(&self) -> impl Iterator<Item = (&[u8], Option<&[u8]>)> {
+    fn changes_and_length_note(&self) -> impl Iterator<Item = (&[u8], Option<&[u8]>)> {
         let mut rest = &self.0[..];
         std::iter::from_fn(move || {
             let (key_bytes, value_bytes) = (rest.try_get_u32().ok()?, rest.try_get_u32().ok()?);
@@ -72,20 +72,24 @@ impl Entry {
 }
 
 /// The entry at `offset`, and its filling's number, if it is whole.
-pub(super) fn entry_at(file: &Bytes, offset: usize, checksum: Checksum) -> Option<(u64, Entry)> {
+pub(super) fn entry_at(
+    file: &Bytes,
+    offset: usize,
+    checksum: Checksum,
+) -> Option<(u64, JournalEntry)> {
     let mut rest = file.get(offset..)?;
     let (number, expected) = (rest.try_get_u64().ok()?, rest.try_get_u64().ok()?);
     let length = rest.try_get_u32().ok()?;
     let changes = rest.get(..length as usize)?;
     (checksum(changes, number, offset) == expected)
-        .then(|| (number, Entry(file.slice_ref(changes))))
+        .then(|| (number, JournalEntry(file.slice_ref(changes))))
 }
 
 /// What a journal file holds of one filling.
 #[derive(Default)]
 pub(super) struct Filling {
     /// All that are whole.
-    pub(super) entries: Vec<Entry>,
+    pub(super) entries: Vec<JournalEntry>,
     /// Where the first entry that is torn, damaged or unwritten begins.
     pub(super) whole_bytes: usize,
     /// Whether a whole entry follows that one, which was therefore acknowledged.
@@ -112,12 +116,12 @@ impl Filling {
     }
 
     pub(super) fn changes(&self) -> impl Iterator<Item = (&[u8], Option<&[u8]>)> {
-        self.entries.iter().flat_map(Entry::changes)
+        self.entries.iter().flat_map(JournalEntry::changes)
     }
 
     /// The length of the filling before this one, if this one tells it.
     pub(super) fn previous_bytes(&self) -> Option<usize> {
-        let (key, length) = self.entries.first()?.changes_and_link().next()?;
+        let (key, length) = self.entries.first()?.changes_and_length_note().next()?;
         (key == SEAL).then_some(length?.try_get_u64().ok()? as usize)
     }
 }
@@ -146,13 +150,13 @@ impl Journal {
         Ok(Self { device, number, filled_bytes, capacity_bytes, file_bytes, partial_block, buffer })
     }
 
-    pub(super) fn has_room_for(&self, entry: &Entry) -> bool {
+    pub(super) fn has_room_for(&self, entry: &JournalEntry) -> bool {
         self.filled_bytes == 0
             || self.filled_bytes + HEADER_BYTES + entry.0.len() <= self.capacity_bytes
     }
 
     /// Returns once the entry is durable.
-    pub(super) fn append(&mut self, Entry(changes): &Entry) -> io::Result<()> {
+    pub(super) fn append(&mut self, JournalEntry(changes): &JournalEntry) -> io::Result<()> {
         let offset = self.filled_bytes;
         let start = offset - self.partial_block.len();
         self.filled_bytes += HEADER_BYTES + changes.len();

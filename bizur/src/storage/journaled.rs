@@ -12,12 +12,12 @@ use std::thread;
 use bytes::Bytes;
 use parking_lot::{Mutex, RwLock};
 
-use super::backlog::{Backlog, check_length};
+use super::backlog::{JournalBacklog, check_length};
 use super::device::Devices;
-use super::journal::{Change, Entry, Filling, Journal, checksum};
+use super::journal::{Filling, Journal, JournalEntry, KeyChange, checksum};
 use super::layer::Layer;
-use super::progress::{Position, Progress};
-use super::{Pace, SEAL, Storage, scan_overlaid};
+use super::progress::{JournalPosition, ProgressFile};
+use super::{OnRead, SEAL, Storage, scan_overlaid};
 
 /// A quiet node checkpoints early if that lets the engine know of this many deletes.
 const DELETES_WORTH_A_CHECKPOINT: usize = 64;
@@ -39,10 +39,10 @@ pub(super) fn on_a_thread() -> Scheduler {
 pub(super) struct Journaled {
     pub(super) engine: Arc<dyn Storage>,
     devices: Devices,
-    progress: Arc<Progress>,
+    progress: Arc<ProgressFile>,
     layers: Arc<RwLock<Layers>>,
     scheduler: Scheduler,
-    writer: Mutex<Writer>,
+    writer: Mutex<JournalWriter>,
 }
 
 /// What the journals hold and the engine may not.
@@ -52,7 +52,7 @@ struct Layers {
     checkpointing: Arc<Layer>,
 }
 
-struct Writer {
+struct JournalWriter {
     journal: Journal,
     previous_bytes: usize,
     deletes: usize,
@@ -62,10 +62,10 @@ struct Writer {
     health: io::Result<()>,
 }
 
-impl Writer {
-    fn position(&self) -> Position {
+impl JournalWriter {
+    fn position(&self) -> JournalPosition {
         let (filling, bytes) = (self.journal.number, self.journal.filled_bytes);
-        Position { filling, bytes, previous_bytes: self.previous_bytes }
+        JournalPosition { filling, bytes, previous_bytes: self.previous_bytes }
     }
 
     fn is_checkpointing(&self) -> bool {
@@ -82,14 +82,19 @@ impl Journaled {
     pub(super) fn open(
         devices: Devices,
         engine: Arc<dyn Storage>,
-        backlog: Backlog,
+        backlog: JournalBacklog,
         scheduler: Scheduler,
     ) -> io::Result<Self> {
-        let progress = Arc::new(Progress::open(devices.progress.clone(), backlog.end)?);
-        store(&backlog.changes, backlog.end.filling, &*engine, &progress)?;
+        let progress = Arc::new(ProgressFile::open(devices.progress.clone(), backlog.end)?);
+        move_to_engine(&backlog.changes, backlog.end.filling, &*engine, &progress)?;
         let journal = Journal::begin(&devices, backlog.end.filling + 1)?;
-        let writer =
-            Writer { journal, previous_bytes: 0, deletes: 0, checkpoint: None, health: Ok(()) };
+        let writer = JournalWriter {
+            journal,
+            previous_bytes: 0,
+            deletes: 0,
+            checkpoint: None,
+            health: Ok(()),
+        };
         progress.note(writer.position())?;
         let (layers, writer) = (Arc::default(), Mutex::new(writer));
         Ok(Self { engine, devices, progress, layers, scheduler, writer })
@@ -101,7 +106,7 @@ impl Journaled {
     }
 
     /// Changes to the other journal, after waiting for its checkpoint, and checkpoints this one.
-    fn switch(&self, writer: &mut Writer) -> io::Result<()> {
+    fn switch(&self, writer: &mut JournalWriter) -> io::Result<()> {
         writer.finish_checkpoint()?;
         let full = writer.position();
         writer.journal = Journal::begin(&self.devices, full.filling + 1)?;
@@ -115,7 +120,7 @@ impl Journaled {
         let (engine, progress) = (self.engine.clone(), self.progress.clone());
         let layers = self.layers.clone();
         let checkpoint = Arc::new(Checkpoint::new(Box::new(move || {
-            store(&changes, full.filling, &*engine, &progress)?;
+            move_to_engine(&changes, full.filling, &*engine, &progress)?;
             layers.write().checkpointing = Arc::default();
             Ok(())
         })));
@@ -123,7 +128,7 @@ impl Journaled {
         Ok(())
     }
 
-    fn write(&self, step: impl FnOnce(&mut Writer) -> io::Result<()>) -> io::Result<()> {
+    fn write(&self, step: impl FnOnce(&mut JournalWriter) -> io::Result<()>) -> io::Result<()> {
         let mut writer = self.writer.lock();
         if writer.health.is_ok() {
             writer.health = step(&mut writer);
@@ -132,17 +137,17 @@ impl Journaled {
     }
 
     /// Checks a filling that the next start may need.
-    fn verify_filling(&self, number: u64, known: Position) -> io::Result<u64> {
+    fn verify_filling(&self, number: u64, known: JournalPosition) -> io::Result<u64> {
         let file = self.devices.journal(number).read_all()?;
         // What lies beyond is being written.
         let written_bytes = known.bytes_of(number);
         let written = file.slice(..file.len().min(written_bytes));
-        let verdict =
+        let checked =
             check_length(&Filling::find(&written, number, checksum), number, written_bytes);
         let writer = self.writer.lock();
         let first_needed = writer.journal.number - u64::from(writer.is_checkpointing());
         if number >= first_needed {
-            verdict?;
+            checked?;
         }
         Ok(file.len() as u64)
     }
@@ -159,11 +164,11 @@ fn copy_of(result: &io::Result<()>) -> io::Result<()> {
 }
 
 /// Need not be atomic: the seal comes last, and the journal is kept until then.
-fn store(
+fn move_to_engine(
     changes: &Layer,
     filling: u64,
     engine: &dyn Storage,
-    progress: &Progress,
+    progress: &ProgressFile,
 ) -> io::Result<()> {
     // Thus no power cut leaves the progress behind the seal.
     progress.sync()?;
@@ -200,8 +205,8 @@ impl Storage for Journaled {
         })
     }
 
-    fn commit(&self, changes: &[Change]) -> io::Result<()> {
-        let mut entry = Entry::new(changes);
+    fn commit(&self, changes: &[KeyChange]) -> io::Result<()> {
+        let mut entry = JournalEntry::new(changes);
         self.write(|writer| {
             if !writer.journal.has_room_for(&entry) {
                 self.switch(writer)?;
@@ -234,15 +239,15 @@ impl Storage for Journaled {
         self.engine.reclaim(free_bytes)
     }
 
-    fn verify(&self, pace: Pace) -> io::Result<()> {
+    fn verify(&self, on_read: OnRead) -> io::Result<()> {
         self.progress.verify()?;
         let known = self.progress.position();
         for number in [known.filling - 1, known.filling] {
-            if !pace(self.verify_filling(number, known)?) {
+            if !on_read(self.verify_filling(number, known)?) {
                 return Ok(());
             }
         }
-        self.engine.verify(pace)
+        self.engine.verify(on_read)
     }
 }
 

@@ -18,15 +18,15 @@ pub(super) struct Layer {
     bytes: Vec<u8>,
 }
 
-type Place = Range<u32>;
+type ByteRange = Range<u32>;
 /// `None` is a delete.
-type Index = BTreeMap<SmallVec<[u8; 32]>, Option<Place>>;
+type SectionIndex = BTreeMap<SmallVec<[u8; 32]>, Option<ByteRange>>;
 
 #[derive(Default)]
 struct Section {
     /// The keys and values that came before there was an index.
-    log: Vec<(Place, Option<Place>)>,
-    index: OnceLock<Index>,
+    log: Vec<(ByteRange, Option<ByteRange>)>,
+    index: OnceLock<SectionIndex>,
 }
 
 /// The first bytes, which say what a key is and of which shard. They sort as their keys do.
@@ -55,13 +55,13 @@ impl Layer {
 
     /// `None` if the key is unchanged, `Some(None)` if it is deleted.
     pub(super) fn get(&self, key: &[u8]) -> Option<Option<&[u8]>> {
-        self.index(self.sections.get(&section_of(key))?).get(key).map(|place| self.value(place))
+        self.index(self.sections.get(&section_of(key))?).get(key).map(|range| self.value(range))
     }
 
     /// Builds no index.
     pub(super) fn all(&self) -> impl Iterator<Item = (&[u8], Option<&[u8]>)> {
         self.sections.values().flat_map(|section| match section.index.get() {
-            Some(index) => index.iter().map(|(key, place)| (&**key, self.value(place))).collect(),
+            Some(index) => index.iter().map(|(key, range)| (&**key, self.value(range))).collect(),
             None => {
                 let latest_first = section.log.iter().rev();
                 let mut changes =
@@ -82,12 +82,12 @@ impl Layer {
         let in_range = move |(_, section)| {
             self.index(section).range::<[u8], _>((Included(from), Excluded(to)))
         };
-        sections.flat_map(in_range).map(|(key, place)| (&**key, self.value(place)))
+        sections.flat_map(in_range).map(|(key, range)| (&**key, self.value(range)))
     }
 
-    fn index<'a>(&self, section: &'a Section) -> &'a Index {
+    fn index<'a>(&self, section: &'a Section) -> &'a SectionIndex {
         section.index.get_or_init(|| {
-            let mut index = Index::new();
+            let mut index = SectionIndex::new();
             for (key, value) in &section.log {
                 index.insert(SmallVec::from_slice(self.at(key)), value.clone());
             }
@@ -95,12 +95,12 @@ impl Layer {
         })
     }
 
-    fn value(&self, place: &Option<Place>) -> Option<&[u8]> {
-        place.as_ref().map(|place| self.at(place))
+    fn value(&self, range: &Option<ByteRange>) -> Option<&[u8]> {
+        range.as_ref().map(|range| self.at(range))
     }
 
-    fn at(&self, place: &Place) -> &[u8] {
-        &self.bytes[place.start as usize..place.end as usize]
+    fn at(&self, range: &ByteRange) -> &[u8] {
+        &self.bytes[range.start as usize..range.end as usize]
     }
 }
 

@@ -14,6 +14,7 @@ mod journaled;
 mod layer;
 mod marker;
 mod memory;
+mod node_data;
 mod overlay;
 mod payloads;
 mod progress;
@@ -21,7 +22,6 @@ mod remains;
 mod salvage;
 mod sled;
 mod space;
-mod store;
 #[cfg(test)]
 mod tests;
 
@@ -31,17 +31,17 @@ use bytes::Bytes;
 
 pub use error::StorageError;
 pub use memory::MemoryStorage;
+pub use node_data::NodeData;
 pub(crate) use overlay::scan_overlaid;
 pub(crate) use remains::Remains;
 pub(crate) use salvage::writable_over;
-pub use store::Store;
 
 /// The key under which an engine holds the number of the last filling of a journal that it was
 /// given. No other key sorts after it.
 const SEAL: &[u8] = &[0xff; 16];
 
 /// Is told how many more bytes were read, and returns false to stop the reading.
-type Pace<'a> = &'a mut dyn FnMut(u64) -> bool;
+type OnRead<'a> = &'a mut dyn FnMut(u64) -> bool;
 
 /// The library that keeps a node's records on disk. A data directory keeps its first one.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -98,7 +98,7 @@ pub trait Storage: Send + Sync + 'static {
     }
 
     /// Reads all files from the disk again, and checks them.
-    fn verify(&self, _pace: Pace) -> io::Result<()> {
+    fn verify(&self, _on_read: OnRead) -> io::Result<()> {
         Ok(())
     }
 }

@@ -1,4 +1,4 @@
-//! Scanning stored records through changes that the store has not seen yet.
+//! Scanning stored records through changes that the storage has not seen yet.
 
 use std::io;
 

@@ -19,7 +19,7 @@ use super::files::damage;
 pub(super) const FILE_BYTES: usize = 2 * BLOCK_BYTES;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) struct Position {
+pub(super) struct JournalPosition {
     /// The number of the filling that is being written.
     pub(super) filling: u64,
     pub(super) bytes: usize,
@@ -27,7 +27,7 @@ pub(super) struct Position {
     pub(super) previous_bytes: usize,
 }
 
-impl Position {
+impl JournalPosition {
     /// The later of the two that the file holds.
     pub(super) fn read(file: &[u8]) -> io::Result<Self> {
         let latest = file.chunks(BLOCK_BYTES).take(2).filter_map(Self::decode).max();
@@ -59,73 +59,73 @@ impl Position {
     }
 }
 
-pub(super) struct Progress {
+pub(super) struct ProgressFile {
     device: Arc<dyn Device>,
-    state: Mutex<State>,
+    latest: Mutex<LatestNote>,
 }
 
-struct State {
-    position: Position,
+struct LatestNote {
+    position: JournalPosition,
     /// The one that was written last.
     block: usize,
     is_synced: bool,
 }
 
-impl Progress {
+impl ProgressFile {
     /// Notes `position`, and first mends a block that a power cut tore, so that the next cut
     /// cannot tear the only good one.
-    pub(super) fn open(device: Arc<dyn Device>, position: Position) -> io::Result<Self> {
+    pub(super) fn open(device: Arc<dyn Device>, position: JournalPosition) -> io::Result<Self> {
         // A killed predecessor's mend may be in memory only.
         device.sync()?;
         let file = device.read_all()?;
-        let second_is_whole = file.get(BLOCK_BYTES..).and_then(Position::decode).is_some();
-        let state = State { position, block: usize::from(second_is_whole), is_synced: false };
-        let progress = Self { device, state: Mutex::new(state) };
+        let second_is_whole = file.get(BLOCK_BYTES..).and_then(JournalPosition::decode).is_some();
+        let latest = LatestNote { position, block: usize::from(second_is_whole), is_synced: false };
+        let progress = Self { device, latest: Mutex::new(latest) };
         progress.note(position)?;
         progress.device.sync()?;
         Ok(progress)
     }
 
-    pub(super) fn position(&self) -> Position {
-        self.state.lock().position
+    pub(super) fn position(&self) -> JournalPosition {
+        self.latest.lock().position
     }
 
     /// Everything up to `position` must be durable.
-    pub(super) fn note(&self, position: Position) -> io::Result<()> {
-        let mut state = self.state.lock();
-        (state.position, state.is_synced) = (position, false);
-        self.write(&mut state)
+    pub(super) fn note(&self, position: JournalPosition) -> io::Result<()> {
+        let mut latest = self.latest.lock();
+        (latest.position, latest.is_synced) = (position, false);
+        self.write(&mut latest)
     }
 
     /// Makes the latest note durable, in both blocks.
     pub(super) fn sync(&self) -> io::Result<()> {
-        let mut state = self.state.lock();
-        self.write(&mut state)?;
-        state.is_synced = true;
-        drop(state);
+        let mut latest = self.latest.lock();
+        self.write(&mut latest)?;
+        latest.is_synced = true;
+        drop(latest);
         self.device.sync()
     }
 
     pub(super) fn sync_if_moved(&self) -> io::Result<()> {
-        if self.state.lock().is_synced { Ok(()) } else { self.sync() }
+        if self.latest.lock().is_synced { Ok(()) } else { self.sync() }
     }
 
     /// Checks that the file is still the one that gets the notes.
     pub(super) fn verify(&self) -> io::Result<()> {
         let expected = self.position();
-        let is_current = |file: &[u8]| Position::read(file).map(|found| found >= expected);
+        let is_current = |file: &[u8]| JournalPosition::read(file).map(|found| found >= expected);
         if is_current(&self.device.read_all()?).unwrap_or(false) {
             return Ok(());
         }
-        let _no_note_is_half_written = self.state.lock();
+        let _no_note_is_half_written = self.latest.lock();
         match is_current(&self.device.read_all()?)? {
             true => Ok(()),
             false => Err(damage(format!("its `{PROGRESS}` has gone back to an earlier state"))),
         }
     }
 
-    fn write(&self, state: &mut State) -> io::Result<()> {
-        state.block ^= 1;
-        self.device.write_at(state.position.encode().as_flattened(), state.block * BLOCK_BYTES)
+    fn write(&self, latest: &mut LatestNote) -> io::Result<()> {
+        latest.block ^= 1;
+        self.device.write_at(latest.position.encode().as_flattened(), latest.block * BLOCK_BYTES)
     }
 }

@@ -10,21 +10,21 @@ use parking_lot::RwLock;
 
 use super::backlog::{check_length, decode_seal, engine_went_back};
 use super::device::{JOURNALS, PROGRESS, journal_of};
-use super::directory::{Directory, RECORDS, engine_in};
+use super::directory::{DataDirectory, RECORDS, engine_in};
 use super::files::{is_exhaustion, must_exist, read_around_errors};
 use super::format1::{self, OnDamage};
-use super::journal::{Change, Filling, checksum, entry_at};
+use super::journal::{Filling, KeyChange, checksum, entry_at};
 use super::layer::Layer;
 use super::marker::Marker;
 use super::payloads::{MemoryPayloads, PayloadFiles, Payloads};
-use super::progress::Position;
+use super::progress::JournalPosition;
 use super::remains::Remains;
 use super::{Engine, MemoryStorage, SEAL, Storage, StorageError, fjall, scan_overlaid, sled};
 use crate::BlobId;
 
 /// The records, and a sentence on each loss.
 pub(super) fn records(
-    directory: &Directory,
+    directory: &DataDirectory,
 ) -> Result<(Arc<dyn Storage>, Vec<String>), StorageError> {
     let (marker, mut losses) = (directory.marker()?, Vec::new());
     let mut on_damage = |error: io::Error| {
@@ -56,7 +56,7 @@ fn read(directory: &Path, marker: Marker, on_damage: OnDamage) -> io::Result<Sal
         };
     let remains: Box<dyn Remains> = match engine_in(directory) {
         Some(Engine::Fjall) => {
-            let tables = fjall::Rescued::open(&records, on_damage)?;
+            let tables = fjall::RescuedTables::open(&records, on_damage)?;
             if is_format_1 {
                 tables.read_own_journals(&records, &mut changes, on_damage)?;
             }
@@ -68,8 +68,9 @@ fn read(directory: &Path, marker: Marker, on_damage: OnDamage) -> io::Result<Sal
     if is_format_1 {
         format1::read_journals(directory, &mut changes, on_damage)?;
     } else {
-        let progress = Position::read(&read_part(&directory.join(PROGRESS), on_damage)?);
-        let progress = progress.or_else(|error| on_damage(error).map(|()| Position::default()))?;
+        let progress = JournalPosition::read(&read_part(&directory.join(PROGRESS), on_damage)?);
+        let progress =
+            progress.or_else(|error| on_damage(error).map(|()| JournalPosition::default()))?;
         let seal = decode_seal(remains.get(SEAL)?).or_else(|error| on_damage(error).map(|()| 0))?;
         read_journals(&journals, seal, progress, &mut changes, on_damage)?;
     }
@@ -85,7 +86,7 @@ fn read_part(path: &Path, on_damage: OnDamage) -> io::Result<Bytes> {
 fn read_journals(
     journals: &[Bytes; 2],
     seal: u64,
-    progress: Position,
+    progress: JournalPosition,
     changes: &mut Layer,
     on_damage: OnDamage,
 ) -> io::Result<()> {
@@ -136,7 +137,7 @@ impl Storage for Salvaged {
         })
     }
 
-    fn commit(&self, changes: &[Change]) -> io::Result<()> {
+    fn commit(&self, changes: &[KeyChange]) -> io::Result<()> {
         self.changes.write().extend(changes.iter().map(|(key, value)| (&**key, value.as_deref())));
         Ok(())
     }
@@ -146,7 +147,7 @@ impl Storage for Salvaged {
     }
 }
 
-pub(super) fn payloads(directories: &[Directory]) -> impl Payloads + use<> {
+pub(super) fn payloads(directories: &[DataDirectory]) -> impl Payloads + use<> {
     let files = directories.iter().map(|directory| PayloadFiles::in_place(directory.path()));
     SalvagedPayloads { files: files.collect(), written: MemoryPayloads::default() }
 }

@@ -31,7 +31,7 @@ struct Known {
 }
 
 #[derive(Debug, PartialEq)]
-enum Line {
+enum LogLine {
     Began(String),
     Ended(String),
 }
@@ -45,8 +45,8 @@ impl TroubleLog {
     pub fn update(&mut self, now: Duration, troubles: Vec<Trouble>) {
         for line in self.news(now, troubles) {
             match line {
-                Line::Began(phrase) => tracing::warn!("{} {phrase}", self.subject),
-                Line::Ended(phrase) => tracing::info!("{} {phrase}", self.subject),
+                LogLine::Began(phrase) => tracing::warn!("{} {phrase}", self.subject),
+                LogLine::Ended(phrase) => tracing::info!("{} {phrase}", self.subject),
             }
         }
     }
@@ -59,14 +59,14 @@ impl TroubleLog {
         }
     }
 
-    fn news(&mut self, now: Duration, troubles: Vec<Trouble>) -> Vec<Line> {
+    fn news(&mut self, now: Duration, troubles: Vec<Trouble>) -> Vec<LogLine> {
         let mut lines = Vec::new();
         for trouble in troubles {
             let new = || Known { told: trouble.clone(), began_at: None, seen_at: now, returns: 0 };
             let known = self.known.entry((trouble.kind, trouble.peer.clone())).or_insert_with(new);
             let is_explained = known.told.detail.is_none() && trouble.detail.is_some();
             if known.began_at.is_none() || is_explained {
-                lines.push(Line::Began(trouble.to_string()));
+                lines.push(LogLine::Began(trouble.to_string()));
                 known.told = trouble;
             }
             known.began_at.get_or_insert(now);
@@ -77,7 +77,8 @@ impl TroubleLog {
             if let Some(began_at) = known.began_at.take_if(|_| now >= known.seen_at + quiet) {
                 known.returns += 1;
                 let ([_, phrase], lasted) = (known.told.phrases(), known.seen_at - began_at);
-                lines.push(Line::Ended(format!("{phrase}, after {:.1} s", lasted.as_secs_f32())));
+                lines
+                    .push(LogLine::Ended(format!("{phrase}, after {:.1} s", lasted.as_secs_f32())));
             }
         }
         self.known.retain(|_, known| now < known.seen_at + REMEMBERED);
@@ -89,7 +90,7 @@ impl TroubleLog {
 mod tests {
     use super::*;
 
-    fn lines(seconds: u64, at: impl Fn(u64) -> Option<Trouble>) -> Vec<Line> {
+    fn lines(seconds: u64, at: impl Fn(u64) -> Option<Trouble>) -> Vec<LogLine> {
         let mut log = TroubleLog::new("");
         let news = |second| log.news(Duration::from_secs(second), Vec::from_iter(at(second)));
         (0..seconds).flat_map(news).collect()
@@ -101,8 +102,9 @@ mod tests {
         let at = |second| {
             (second < 9).then(|| trouble.clone().with((second > 3).then(|| "a\nb".into())))
         };
-        let began = ["cannot reach b:1", "cannot reach b:1: a b"].map(|it| Line::Began(it.into()));
-        let ended = Line::Ended("reaches b:1 again, after 8.0 s".into());
+        let began =
+            ["cannot reach b:1", "cannot reach b:1: a b"].map(|it| LogLine::Began(it.into()));
+        let ended = LogLine::Ended("reaches b:1 again, after 8.0 s".into());
         assert_eq!(lines(20, at), Vec::from_iter(began.into_iter().chain([ended])));
     }
 

@@ -10,7 +10,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use bizur::Key;
-use bizur::internals::{Node, NodeConfig, Store};
+use bizur::internals::{Node, NodeConfig, NodeData};
 use bizurfs_tests::{Cluster, require_mounts, run, wait_until};
 
 /// Transactions across two buckets, which were under way when the sample's node was killed.
@@ -42,8 +42,8 @@ fn pair(number: usize) -> [Key; 2] {
     ["left", "right"].map(|side| Key::hashed(format!("pair {number:03} {side}")))
 }
 
-/// The kinds of record in a data directory: the store's own, and the filesystem's.
-fn kinds_of_record(store: &Store) -> [String; 2] {
+/// The kinds of record in a data directory: the node's own, and the filesystem's.
+fn kinds_of_record(node_data: &NodeData) -> [String; 2] {
     let mut kinds = [BTreeSet::new(), BTreeSet::new()];
     let mut note = |key: bytes::Bytes, _| {
         kinds[0].insert(char::from(key[0]));
@@ -52,13 +52,13 @@ fn kinds_of_record(store: &Store) -> [String; 2] {
         }
         true
     };
-    store.records.scan(&[], &[0x80], &mut note).unwrap();
+    node_data.records.scan(&[], &[0x80], &mut note).unwrap();
     kinds.map(String::from_iter)
 }
 
 fn assert_holds_everything(data: &Path) {
-    assert_eq!(kinds_of_record(&Store::open(data, None).unwrap()), KINDS);
-    let store = Store::open(data, None).unwrap();
+    assert_eq!(kinds_of_record(&NodeData::open(data, None).unwrap()), KINDS);
+    let node_data = NodeData::open(data, None).unwrap();
     let config = NodeConfig {
         peers: vec![],
         listens_for: Duration::ZERO,
@@ -67,7 +67,7 @@ fn assert_holds_everything(data: &Path) {
         shards: 256,
         seed: 0,
     };
-    let buckets = Node::open(config, store.records.clone(), Duration::ZERO).unwrap().inspect();
+    let buckets = Node::open(config, node_data.records.clone(), Duration::ZERO).unwrap().inspect();
     assert!(buckets.iter().any(|bucket| bucket.intents > 0), "no intent");
     assert!(buckets.iter().any(|bucket| bucket.decisions > 0), "no decision");
 }
@@ -89,7 +89,7 @@ async fn opens_whole(format: u32, engine: &str) {
     }
     let marker = std::fs::read_to_string(cluster.path("inspected/FORMAT")).unwrap();
     assert!(marker.contains(&format!("format {format}\nengine {engine}\n")), "{marker}");
-    let (salvaged, losses) = Store::open_for_salvage(&cluster.path("inspected")).unwrap();
+    let (salvaged, losses) = NodeData::open_for_salvage(&cluster.path("inspected")).unwrap();
     assert_eq!((kinds_of_record(&salvaged), losses), (KINDS.map(String::from), vec![]));
     drop(salvaged);
     assert_holds_everything(&cluster.path("inspected"));

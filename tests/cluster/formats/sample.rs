@@ -2,7 +2,7 @@
 
 use std::process::Command;
 
-use bizur::internals::Store;
+use bizur::internals::NodeData;
 use bizur::{Bucket, Key, Transaction};
 use bizurfs_tests::{Cluster, run, wait_until};
 use tokio::task::JoinSet;
@@ -38,7 +38,7 @@ pub(super) async fn write(format: u32, engine: &str) {
 
     kill_amid_transactions(&cluster).await;
     let data = cluster.data(0);
-    add_unfinished_copy(&Store::open(&data, None).unwrap());
+    add_unfinished_copy(&NodeData::open(&data, None).unwrap());
     let mut pack = Command::new("tar");
     pack.args(["--sparse", "--owner=0", "--group=0", "-czf"]).arg(archive(format, engine));
     run(pack.arg("-C").arg(&data).arg(".")).success();
@@ -60,8 +60,8 @@ async fn kill_amid_transactions(cluster: &Cluster) {
     cluster.node(0).kill();
 }
 
-/// Opening the store has checkpointed everything else, so this commit alone stays in a journal.
-fn add_unfinished_copy(store: &Store) {
+/// Opening the data has checkpointed everything else, so this commit alone stays in a journal.
+fn add_unfinished_copy(node_data: &NodeData) {
     let generation = b"\0\x07\0\0\x07\xff\xff\xff\x00";
     let mut changes = vec![
         ([b"g", &generation[..]].concat().into(), Some(bytes::Bytes::new())),
@@ -73,6 +73,6 @@ fn add_unfinished_copy(store: &Store) {
         }
         true
     };
-    store.records.scan(b"r", b"s", &mut refresh).unwrap();
-    store.records.commit(&changes).unwrap();
+    node_data.records.scan(b"r", b"s", &mut refresh).unwrap();
+    node_data.records.commit(&changes).unwrap();
 }

@@ -12,7 +12,7 @@ use crate::wire::{Read, Rows, Source, Target};
 const KEY_OVERHEAD: usize = 224;
 
 #[derive(Default)]
-pub struct Contents {
+pub struct CachedRecords {
     /// `None` is a key known to be absent outside any complete range.
     keys: BTreeMap<Bytes, Option<Record>>,
     /// Disjoint, from start to end.
@@ -22,9 +22,9 @@ pub struct Contents {
     pub bytes: usize,
 }
 
-/// The contents, less the keys that the client is writing.
+/// The records, less the keys that the client is writing.
 pub struct Settled<'a> {
-    pub contents: &'a Contents,
+    pub records: &'a CachedRecords,
     pub writing: &'a BTreeMap<Bytes, usize>,
 }
 
@@ -32,7 +32,7 @@ fn cost(key: &[u8], record: &Option<Record>) -> usize {
     KEY_OVERHEAD + key.len() + record.as_ref().map_or(0, |record| record.value.len())
 }
 
-impl Contents {
+impl CachedRecords {
     /// The end of the complete range that holds `key`.
     pub fn complete_until(&self, key: &[u8]) -> Option<&Bytes> {
         let (_, end) = self.complete.range::<[u8], _>((Unbounded, Included(key))).next_back()?;
@@ -97,18 +97,18 @@ impl Contents {
 
 impl Source for Settled<'_> {
     fn get(&self, key: &[u8]) -> Option<Option<Record>> {
-        if self.writing.contains_key(key) || self.contents.doubtful.contains(key) {
+        if self.writing.contains_key(key) || self.records.doubtful.contains(key) {
             return None;
         }
-        self.contents
+        self.records
             .keys
             .get(key)
             .cloned()
-            .or_else(|| self.contents.complete_until(key).map(|_| None))
+            .or_else(|| self.records.complete_until(key).map(|_| None))
     }
 
     fn scan(&self, from: &[u8], to: &[u8], visit: &mut dyn FnMut(Bytes, Record) -> bool) {
-        let mut known = self.contents.keys.range::<[u8], _>((Included(from), Excluded(to)));
+        let mut known = self.records.keys.range::<[u8], _>((Included(from), Excluded(to)));
         known.all(|(key, record)| {
             record.as_ref().is_none_or(|record| visit(key.clone(), record.clone()))
         });
@@ -116,8 +116,8 @@ impl Source for Settled<'_> {
 
     fn is_certain(&self, from: &[u8], to: &[u8]) -> bool {
         let range = (Included(from), Excluded(to));
-        self.contents.complete_until(from).is_some_and(|end| to <= end)
+        self.records.complete_until(from).is_some_and(|end| to <= end)
             && self.writing.range::<[u8], _>(range).next().is_none()
-            && self.contents.doubtful.range::<[u8], _>(range).next().is_none()
+            && self.records.doubtful.range::<[u8], _>(range).next().is_none()
     }
 }

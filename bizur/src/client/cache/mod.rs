@@ -8,7 +8,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use rustc_hash::FxHashMap;
 
-use self::bucket::{Contents, Settled};
+use self::bucket::{CachedRecords, Settled};
 use crate::ids::{Ballot, BucketId, ShardId};
 use crate::wire::{Applied, Edit, LEASE_TERM, Patch, Read, Recall, Rows, Session};
 use crate::{Bucket, ClientStats, Record};
@@ -23,12 +23,12 @@ const PREFETCH_SHARE: usize = 8;
 /// For this long after an eviction only first pages are prefetched. More would push out others.
 const CROWDED: Duration = Duration::from_secs(10);
 
-pub struct Cache {
+pub struct ReadCache {
     limit_bytes: usize,
     bytes: usize,
     crowded_until: Duration,
     shards: BTreeMap<ShardId, ShardLease>,
-    /// An entry outlives its contents, as reads in flight are judged by it. There are 65,536 at most.
+    /// Each outlives its records, as reads in flight are judged by it. There are 65,536 at most.
     buckets: FxHashMap<BucketId, CachedBucket>,
     pub stats: ClientStats,
 }
@@ -47,8 +47,8 @@ struct ShardLease {
 #[derive(Default)]
 struct CachedBucket {
     /// `Some` only if granted in the shard's current session.
-    contents: Option<Box<Contents>>,
-    /// How often `contents` have begun anew.
+    records: Option<Box<CachedRecords>>,
+    /// How often `records` have begun anew.
     tenure: u64,
     /// Changing it voids every grant still in flight.
     generation: u64,
@@ -75,7 +75,7 @@ pub enum WriteEnd<'a> {
     Unknown,
 }
 
-impl Cache {
+impl ReadCache {
     pub fn new(limit_bytes: usize) -> Self {
         Self {
             limit_bytes,
@@ -96,14 +96,14 @@ impl Cache {
     ) -> Option<(Rows, Duration)> {
         let lease = self.shards.get_mut(&bucket.shard).filter(|lease| now < lease.expires_at)?;
         let cached = self.buckets.get_mut(&bucket)?;
-        let rows = read
-            .answer(&Settled { contents: cached.contents.as_ref()?, writing: &cached.writing })?;
+        let rows =
+            read.answer(&Settled { records: cached.records.as_ref()?, writing: &cached.writing })?;
         (lease.used_at, cached.used_at) = (now, now);
         Some((rows, lease.expires_at - now))
     }
 
     pub fn fresh_for(&self, now: Duration, bucket: BucketId) -> Duration {
-        let held = self.buckets.get(&bucket).is_some_and(|cached| cached.contents.is_some());
+        let held = self.buckets.get(&bucket).is_some_and(|cached| cached.records.is_some());
         let lease = self.shards.get(&bucket.shard).filter(|_| held);
         lease.map_or(Duration::ZERO, |lease| lease.expires_at.saturating_sub(now))
     }
@@ -120,12 +120,12 @@ impl Cache {
             return None;
         }
         let leased = self.shards.get(&bucket.shard).is_some_and(|lease| now < lease.expires_at);
-        let Some(contents) = cached.and_then(|cached| cached.contents.as_ref()).filter(|_| leased)
+        let Some(records) = cached.and_then(|cached| cached.records.as_ref()).filter(|_| leased)
         else {
             return Some(first);
         };
-        let next = contents.complete_until(&first);
-        let has_room = contents.bytes < self.limit_bytes / PREFETCH_SHARE
+        let next = records.complete_until(&first);
+        let has_room = records.bytes < self.limit_bytes / PREFETCH_SHARE
             && (next.is_none() || now >= self.crowded_until);
         has_room.then(|| next.unwrap_or(&first).clone())
     }
@@ -196,25 +196,25 @@ impl Cache {
             return;
         }
         (cached.as_of, cached.used_at, cached.declined_until) = (as_of, sent_at, Duration::ZERO);
-        if cached.contents.is_none() {
-            cached.contents = Some(Box::default());
+        if cached.records.is_none() {
+            cached.records = Some(Box::default());
             cached.tenure += 1;
             if !lease.buckets.contains(&bucket) {
                 lease.buckets.push(bucket);
             }
         }
-        self.change(bucket, |contents| contents.learn(read, rows));
+        self.change(bucket, |records| records.learn(read, rows));
     }
 
-    fn change(&mut self, bucket: BucketId, change: impl FnOnce(&mut Contents)) {
-        let Some(contents) =
-            self.buckets.get_mut(&bucket).and_then(|cached| cached.contents.as_mut())
+    fn change(&mut self, bucket: BucketId, change: impl FnOnce(&mut CachedRecords)) {
+        let Some(records) =
+            self.buckets.get_mut(&bucket).and_then(|cached| cached.records.as_mut())
         else {
             return;
         };
-        self.bytes -= contents.bytes;
-        change(contents);
-        self.bytes += contents.bytes;
+        self.bytes -= records.bytes;
+        change(records);
+        self.bytes += records.bytes;
         if self.bytes > self.limit_bytes {
             self.evict();
         }
@@ -222,7 +222,7 @@ impl Cache {
 
     /// The leader still counts us as a holder, so recalls keep coming for what is kept elsewhere.
     fn evict(&mut self) {
-        let held = self.buckets.iter().filter(|(_, cached)| cached.contents.is_some());
+        let held = self.buckets.iter().filter(|(_, cached)| cached.records.is_some());
         let mut by_age: Vec<_> = held.map(|(bucket, cached)| (cached.used_at, *bucket)).collect();
         by_age.sort_unstable();
         if let Some((last_used_at, _)) = by_age.last() {
@@ -238,7 +238,7 @@ impl Cache {
 
     fn drop_contents(&mut self, bucket: BucketId) -> &mut CachedBucket {
         let cached = self.buckets.entry(bucket).or_default();
-        self.bytes -= cached.contents.take().map_or(0, |contents| contents.bytes);
+        self.bytes -= cached.records.take().map_or(0, |records| records.bytes);
         cached
     }
 
@@ -277,11 +277,11 @@ impl Cache {
         let overtaken = version.0 <= cached.as_of;
         cached.as_of = cached.as_of.max(version.0);
         let mut sums = sums.iter().map(|sum| Bytes::copy_from_slice(&sum.to_be_bytes()));
-        self.change(bucket, |contents| {
+        self.change(bucket, |records| {
             for (key, edit) in edits {
                 let value = match edit {
                     _ if overtaken => {
-                        contents.doubt(key.clone());
+                        records.doubt(key.clone());
                         continue;
                     }
                     // A copy, as the caller's bytes may be a slice of something much larger.
@@ -291,7 +291,7 @@ impl Cache {
                     Edit::Add(_) => sums.next(),
                     Edit::Delete => None,
                 };
-                contents.set(key.clone(), value.map(|value| Record { version: *version, value }));
+                records.set(key.clone(), value.map(|value| Record { version: *version, value }));
             }
         });
     }
@@ -328,7 +328,7 @@ impl Cache {
         self.shards.iter_mut().filter_map(due).collect()
     }
 
-    /// The leader renews only a session that it never let lapse, so the contents still hold.
+    /// The leader renews only a session that it never let lapse, so the records still hold.
     pub fn renewed(&mut self, shard: ShardId, session: Session, sent_at: Duration) {
         if let Some(lease) =
             self.shards.get_mut(&shard).filter(|lease| lease.session == Some(session))
@@ -355,9 +355,9 @@ mod tests {
 
     #[test]
     fn a_crowded_cache_prefetches_only_first_pages() {
-        let mut cache = Cache::new(10_000);
+        let mut cache = ReadCache::new(10_000);
         let bucket = |index| BucketId { shard: 0, slot: Slot::Records(index) };
-        let read_first_page = |cache: &mut Cache, now, index| {
+        let read_first_page = |cache: &mut ReadCache, now, index| {
             let read = Read::range("a".into(), "z".into(), 1, Link::default());
             let record = Some(Record { version: crate::Version(1), value: Bytes::new() });
             let row = Row { key: "a".into(), record, linked: Vec::new() };

@@ -37,7 +37,7 @@ pub(super) struct Cleaner {
 
 #[derive(Default)]
 struct Pass {
-    usage: FxHashMap<TableId, Usage>,
+    usage: FxHashMap<TableId, TableUsage>,
     surveyed_for: Duration,
     /// A compaction that finds no room fills the disk first. So the next waits until this is free.
     compaction_needs_bytes: u64,
@@ -45,7 +45,7 @@ struct Pass {
 
 /// Bytes of keys and values.
 #[derive(Clone, Copy, Default)]
-struct Usage {
+struct TableUsage {
     live: u64,
     dead: u64,
     tombstones: u64,
@@ -121,9 +121,9 @@ impl Pass {
         compactor.if_room(|_| rewrite(tree, &compactor, &range))
     }
 
-    fn sum<'a>(&self, tables: impl Iterator<Item = &'a Table>) -> Usage {
+    fn sum<'a>(&self, tables: impl Iterator<Item = &'a Table>) -> TableUsage {
         let usages = tables.filter_map(|table| self.usage.get(&table.id()));
-        usages.fold(Usage::default(), |sum, usage| Usage {
+        usages.fold(TableUsage::default(), |sum, usage| TableUsage {
             live: sum.live + usage.live,
             dead: sum.dead + usage.dead,
             tombstones: sum.tombstones + usage.tombstones,
@@ -140,8 +140,8 @@ fn is_live(tree: &Tree, item: &InternalValue) -> io::Result<bool> {
     Ok(latest.is_some_and(|latest| latest.key.seqno == item.key.seqno))
 }
 
-fn survey(tree: &Tree, table: &Table) -> io::Result<Usage> {
-    let (mut usage, mut unsampled) = (Usage::default(), 0);
+fn survey(tree: &Tree, table: &Table) -> io::Result<TableUsage> {
+    let (mut usage, mut unsampled) = (TableUsage::default(), 0);
     for item in table.scan().map_err(to_io)? {
         let item = item.map_err(to_io)?;
         let bytes = (item.key.user_key.len() + item.value.len()) as u64;

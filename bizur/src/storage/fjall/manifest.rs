@@ -15,7 +15,7 @@ use xxhash_rust::xxh3::{Xxh3Default, xxh3_128};
 
 use super::to_io;
 use crate::storage::files::{damage, open_uncached, read_uncached, unless_missing};
-use crate::storage::{Pace, SEAL};
+use crate::storage::{OnRead, SEAL};
 
 pub(super) const TABLES: &str = "tables";
 /// A start reads this much of the newest tables. Reads and the scrub check the others.
@@ -27,10 +27,10 @@ const TRAILER_BYTES: usize = 32;
 pub(super) struct Manifest {
     pub(super) version: u64,
     /// The newest first.
-    tables: Vec<Listed>,
+    tables: Vec<ListedTable>,
 }
 
-pub(super) struct Listed {
+pub(super) struct ListedTable {
     pub(super) id: TableId,
     pub(super) path: PathBuf,
     checksum: u128,
@@ -51,7 +51,7 @@ impl Manifest {
         Ok(Self { version, tables: tables.ok_or_else(garbled)? })
     }
 
-    pub(super) fn tables(&self) -> impl Iterator<Item = &Listed> {
+    pub(super) fn tables(&self) -> impl Iterator<Item = &ListedTable> {
         self.tables.iter()
     }
 
@@ -88,7 +88,7 @@ impl Manifest {
     }
 }
 
-fn parse(file: &[u8], tree: &Path) -> Option<Vec<Listed>> {
+fn parse(file: &[u8], tree: &Path) -> Option<Vec<ListedTable>> {
     let archive = sfa::Reader::from_reader(&mut Cursor::new(file)).ok()?;
     let mut rest = file.get(archive.toc().section(b"tables")?.pos() as usize..)?;
     let mut tables = Vec::new();
@@ -97,21 +97,25 @@ fn parse(file: &[u8], tree: &Path) -> Option<Vec<Listed>> {
             for _table in 0..rest.try_get_u32_le().ok()? {
                 let (id, _kind) = (rest.try_get_u64_le().ok()?, rest.try_get_u8().ok()?);
                 let (checksum, _seqno) = (rest.try_get_u128_le().ok()?, rest.try_get_u64().ok()?);
-                tables.push(Listed { id, path: tree.join(TABLES).join(id.to_string()), checksum });
+                tables.push(ListedTable {
+                    id,
+                    path: tree.join(TABLES).join(id.to_string()),
+                    checksum,
+                });
             }
         }
     }
     Some(tables)
 }
 
-impl Listed {
-    /// Returns false if `pace` stopped it.
-    pub(super) fn check_whole(&self, pace: Pace) -> io::Result<bool> {
+impl ListedTable {
+    /// Returns false if `on_read` stopped it.
+    pub(super) fn check_whole(&self, on_read: OnRead) -> io::Result<bool> {
         let (mut file, mut hasher) = (open_table(&self.path)?, Xxh3Default::new());
         let mut buffer = vec![0; READ_BYTES];
         while let bytes @ 1.. = file.read(&mut buffer)? {
             hasher.update(&buffer[..bytes]);
-            if !pace(bytes as u64) {
+            if !on_read(bytes as u64) {
                 return Ok(false);
             }
         }

@@ -23,11 +23,11 @@ use parking_lot::Mutex;
 
 use self::cleaner::Cleaner;
 use self::manifest::Manifest;
-pub(super) use self::rescue::Rescued;
+pub(super) use self::rescue::RescuedTables;
 use self::tree::Tree;
 use super::files::{create_durably, damage, engine_error, numbered_names, unless_missing};
 use super::layer::Layer;
-use super::{Pace, Storage};
+use super::{OnRead, Storage};
 
 /// With this many uncompacted commits, the next one compacts first.
 const STALLING_RUNS: usize = 16;
@@ -156,10 +156,10 @@ impl Storage for FjallStorage {
         self.cleaner.lock().work(&self.tree, &self.deletes, free_bytes)
     }
 
-    fn verify(&self, pace: Pace) -> io::Result<()> {
+    fn verify(&self, on_read: OnRead) -> io::Result<()> {
         let manifest = self.tree.read_manifest()?;
         for table in manifest.tables() {
-            match table.check_whole(pace) {
+            match table.check_whole(on_read) {
                 Ok(true) => {}
                 Ok(false) => break,
                 Err(error) if self.tree.has_table(table.id) => return Err(error),

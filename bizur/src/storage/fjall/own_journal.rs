@@ -36,7 +36,7 @@ pub(super) fn read(
         let file = read_around_errors(&records.join(&name))?;
         let (mut rest, mut skipped_bytes) = (&file[..], 0);
         while let Some(start) = rest.iter().position(|byte| *byte == START) {
-            let Some((batch, after)) = Batch::parse(&rest[start..]) else {
+            let Some((batch, after)) = FjallBatch::parse(&rest[start..]) else {
                 skipped_bytes += start + 1;
                 rest = &rest[start + 1..];
                 continue;
@@ -59,12 +59,12 @@ pub(super) fn read(
 const FILLER_BYTES: usize = 13 + 21 + FILLER.len() + 13;
 const TWO_FILLERS_BYTES: usize = 2 * FILLER_BYTES;
 
-struct Batch<'a> {
+struct FjallBatch<'a> {
     seqno: SeqNo,
-    items: Vec<Item<'a>>,
+    items: Vec<FjallItem<'a>>,
 }
 
-struct Item<'a> {
+struct FjallItem<'a> {
     key: &'a [u8],
     is_delete: bool,
     stored: &'a [u8],
@@ -72,13 +72,13 @@ struct Item<'a> {
     value_bytes: Option<usize>,
 }
 
-impl<'a> Batch<'a> {
+impl<'a> FjallBatch<'a> {
     /// The batch that `bytes` start with, if it is whole, and what follows it.
     fn parse(bytes: &'a [u8]) -> Option<(Self, &'a [u8])> {
         let mut rest = bytes.strip_prefix(&[START])?;
         let (count, seqno) = (rest.try_get_u32_le().ok()?, rest.try_get_u64_le().ok()?);
         let body = rest;
-        let items = (0..count).map(|_| Item::parse(&mut rest)).collect::<Option<_>>()?;
+        let items = (0..count).map(|_| FjallItem::parse(&mut rest)).collect::<Option<_>>()?;
         let body = &body[..body.len() - rest.len()];
         rest = rest.strip_prefix(&[END])?;
         (rest.try_get_u64_le().ok()? == xxh3_64(body)).then_some(())?;
@@ -86,7 +86,7 @@ impl<'a> Batch<'a> {
     }
 }
 
-impl<'a> Item<'a> {
+impl<'a> FjallItem<'a> {
     fn parse(rest: &mut &'a [u8]) -> Option<Self> {
         let mut header = rest.split_off(..21)?.strip_prefix(&[ITEM])?;
         let (is_delete, is_compressed) = (header.get_u8() != 0, header.get_u8() != 0);

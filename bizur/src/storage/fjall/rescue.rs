@@ -26,13 +26,13 @@ const CACHE_BYTES: u64 = 64 << 20;
 
 /// Of all that these hold for a key, the highest sequence number counts.
 #[derive(Default)]
-pub(crate) struct Rescued {
+pub(crate) struct RescuedTables {
     whole: Vec<Table>,
     /// From the whole blocks of damaged tables.
     scraps: BTreeMap<Slice, InternalValue>,
 }
 
-impl Rescued {
+impl RescuedTables {
     pub(crate) fn open(records: &Path, on_damage: OnDamage) -> io::Result<Self> {
         let (tree, opener) = (tree_path(records), Opener::new(CACHE_BYTES));
         let mut rescued = Self::default();
@@ -132,7 +132,7 @@ fn whole_block(bytes: &[u8]) -> Option<(Block, &[u8])> {
     Some((Block::from_reader(&mut &*bytes, compression).ok()?, rest))
 }
 
-impl Remains for Rescued {
+impl Remains for RescuedTables {
     fn scan(
         &self,
         from: &[u8],

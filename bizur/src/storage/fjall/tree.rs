@@ -91,8 +91,8 @@ impl Tree {
         Ok(manifest)
     }
 
-    pub(super) fn writer(&self) -> Writer<'_> {
-        Writer { tree: self, _alone: self.writing.lock() }
+    pub(super) fn writer(&self) -> TreeWriter<'_> {
+        TreeWriter { tree: self, _alone: self.writing.lock() }
     }
 
     pub(super) fn compactor(&self) -> Compactor<'_> {
@@ -116,12 +116,12 @@ fn in_some_working_directory<T: Send>(job: impl FnOnce() -> T + Send) -> io::Res
 }
 
 /// While this lives, nobody else changes a record.
-pub(super) struct Writer<'a> {
+pub(super) struct TreeWriter<'a> {
     tree: &'a Tree,
     _alone: MutexGuard<'a, ()>,
 }
 
-impl Writer<'_> {
+impl TreeWriter<'_> {
     /// Stores ordered changes, atomically and durably.
     pub(super) fn add(
         &self,

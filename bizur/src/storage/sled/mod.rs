@@ -18,16 +18,16 @@ use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
 use self::copy::Trial;
 pub(super) use self::rescue::rescue;
-use self::shrink::Usage;
+use self::shrink::DatabaseUsage;
 use super::files::{damage, engine_error};
-use super::{Pace, SEAL, Storage};
+use super::{OnRead, SEAL, Storage};
 use crate::reserve::reserve_bytes;
 
 /// sled counts pages as stored; in memory they take several times as much.
 const CACHE_BYTES: u64 = 48 << 20;
 /// The key of the sum of all other records' hashes.
 const SUM: &[u8] = &[0xff; 15];
-const PACE_BYTES: u64 = 1 << 20;
+const REPORT_BYTES: u64 = 1 << 20;
 /// What sled may write as it opens.
 const RECOVERY_BYTES: u64 = 16 << 20;
 const CLOSING: Duration = Duration::from_secs(10);
@@ -36,7 +36,7 @@ const FILES: [&str; 2] = ["conf", "db"];
 pub(super) struct SledStorage {
     /// `None` if it could not be opened again after shrinking.
     database: RwLock<Option<sled::Db>>,
-    usage: Mutex<Usage>,
+    usage: Mutex<DatabaseUsage>,
     path: PathBuf,
     /// Locked for a whole commit: concurrent flushes can deadlock sled.
     directory: Mutex<File>,
@@ -64,15 +64,15 @@ impl SledStorage {
         records: &Path,
         admit: impl FnOnce(Option<Bytes>) -> io::Result<T>,
     ) -> io::Result<(Self, T)> {
-        Self::open_after(records, |database, pace| {
-            check(database, pace)?;
+        Self::open_after(records, |database, on_read| {
+            check(database, on_read)?;
             admit(get(database, SEAL)?)
         })
     }
 
     fn open_after<T>(
         records: &Path,
-        inspect: impl FnOnce(&sled::Db, Pace) -> io::Result<T>,
+        inspect: impl FnOnce(&sled::Db, OnRead) -> io::Result<T>,
     ) -> io::Result<(Self, T)> {
         if let Some(name) = FILES.iter().find(|name| !records.join(name).exists()) {
             return Err(damage(format!("the file `{name}` in `records` is gone")));
@@ -103,7 +103,7 @@ impl SledStorage {
     fn around(database: sled::Db, path: &Path, live_bytes: u64) -> io::Result<Self> {
         Ok(Self {
             database: RwLock::new(Some(database)),
-            usage: Mutex::new(Usage::of(path, live_bytes)?),
+            usage: Mutex::new(DatabaseUsage::of(path, live_bytes)?),
             path: path.into(),
             directory: Mutex::new(File::open(path)?),
             copying: Mutex::default(),
@@ -153,8 +153,8 @@ fn stored_sum(database: &sled::Db) -> io::Result<u64> {
     bytes.map(u64::from_be_bytes).ok_or_else(|| damage("its `records` have lost their checksum"))
 }
 
-/// `None` if `pace` stopped it.
-fn sum_of(database: &sled::Db, pace: Pace) -> io::Result<Option<u64>> {
+/// `None` if `on_read` stopped it.
+fn sum_of(database: &sled::Db, on_read: OnRead) -> io::Result<Option<u64>> {
     let (mut sum, mut unreported) = (0u64, 0);
     for entry in database.iter() {
         let (key, value) = entry.map_err(to_io)?;
@@ -162,17 +162,17 @@ fn sum_of(database: &sled::Db, pace: Pace) -> io::Result<Option<u64>> {
             sum = sum.wrapping_add(hash(&key, &value));
         }
         unreported += (key.len() + value.len()) as u64;
-        if unreported >= PACE_BYTES && !pace(std::mem::take(&mut unreported)) {
+        if unreported >= REPORT_BYTES && !on_read(std::mem::take(&mut unreported)) {
             return Ok(None);
         }
     }
-    Ok(pace(unreported).then_some(sum))
+    Ok(on_read(unreported).then_some(sum))
 }
 
 /// No commit may run beside this.
-fn check(database: &sled::Db, pace: Pace) -> io::Result<()> {
+fn check(database: &sled::Db, on_read: OnRead) -> io::Result<()> {
     let expected = stored_sum(database)?;
-    match sum_of(database, pace)? {
+    match sum_of(database, on_read)? {
         Some(sum) if sum != expected => Err(damage("its `records` fail their checksum")),
         _ => Ok(()),
     }
@@ -228,7 +228,7 @@ impl Storage for SledStorage {
         self.shrink_if_worthwhile(free_bytes)
     }
 
-    fn verify(&self, pace: Pace) -> io::Result<()> {
+    fn verify(&self, on_read: OnRead) -> io::Result<()> {
         let (_alone, no_commit) = (self.copying.lock(), self.directory.lock());
         let database = self.database()?;
         let Some(trial) = Trial::beside(&self.path, reserve_bytes)? else {
@@ -241,7 +241,7 @@ impl Storage for SledStorage {
             if (stored_sum(copy)?, get(copy, SEAL)?) != expected {
                 return Err(damage("its `records` have lost their latest commits"));
             }
-            check(copy, pace)
+            check(copy, on_read)
         })
     }
 }

@@ -15,7 +15,7 @@ use crate::storage::files::damage;
 use crate::storage::format1::OnDamage;
 use crate::storage::remains::Remains;
 
-struct Rescued {
+struct RescuedDatabase {
     database: sled::Db,
     _scratch: TempDir,
 }
@@ -35,14 +35,14 @@ pub(crate) fn rescue(
                 continue;
             }
         };
-        let verdict = unless_sled_panics(|| match has_sum {
+        let checked = unless_sled_panics(|| match has_sum {
             true => check(&database, &mut |_| true),
             false => sum_of(&database, &mut |_| true).map(drop),
         });
-        if let Err(error) = verdict {
+        if let Err(error) = checked {
             on_damage(damage(format!("{error}; some records may be missing or out of date")))?;
         }
-        return Ok(Box::new(Rescued { database, _scratch: scratch }));
+        return Ok(Box::new(RescuedDatabase { database, _scratch: scratch }));
     }
     on_damage(damage("only the records in its journals are left"))?;
     Ok(Box::new(MemoryStorage::default()))
@@ -78,7 +78,7 @@ fn copy_around_errors(source: &mut File, target: &mut File, bytes: u64) -> io::R
     Ok(())
 }
 
-impl Remains for Rescued {
+impl Remains for RescuedDatabase {
     /// Only a page knows where the next begins, so past a damaged one this reads from the far end.
     fn scan(
         &self,

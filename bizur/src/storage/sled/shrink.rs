@@ -16,13 +16,13 @@ const OVERHEAD: u64 = 3;
 const QUICK_BYTES: u64 = 64 << 20;
 
 /// In bytes of keys and values.
-pub(super) struct Usage {
+pub(super) struct DatabaseUsage {
     live: u64,
     /// The most that these files have held.
     peak: u64,
 }
 
-impl Usage {
+impl DatabaseUsage {
     pub(super) fn of(records: &Path, live: u64) -> io::Result<Self> {
         Ok(Self { live, peak: live.max(bytes_in(records)? / OVERHEAD) })
     }

@@ -7,7 +7,7 @@ use bytes::Bytes;
 use super::{Model, everything, scan, scratch};
 use crate::storage::fjall::FjallStorage;
 use crate::storage::sled::SledStorage;
-use crate::storage::{Engine, Storage, Store};
+use crate::storage::{Engine, NodeData, Storage};
 
 /// Few enough keys to collide, with prefixes of each other and both extreme bytes.
 fn random_key(random: &mut fastrand::Rng) -> Bytes {
@@ -66,15 +66,15 @@ fn keeps_the_contract(storage: &dyn Storage) -> Model {
 /// Writes enough to fill each journal, so scans meet checkpoints under way and done.
 fn keeps_the_contract_behind_journals(engine: Engine) {
     let root = scratch();
-    let model = keeps_the_contract(&*Store::open(root.path(), Some(engine)).unwrap().records);
+    let model = keeps_the_contract(&*NodeData::open(root.path(), Some(engine)).unwrap().records);
     for _restart in 0..2 {
-        assert!(everything(&*Store::open(root.path(), None).unwrap().records) == model);
+        assert!(everything(&*NodeData::open(root.path(), None).unwrap().records) == model);
     }
 }
 
 #[test]
 fn memory() {
-    keeps_the_contract(&*Store::in_memory().records);
+    keeps_the_contract(&*NodeData::in_memory().records);
 }
 
 #[test]

@@ -15,11 +15,11 @@ struct Sample {
     model: Model,
 }
 
-fn commit_some(store: &Store, model: &mut Model, random: &mut fastrand::Rng) {
+fn commit_some(data: &NodeData, model: &mut Model, random: &mut fastrand::Rng) {
     for _ in 0..40 {
         // sled keeps pages of that size in files of their own.
         let changes = random_changes(random, 600, 40_000);
-        store.records.commit(&changes).unwrap();
+        data.records.commit(&changes).unwrap();
         apply(model, &changes);
     }
 }
@@ -30,12 +30,12 @@ impl Sample {
         let (root, mut random) = (scratch(), fastrand::Rng::with_seed(1));
         let (mut model, mut older) = (Model::new(), Vec::new());
         for _ in 0..6 {
-            let store = Store::open(root.path(), Some(engine)).unwrap();
-            commit_some(&store, &mut model, &mut random);
+            let data = NodeData::open(root.path(), Some(engine)).unwrap();
+            commit_some(&data, &mut model, &mut random);
             let read = |name: &str| (name.into(), fs::read(root.path().join(name)).ok());
             older.push(["journal-a", "journal-b", "progress"].map(read).into());
-            commit_some(&store, &mut model, &mut random);
-            drop(store);
+            commit_some(&data, &mut model, &mut random);
+            drop(data);
             older.push(read_files(root.path()));
         }
         Self { files: older.pop().unwrap(), older, model }
@@ -90,8 +90,8 @@ fn each_blow_leaves_whole_data_or_a_refusal(engine: Engine) {
         let root = write_files(&files);
         let (salvaged, losses) = salvage(root.path());
         assert!(salvaged == sample.model || !losses.is_empty(), "a salvage hid the {blow}");
-        if let Ok(store) = Store::open(root.path(), None) {
-            assert!(everything(&*store.records) == sample.model, "{blow} went unnoticed");
+        if let Ok(data) = NodeData::open(root.path(), None) {
+            assert!(everything(&*data.records) == sample.model, "{blow} went unnoticed");
             continue;
         }
         assert!(read_files(root.path()) == files, "the refusal of {blow} changed something");
@@ -117,9 +117,9 @@ fn damage_under_a_running_node_is_found(engine: Engine) {
     let mut found = 0;
     for round in 0..if full_size() { 1000 } else { 60 } {
         let (root, mut model) = (write_files(&sample.files), sample.model.clone());
-        let store = Store::open(root.path(), None).unwrap();
-        commit_some(&store, &mut model, &mut random);
-        store.verify(&mut |_| true).unwrap();
+        let data = NodeData::open(root.path(), None).unwrap();
+        commit_some(&data, &mut model, &mut random);
+        data.verify(&mut |_| true).unwrap();
 
         let files = read_files(root.path()).into_iter();
         let files = files.filter_map(|(name, contents)| Some((name, contents?)));
@@ -131,20 +131,20 @@ fn damage_under_a_running_node_is_found(engine: Engine) {
         fs::write(root.path().join(name), contents).unwrap();
 
         let is_damage = |error: &io::Error| error.kind() == ErrorKind::InvalidData;
-        let read = try_everything(&*store.records);
+        let read = try_everything(&*data.records);
         assert!(read.as_ref().map_or_else(is_damage, |read| *read == model), "{:?}", read.err());
         for (key, value) in &model {
-            let read = store.records.get(key);
+            let read = data.records.get(key);
             assert!(read.as_ref().map_or_else(is_damage, |read| read.as_ref() == Some(value)));
         }
-        match store.verify(&mut |_| true) {
+        match data.verify(&mut |_| true) {
             Err(error) => {
-                assert!(matches!(store.failure(&error), StorageError::Damaged { .. }), "{error}");
+                assert!(matches!(data.failure(&error), StorageError::Damaged { .. }), "{error}");
                 found += 1;
             }
             Ok(()) => {
-                drop(store);
-                assert!(everything(&*Store::open(root.path(), None).unwrap().records) == model);
+                drop(data);
+                assert!(everything(&*NodeData::open(root.path(), None).unwrap().records) == model);
             }
         }
     }

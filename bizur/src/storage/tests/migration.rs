@@ -9,7 +9,7 @@ use crate::storage::format1::checksum;
 
 const OWN_JOURNAL: &str = "records/0.jnl";
 
-fn journal(number: u64, commits: &[Vec<Change>]) -> Vec<u8> {
+fn journal(number: u64, commits: &[Vec<KeyChange>]) -> Vec<u8> {
     let mut file = Vec::new();
     for commit in commits {
         let mut changes = Vec::new();
@@ -68,7 +68,7 @@ fn file<'a>(files: &'a mut Files, name: &str) -> &'a mut Vec<u8> {
 
 fn opens_with(root: &Path, model: &Model) {
     for _restart in 0..2 {
-        assert!(everything(&*Store::open(root, None).unwrap().records) == *model);
+        assert!(everything(&*NodeData::open(root, None).unwrap().records) == *model);
     }
 }
 
@@ -77,7 +77,7 @@ fn a_directory_migrates_whole_and_again_if_that_was_interrupted() {
     let (files, model) = sample();
     let root = write_files(&files);
     assert_eq!(salvage(root.path()), (model.clone(), vec![]));
-    drop(Store::open(root.path(), None).unwrap());
+    drop(NodeData::open(root.path(), None).unwrap());
     let migrated = read_files(root.path());
     assert!(!migrated.contains_key(Path::new(OWN_JOURNAL)));
     opens_with(root.path(), &model);
@@ -117,7 +117,7 @@ fn damage_is_not_migrated() {
 fn a_marker_that_has_gone_back_to_format_1_is_refused() {
     let (files, _) = sample();
     let root = write_files(&files);
-    Store::open(root.path(), None).unwrap().records.commit(&[("new".into(), None)]).unwrap();
+    NodeData::open(root.path(), None).unwrap().records.commit(&[("new".into(), None)]).unwrap();
     for name in ["FORMAT", OWN_JOURNAL] {
         fs::write(root.path().join(name), file(&mut files.clone(), name)).unwrap();
     }

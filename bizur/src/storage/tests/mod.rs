@@ -1,4 +1,4 @@
-//! Tests of the whole store, and what they share.
+//! Tests of a node's data as a whole, and what they share.
 
 mod blows;
 mod contract;
@@ -16,8 +16,8 @@ use std::{fs, io};
 use bytes::Bytes;
 use tempfile::TempDir;
 
-use super::journal::Change;
-use super::{Storage, StorageError, Store};
+use super::journal::KeyChange;
+use super::{NodeData, Storage, StorageError};
 
 type Model = BTreeMap<Bytes, Bytes>;
 /// The contents of each file, by its path within a directory. A directory has none.
@@ -63,7 +63,7 @@ fn random_value(random: &mut fastrand::Rng, bytes: usize) -> Bytes {
 }
 
 /// Puts and deletes among `keys` keys. A few values are `large_bytes` long.
-fn random_changes(random: &mut fastrand::Rng, keys: usize, large_bytes: usize) -> Vec<Change> {
+fn random_changes(random: &mut fastrand::Rng, keys: usize, large_bytes: usize) -> Vec<KeyChange> {
     let mut changes = BTreeMap::new();
     for _ in 0..random.usize(1..6) {
         let bytes = if random.u8(..30) == 0 { large_bytes } else { random.usize(..200) };
@@ -73,7 +73,7 @@ fn random_changes(random: &mut fastrand::Rng, keys: usize, large_bytes: usize) -
     Vec::from_iter(changes)
 }
 
-fn apply(model: &mut Model, changes: &[Change]) {
+fn apply(model: &mut Model, changes: &[KeyChange]) {
     for (key, value) in changes {
         match value {
             Some(value) => model.insert(key.clone(), value.clone()),
@@ -111,7 +111,7 @@ fn write_files(files: &Files) -> TempDir {
 /// The reason for which the directory is refused as damaged, twice and without a change.
 fn refusal(root: &Path) -> String {
     let before = read_files(root);
-    let [first, _] = [(); 2].map(|()| match Store::open(root, None) {
+    let [first, _] = [(); 2].map(|()| match NodeData::open(root, None) {
         Err(StorageError::Damaged { reason, .. }) => reason,
         other => panic!("not refused as damaged: {:?}", other.err()),
     });
@@ -122,9 +122,9 @@ fn refusal(root: &Path) -> String {
 /// What can be salvaged and what is said to be lost, without a change.
 fn salvage(root: &Path) -> (Model, Vec<String>) {
     let before = read_files(root);
-    let (store, losses) = Store::open_for_salvage(root).unwrap();
-    let found = everything(&*store.records);
-    drop(store);
+    let (data, losses) = NodeData::open_for_salvage(root).unwrap();
+    let found = everything(&*data.records);
+    drop(data);
     assert!(read_files(root) == before, "the salvage changed something");
     (found, losses)
 }

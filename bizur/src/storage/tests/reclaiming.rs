@@ -13,9 +13,9 @@ const ROOM_BYTES: u64 = 64 << 20;
 
 /// A disk whose size can be set. Ordinary compaction takes whatever room it finds, so only a real
 /// limit shows how little is enough.
-struct Disk(TempDir);
+struct SizedDisk(TempDir);
 
-impl Disk {
+impl SizedDisk {
     /// In a mount namespace of this thread's own, which ends with it.
     fn new() -> nix::Result<Self> {
         let (root, none) = (tempfile::tempdir().unwrap(), None::<&str>);
@@ -42,7 +42,7 @@ impl Disk {
     }
 }
 
-impl Drop for Disk {
+impl Drop for SizedDisk {
     fn drop(&mut self) {
         let _ = umount2(self.path(), MntFlags::MNT_DETACH);
     }
@@ -53,18 +53,18 @@ fn table_bytes(root: &Path) -> u64 {
     tables.filter_map(|table| Some(table.ok()?.metadata().ok()?.len())).sum()
 }
 
-fn reclaim_until(store: &Store, disk: &Disk, goal_bytes: u64) {
+fn reclaim_until(data: &NodeData, disk: &SizedDisk, goal_bytes: u64) {
     let deadline = Instant::now() + Duration::from_secs(300);
     while table_bytes(disk.path()) > goal_bytes {
         assert!(Instant::now() < deadline, "{} bytes are left", table_bytes(disk.path()));
-        store.records.reclaim(disk.free_bytes()).unwrap();
+        data.records.reclaim(disk.free_bytes()).unwrap();
         std::thread::sleep(Duration::from_millis(10));
     }
 }
 
 #[test]
 fn fjall_gives_space_back_a_few_tables_at_a_time_and_brings_nothing_back() {
-    let root = match Disk::new() {
+    let root = match SizedDisk::new() {
         Ok(disk) => disk,
         Err(error) if std::env::var("CI").as_deref() == Ok("true") => panic!("no tmpfs: {error}"),
         Err(error) => return eprintln!("SKIPPED: this test needs to mount a tmpfs: {error}"),
@@ -76,25 +76,25 @@ fn fjall_gives_space_back_a_few_tables_at_a_time_and_brings_nothing_back() {
         let seed = xxhash_rust::xxh3::xxh3_64(key);
         random_value(&mut fastrand::Rng::with_seed(seed), VALUE_BYTES)
     };
-    let mut store = Store::open(root.path(), None).unwrap();
+    let mut data = NodeData::open(root.path(), None).unwrap();
     random.shuffle(&mut keys);
     for some in keys.chunks(100) {
         let puts = some.iter().map(|key| (key.clone(), Some(value(key))));
-        store.records.commit(&Vec::from_iter(puts)).unwrap();
+        data.records.commit(&Vec::from_iter(puts)).unwrap();
     }
 
     // The tables that hold the tree's last key wait for ordinary compaction.
     for (left, slack_bytes) in [(count / 2, 45 << 20), (1, 100_000)] {
         random.shuffle(&mut keys);
         let deletes = keys.drain(left..).map(|key| (key, None));
-        store.records.commit(&Vec::from_iter(deletes)).unwrap();
-        drop(store);
-        store = Store::open(root.path(), None).unwrap();
+        data.records.commit(&Vec::from_iter(deletes)).unwrap();
+        drop(data);
+        data = NodeData::open(root.path(), None).unwrap();
 
         let (before, goal) = (table_bytes(root.path()), (left * VALUE_BYTES) as u64 + slack_bytes);
         assert!(before > goal);
         root.leave_free(ROOM_BYTES);
-        reclaim_until(&store, &root, goal);
+        reclaim_until(&data, &root, goal);
         println!("{before} bytes became {}", table_bytes(root.path()));
 
         keys.sort();
@@ -103,8 +103,8 @@ fn fjall_gives_space_back_a_few_tables_at_a_time_and_brings_nothing_back() {
             assert!(Some(&key) == expected.next() && found == value(&key), "{key:?}");
             true
         };
-        store.records.scan(b"k", b"l", &mut is_next).unwrap();
+        data.records.scan(b"k", b"l", &mut is_next).unwrap();
         assert_eq!(expected.next(), None);
-        assert!(keys.iter().all(|key| store.records.get(key).unwrap().is_some()));
+        assert!(keys.iter().all(|key| data.records.get(key).unwrap().is_some()));
     }
 }

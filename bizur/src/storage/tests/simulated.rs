@@ -7,14 +7,14 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 
 use super::blows::{Blow, used_bytes};
-use super::simulated_disk::{Disk, Image, PROGRESS_FILE};
+use super::simulated_disk::{Image, PROGRESS_FILE, SimulatedDisk};
 use super::{Model, apply, everything, full_size, random_changes};
-use crate::storage::backlog::Backlog;
+use crate::storage::backlog::JournalBacklog;
 use crate::storage::blocks::BLOCK_BYTES;
-use crate::storage::journal::{Entry, Journal, checksum};
+use crate::storage::journal::{Journal, JournalEntry, checksum};
 use crate::storage::journaled::{Checkpoint, Journaled};
 use crate::storage::layer::Layer;
-use crate::storage::progress::{Position, Progress};
+use crate::storage::progress::{JournalPosition, ProgressFile};
 use crate::storage::{SEAL, Storage};
 
 /// More than a journal holds.
@@ -24,21 +24,25 @@ fn seeds() -> std::ops::Range<u64> {
     0..if full_size() { 20_000 } else { 300 }
 }
 
-type Pending = Arc<Mutex<Option<Arc<Checkpoint>>>>;
+type DueCheckpoint = Arc<Mutex<Option<Arc<Checkpoint>>>>;
 
-fn start(disk: &Disk, backlog: Backlog, pending: &Pending) -> io::Result<Journaled> {
+fn start(
+    disk: &SimulatedDisk,
+    backlog: JournalBacklog,
+    pending: &DueCheckpoint,
+) -> io::Result<Journaled> {
     let pending = pending.clone();
     let scheduler = Box::new(move |checkpoint| *pending.lock() = Some(checkpoint));
     Journaled::open(disk.devices(), Arc::new(disk.clone()), backlog, scheduler)
 }
 
-fn recover(disk: &Disk, pending: &Pending) -> io::Result<Journaled> {
-    start(disk, Backlog::read(&disk.devices(), disk.get(SEAL)?)?, pending)
+fn recover(disk: &SimulatedDisk, pending: &DueCheckpoint) -> io::Result<Journaled> {
+    start(disk, JournalBacklog::read(&disk.devices(), disk.get(SEAL)?)?, pending)
 }
 
 struct Life {
     random: fastrand::Rng,
-    disk: Disk,
+    disk: SimulatedDisk,
     /// The records after each commit. The last may have been in flight.
     states: Vec<Model>,
     acknowledged: usize,
@@ -49,9 +53,10 @@ struct Life {
 
 impl Life {
     fn new(seed: u64) -> Self {
-        let (mut random, disk) = (fastrand::Rng::with_seed(seed), Disk::blank());
-        let end = Position { filling: random.u64(1..1 << 62), ..Position::default() };
-        start(&disk, Backlog { changes: Layer::default(), end }, &Pending::default()).unwrap();
+        let (mut random, disk) = (fastrand::Rng::with_seed(seed), SimulatedDisk::blank());
+        let end = JournalPosition { filling: random.u64(1..1 << 62), ..JournalPosition::default() };
+        start(&disk, JournalBacklog { changes: Layer::default(), end }, &DueCheckpoint::default())
+            .unwrap();
         let older = vec![disk.state().cached.clone()];
         Self { random, disk, states: vec![Model::new()], acknowledged: 0, witnessed: 0, older }
     }
@@ -68,7 +73,7 @@ impl Life {
     }
 
     fn serve(&mut self) -> io::Result<()> {
-        let pending = Pending::default();
+        let pending = DueCheckpoint::default();
         let storage = recover(&self.disk, &pending)?;
         let found = everything(&storage);
         assert!(self.states[self.acknowledged..].contains(&found), "a commit is lost or torn");
@@ -126,13 +131,13 @@ fn a_power_cut_during_the_start_after_one_does_not_tear_the_last_good_note() {
         let mut life = Life::new(seed);
         let mut image = life.disk.state().cached.clone();
         image.files[PROGRESS_FILE][life.random.usize(..2) * BLOCK_BYTES] ^= 1;
-        life.disk = Disk::holding(image);
+        life.disk = SimulatedDisk::holding(image);
         life.disk.state().steps_left = life.random.usize(..8);
         life.serve().unwrap_err();
         life.disk.state().cut_power(&mut life.random);
 
         life.disk.state().steps_left = usize::MAX;
-        recover(&life.disk, &Pending::default()).unwrap();
+        recover(&life.disk, &DueCheckpoint::default()).unwrap();
     }
 }
 
@@ -155,8 +160,8 @@ fn a_blow_leaves_whole_data_or_a_refusal_that_changes_nothing() {
             };
             for _ in 0..10 {
                 let (image, blow) = life.struck_image();
-                let disk = Disk::holding(image.clone());
-                match recover(&disk, &Pending::default()) {
+                let disk = SimulatedDisk::holding(image.clone());
+                match recover(&disk, &DueCheckpoint::default()) {
                     Ok(storage) => {
                         let is_known = life.states[witnessed..].contains(&everything(&storage));
                         assert!(is_known, "seed {seed}: {blow} went unnoticed");
@@ -177,12 +182,13 @@ fn a_blow_leaves_whole_data_or_a_refusal_that_changes_nothing() {
 
 #[test]
 fn an_entry_and_the_progress_are_pinned() {
-    let disk = Disk::blank();
+    let disk = SimulatedDisk::blank();
     let mut journal = Journal::begin(&disk.devices(), 5).unwrap();
-    let entry = Entry::new(&[("key".into(), Some(Bytes::from("\x07"))), ("gone".into(), None)]);
+    let entry =
+        JournalEntry::new(&[("key".into(), Some(Bytes::from("\x07"))), ("gone".into(), None)]);
     (0..2).for_each(|_| journal.append(&entry).unwrap());
-    let position = Position { filling: 5, bytes: 88, previous_bytes: 7 };
-    Progress::open(disk.devices().progress, position).unwrap();
+    let position = JournalPosition { filling: 5, bytes: 88, previous_bytes: 7 };
+    ProgressFile::open(disk.devices().progress, position).unwrap();
 
     let files = &disk.state().cached.files;
     let changes = b"\0\0\0\x03\0\0\0\x01key\x07\0\0\0\x04\xff\xff\xff\xffgone";

@@ -10,7 +10,7 @@ use super::blows::SECTOR_BYTES;
 use super::{Model, apply};
 use crate::storage::Storage;
 use crate::storage::device::{Device, Devices};
-use crate::storage::journal::Change;
+use crate::storage::journal::KeyChange;
 use crate::storage::progress;
 
 const JOURNAL_BYTES: usize = 8 << 10;
@@ -24,7 +24,7 @@ pub(super) struct Image {
 }
 
 #[derive(Default)]
-pub(super) struct State {
+pub(super) struct DiskState {
     /// What reads see.
     pub(super) cached: Image,
     synced: [Vec<u8>; 3],
@@ -34,7 +34,7 @@ pub(super) struct State {
     pub(super) steps_left: usize,
 }
 
-impl State {
+impl DiskState {
     fn step(&mut self) -> io::Result<()> {
         self.steps_left = self.steps_left.checked_sub(1).ok_or_else(|| io::Error::other("dead"))?;
         Ok(())
@@ -72,9 +72,9 @@ fn overwrite(file: &mut Vec<u8>, offset: usize, bytes: &[u8]) {
 }
 
 #[derive(Clone)]
-pub(super) struct Disk(Arc<Mutex<State>>);
+pub(super) struct SimulatedDisk(Arc<Mutex<DiskState>>);
 
-impl Disk {
+impl SimulatedDisk {
     pub(super) fn blank() -> Self {
         let files = [vec![], vec![], vec![0; progress::FILE_BYTES]];
         Self::holding(Image { files, engine: Model::new() })
@@ -82,27 +82,28 @@ impl Disk {
 
     pub(super) fn holding(image: Image) -> Self {
         let synced = image.files.clone();
-        let state = State { cached: image, synced, steps_left: usize::MAX, ..State::default() };
+        let state =
+            DiskState { cached: image, synced, steps_left: usize::MAX, ..DiskState::default() };
         Self(Arc::new(Mutex::new(state)))
     }
 
-    pub(super) fn state(&self) -> MutexGuard<'_, State> {
+    pub(super) fn state(&self) -> MutexGuard<'_, DiskState> {
         self.0.lock()
     }
 
     pub(super) fn devices(&self) -> Devices {
-        let file = |index| Arc::new(File { disk: self.clone(), index }) as Arc<dyn Device>;
+        let file = |index| Arc::new(SimulatedFile { disk: self.clone(), index }) as Arc<dyn Device>;
         let (journals, progress) = ([file(0), file(1)], file(PROGRESS_FILE));
         Devices { journals, progress, journal_bytes: JOURNAL_BYTES }
     }
 }
 
-struct File {
-    disk: Disk,
+struct SimulatedFile {
+    disk: SimulatedDisk,
     index: usize,
 }
 
-impl Device for File {
+impl Device for SimulatedFile {
     fn read_all(&self) -> io::Result<Bytes> {
         Ok(self.disk.state().cached.files[self.index].clone().into())
     }
@@ -136,7 +137,7 @@ impl Device for File {
 }
 
 /// An engine whose commits are small, so that a checkpoint has many steps.
-impl Storage for Disk {
+impl Storage for SimulatedDisk {
     fn get(&self, key: &[u8]) -> io::Result<Option<Bytes>> {
         Ok(self.state().cached.engine.get(key).cloned())
     }
@@ -153,7 +154,7 @@ impl Storage for Disk {
         Ok(())
     }
 
-    fn commit(&self, changes: &[Change]) -> io::Result<()> {
+    fn commit(&self, changes: &[KeyChange]) -> io::Result<()> {
         let mut state = self.state();
         state.step()?;
         apply(&mut state.cached.engine, changes);

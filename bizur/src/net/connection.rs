@@ -8,9 +8,9 @@ use quinn_proto::{
 };
 use rustls::AlertDescription;
 
-use super::budget::Budget;
 use super::frame::Reader;
 use super::outbox::{Outbox, STREAMS};
+use super::quota::MemoryQuota;
 use super::redundancy::Redundancy;
 use super::socket::Socket;
 use super::tls::agreed_protocol;
@@ -27,13 +27,13 @@ const SENDS_PER_TURN: usize = 8;
 const CLOSED_IN_GOOD_ORDER: VarInt = VarInt::from_u32(0);
 const CLOSED_FOR_BAD_INPUT: VarInt = VarInt::from_u32(1);
 
-pub(super) struct Link {
-    pub(super) connection: Connection,
+pub(super) struct QuicConnection {
+    pub(super) quic: Connection,
     pub(super) route: Route,
     pub(super) outbox: Outbox,
     /// The version of the protocol that it speaks.
     protocol: u16,
-    /// Whether the endpoint has it on its list of links to attend to.
+    /// Whether the endpoint has it on its list of connections to attend to.
     pub(super) is_listed: bool,
     /// When its timers next need attention.
     pub(super) deadline: Option<Instant>,
@@ -46,16 +46,16 @@ pub(super) struct Link {
     redundancy: Redundancy,
 }
 
-/// What became of a link.
-pub(super) enum Change {
+/// What became of a connection.
+pub(super) enum ConnectionChange {
     Established,
     Lost(LinkError),
 }
 
-impl Link {
-    pub(super) fn new(now: Instant, connection: Connection, route: Route, outbox: Outbox) -> Self {
+impl QuicConnection {
+    pub(super) fn new(now: Instant, quic: Connection, route: Route, outbox: Outbox) -> Self {
         Self {
-            connection,
+            quic,
             route,
             outbox,
             protocol: OLDEST_PROTOCOL,
@@ -78,49 +78,51 @@ impl Link {
 
     pub(super) fn handle_packet(&mut self, now: Instant, packet: quinn_proto::ConnectionEvent) {
         (self.unanswered_since, self.last_packet) = (None, now);
-        self.connection.handle_event(packet);
+        self.quic.handle_event(packet);
     }
 
     pub(super) fn path(&self, now: Instant) -> PathState {
-        PathState::new(self.connection.rtt(), now - self.last_packet, self.redundancy.is_lossy(now))
+        PathState::new(self.quic.rtt(), now - self.last_packet, self.redundancy.is_lossy(now))
     }
 
     pub(super) fn is_stalled(&self, now: Instant) -> bool {
-        self.connection.is_closed()
+        self.quic.is_closed()
             || self
                 .unanswered_since
-                .is_some_and(|since| now >= since + STALL_TIME + 4 * self.connection.rtt())
+                .is_some_and(|since| now >= since + STALL_TIME + 4 * self.quic.rtt())
     }
 
     pub(super) fn handle_timeout(&mut self, now: Instant) {
-        self.connection.handle_timeout(now);
+        self.quic.handle_timeout(now);
         if self.handshake_ends.is_some_and(|end| now >= end) {
             self.close(now);
         }
     }
 
     pub(super) fn close(&mut self, now: Instant) {
-        self.connection.close(now, CLOSED_IN_GOOD_ORDER, Default::default());
+        self.quic.close(now, CLOSED_IN_GOOD_ORDER, Default::default());
     }
 
     /// Delivers the messages that have arrived, up to the next change of state.
     pub(super) fn poll(
         &mut self,
         now: Instant,
-        budget: &Budget,
+        quota: &MemoryQuota,
         deliver: &mut impl FnMut(&Route, u16, Message),
-    ) -> Option<Change> {
+    ) -> Option<ConnectionChange> {
         loop {
-            let read = match self.connection.poll()? {
+            let read = match self.quic.poll()? {
                 Event::Connected => {
                     self.handshake_ends = None;
-                    self.protocol = agreed_protocol(&self.connection).unwrap_or(OLDEST_PROTOCOL);
+                    self.protocol = agreed_protocol(&self.quic).unwrap_or(OLDEST_PROTOCOL);
                     self.redundancy = Redundancy::new(now);
-                    return Some(Change::Established);
+                    return Some(ConnectionChange::Established);
                 }
-                Event::ConnectionLost { reason } => return Some(Change::Lost(explain(reason))),
-                Event::Stream(StreamEvent::Opened { .. }) => self.read_new_streams(budget, deliver),
-                Event::Stream(StreamEvent::Readable { id }) => self.read(id, budget, deliver),
+                Event::ConnectionLost { reason } => {
+                    return Some(ConnectionChange::Lost(explain(reason)));
+                }
+                Event::Stream(StreamEvent::Opened { .. }) => self.read_new_streams(quota, deliver),
+                Event::Stream(StreamEvent::Readable { id }) => self.read(id, quota, deliver),
                 _ => Ok(()),
             };
             if let Err(reason) = read {
@@ -131,11 +133,11 @@ impl Link {
 
     fn read_new_streams(
         &mut self,
-        budget: &Budget,
+        quota: &MemoryQuota,
         deliver: &mut impl FnMut(&Route, u16, Message),
     ) -> Result<(), String> {
-        while let Some(id) = self.connection.streams().accept(Dir::Uni) {
-            self.read(id, budget, deliver)?;
+        while let Some(id) = self.quic.streams().accept(Dir::Uni) {
+            self.read(id, quota, deliver)?;
         }
         Ok(())
     }
@@ -143,18 +145,18 @@ impl Link {
     fn read(
         &mut self,
         id: StreamId,
-        budget: &Budget,
+        quota: &MemoryQuota,
         deliver: &mut impl FnMut(&Route, u16, Message),
     ) -> Result<(), String> {
         const ENDED: &str = "a stream ended before its connection";
         let reader = self.readers.get_mut(id.index() as usize).ok_or(ENDED)?;
-        let mut stream = self.connection.recv_stream(id);
+        let mut stream = self.quic.recv_stream(id);
         let mut pieces = stream.read(true).map_err(|_| ENDED)?;
         let mut deliver = |message| deliver(&self.route, self.protocol, message);
         loop {
             match pieces.next(usize::MAX) {
                 Ok(Some(piece)) => {
-                    reader.feed(&piece.bytes, budget, &mut deliver).map_err(|e| e.to_string())?
+                    reader.feed(&piece.bytes, quota, &mut deliver).map_err(|e| e.to_string())?
                 }
                 Err(ReadError::Blocked) => return Ok(()),
                 Ok(None) | Err(ReadError::Reset(_)) => return Err(ENDED.into()),
@@ -163,24 +165,24 @@ impl Link {
     }
 
     fn refuse(&mut self, now: Instant, reason: String) {
-        if !self.connection.is_closed() {
-            tracing::warn!(peer = %self.connection.remote_address(), "disconnecting: {reason}");
-            self.connection.close(now, CLOSED_FOR_BAD_INPUT, reason.into());
+        if !self.quic.is_closed() {
+            tracing::warn!(peer = %self.quic.remote_address(), "disconnecting: {reason}");
+            self.quic.close(now, CLOSED_FOR_BAD_INPUT, reason.into());
         }
     }
 
     /// Sends what is due, and returns how many bytes that was.
     pub(super) fn transmit(&mut self, now: Instant, socket: &Socket, buffer: &mut Vec<u8>) -> u64 {
-        if let Err(error) = self.outbox.write_to(&mut self.connection) {
+        if let Err(error) = self.outbox.write_to(&mut self.quic) {
             self.refuse(now, error.to_string());
         }
-        self.redundancy.review(now, || self.connection.stats().path);
-        let packets = socket.packets_per_send(self.connection.current_mtu());
+        self.redundancy.review(now, || self.quic.stats().path);
+        let packets = socket.packets_per_send(self.quic.current_mtu());
         let mut sent_bytes = 0;
         for _ in 0..SENDS_PER_TURN {
             buffer.clear();
-            let Some(transmit) = self.connection.poll_transmit(now, packets, buffer) else {
-                let timers = [self.connection.poll_timeout(), self.handshake_ends];
+            let Some(transmit) = self.quic.poll_transmit(now, packets, buffer) else {
+                let timers = [self.quic.poll_timeout(), self.handshake_ends];
                 self.deadline = timers.into_iter().flatten().min();
                 return sent_bytes;
             };

@@ -29,7 +29,7 @@ const LOOPBACK_PACKET_BYTES: u16 = 32_000;
 const NETWORK_PACKET_BYTES: u16 = 8952;
 
 /// The settings of connections, by how far away the peer is.
-pub(super) struct Config {
+pub(super) struct QuicSettings {
     loopback: Sides,
     network: Sides,
 }
@@ -39,7 +39,7 @@ pub(super) struct Sides {
     pub(super) server: Arc<ServerConfig>,
 }
 
-impl Config {
+impl QuicSettings {
     pub(super) fn new(tls: &Tls) -> Self {
         let server = ServerConfig::with_crypto(tls.server.clone());
         let sides = |is_loopback| {

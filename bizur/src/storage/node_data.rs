@@ -7,9 +7,9 @@ use std::sync::Arc;
 use bytes::Bytes;
 use nix::sys::statfs::{TMPFS_MAGIC, fstatfs};
 
-use super::directory::{Directory, RECORDS, VERDICT};
+use super::directory::{DAMAGE_NOTE, DataDirectory, RECORDS};
 use super::files::{bytes_under, write_durably};
-use super::journal::Change;
+use super::journal::KeyChange;
 use super::journaled::Journaled;
 use super::marker::Marker;
 use super::payloads::{MemoryPayloads, PayloadFiles, Payloads};
@@ -18,7 +18,7 @@ use super::{Engine, MemoryStorage, Storage, StorageError, aside, salvage};
 use crate::{BlobId, Space};
 
 /// A node's records and the payloads of its blobs.
-pub struct Store {
+pub struct NodeData {
     /// Behind journals, if on a disk.
     pub records: Arc<dyn Storage>,
     /// Without the journals, so that a slow read of it holds up no commit.
@@ -31,12 +31,12 @@ pub struct Store {
 /// Where changes go.
 enum Home {
     Memory,
-    Disk(Arc<Journaled>, Directory),
+    Disk(Arc<Journaled>, DataDirectory),
     /// To memory, while the directories are only read.
-    Salvage(Vec<Directory>),
+    Salvage(Vec<DataDirectory>),
 }
 
-impl Store {
+impl NodeData {
     pub(crate) fn in_memory() -> Self {
         let payloads = Box::new(MemoryPayloads::default());
         let records = Arc::new(MemoryStorage::default());
@@ -45,7 +45,7 @@ impl Store {
 
     /// Locks a data directory, and sets it up if it is empty. One that is damaged is left as it is.
     pub fn open(path: &Path, engine: Option<Engine>) -> Result<Self, StorageError> {
-        let directory = Directory::lock(path)?;
+        let directory = DataDirectory::lock(path)?;
         let records = Arc::new(directory.open(engine)?);
         let payloads = PayloadFiles::open(directory.path());
         let payloads = Box::new(payloads.map_err(|cause| directory.failure(&cause))?);
@@ -59,14 +59,14 @@ impl Store {
     }
 
     /// Opens what a stopped node's directory still holds, and says what may be missing. Changes to
-    /// the store stay in memory.
+    /// it stay in memory.
     pub fn open_for_salvage(path: &Path) -> Result<(Self, Vec<String>), StorageError> {
-        let directory = Directory::lock_for_reading(path)?;
+        let directory = DataDirectory::lock_for_reading(path)?;
         let (records, losses) = salvage::records(&directory)?;
         Ok((Self::over(records, vec![directory]), losses))
     }
 
-    /// One store with these records, and the blobs of all `parts`, which were opened for salvage.
+    /// These records, with the blobs of all `parts`, which were opened for salvage.
     pub(crate) fn joining(records: Arc<dyn Storage>, parts: Vec<Self>) -> Self {
         let directories = parts.into_iter().flat_map(|part| match part.home {
             Home::Salvage(directories) => directories,
@@ -75,7 +75,7 @@ impl Store {
         Self::over(records, directories.collect())
     }
 
-    fn over(records: Arc<dyn Storage>, directories: Vec<Directory>) -> Self {
+    fn over(records: Arc<dyn Storage>, directories: Vec<DataDirectory>) -> Self {
         let payloads = Box::new(salvage::payloads(&directories));
         Self { engine: records.clone(), records, payloads, home: Home::Salvage(directories) }
     }
@@ -86,9 +86,9 @@ impl Store {
     }
 
     /// Moves the contents of a data directory that is not open into `damaged/N` within it. The next
-    /// [`Store::open`] starts afresh, even if a crash interrupts this.
+    /// [`NodeData::open`] starts afresh, even if a crash interrupts this.
     pub fn set_aside(path: &Path) -> Result<(), StorageError> {
-        Directory::lock(path)?.set_aside()
+        DataDirectory::lock(path)?.set_aside()
     }
 
     /// Whether earlier, damaged contents are still kept.
@@ -102,27 +102,27 @@ impl Store {
         self.directory().map_or(Ok(()), |directory| aside::discard(directory.path()))
     }
 
-    /// Makes every later [`Store::open`] of these contents fail, with this reason.
+    /// Makes every later [`NodeData::open`] of these contents fail, with this reason.
     pub fn mark_damaged(&self, reason: &str) -> io::Result<()> {
         let Some(directory) = self.directory() else { return Ok(()) };
-        let path = directory.path().join(VERDICT);
+        let path = directory.path().join(DAMAGE_NOTE);
         // A full disk may take the name and not the reason, which is enough.
         write_durably(&path, reason.as_bytes()).or_else(|_| write_durably(&path, &[]))
     }
 
-    /// Reads the journals and the engine's files from the disk again, and checks them. `pace` is
+    /// Reads the journals and the engine's files from the disk again, and checks them. `on_read` is
     /// told how many more bytes were read, and returns false to stop.
-    pub fn verify(&self, pace: &mut dyn FnMut(u64) -> bool) -> io::Result<()> {
+    pub fn verify(&self, on_read: &mut dyn FnMut(u64) -> bool) -> io::Result<()> {
         let Some(directory) = self.directory() else { return Ok(()) };
         directory.check(Marker::read(directory.path())?)?;
-        self.records.verify(pace)
+        self.records.verify(on_read)
     }
 
     /// Writes in the order that leaves no record without its payload after a crash.
     pub(crate) fn apply(
         &self,
         new_payloads: &[(BlobId, Bytes)],
-        changes: &[Change],
+        changes: &[KeyChange],
         dropped_payloads: &[BlobId],
     ) -> io::Result<()> {
         self.payloads.write(new_payloads)?;
@@ -179,7 +179,7 @@ impl Store {
     }
 
     /// The directory that may be changed.
-    fn directory(&self) -> Option<&Directory> {
+    fn directory(&self) -> Option<&DataDirectory> {
         match &self.home {
             Home::Disk(_, directory) => Some(directory),
             Home::Memory | Home::Salvage(_) => None,

@@ -5,16 +5,16 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 
 /// Bytes that may still be taken.
 #[derive(Clone)]
-pub struct Budget(Arc<AtomicUsize>);
+pub struct MemoryQuota(Arc<AtomicUsize>);
 
-/// Bytes taken from a [`Budget`], which return to it on drop.
+/// Bytes taken from a [`MemoryQuota`], which return to it on drop.
 pub struct Share {
-    budget: Budget,
+    quota: MemoryQuota,
     bytes: usize,
 }
 
-impl Budget {
-    /// A budget of `bytes`.
+impl MemoryQuota {
+    /// A quota of `bytes`.
     pub fn new(bytes: usize) -> Self {
         Self(Arc::new(AtomicUsize::new(bytes)))
     }
@@ -23,12 +23,12 @@ impl Budget {
     pub fn take(&self, bytes: usize) -> Option<Share> {
         let less = |left: usize| left.checked_sub(bytes);
         self.0.fetch_update(Ordering::Relaxed, Ordering::Relaxed, less).ok()?;
-        Some(Share { budget: self.clone(), bytes })
+        Some(Share { quota: self.clone(), bytes })
     }
 }
 
 impl Drop for Share {
     fn drop(&mut self) {
-        self.budget.0.fetch_add(self.bytes, Ordering::Relaxed);
+        self.quota.0.fetch_add(self.bytes, Ordering::Relaxed);
     }
 }

@@ -14,7 +14,7 @@ const HANDSHAKE_INTERVAL: Duration = Duration::from_millis(5);
 const BURST: u32 = 128;
 
 #[derive(Debug, PartialEq, Eq)]
-pub(super) enum Verdict {
+pub(super) enum Reception {
     Accept,
     /// Answer with a token that the source must send back.
     Challenge,
@@ -22,27 +22,27 @@ pub(super) enum Verdict {
     Ignore,
 }
 
-pub(super) struct Admission {
+pub(super) struct HandshakeRations {
     sources: RandomState,
     /// When each ration will be whole again.
     whole_at: [Instant; RATIONS],
 }
 
-impl Admission {
+impl HandshakeRations {
     pub(super) fn new(now: Instant) -> Self {
         Self { sources: RandomState::new(), whole_at: [now; RATIONS] }
     }
 
-    pub(super) fn judge(&mut self, now: Instant, source: IpAddr, is_proven: bool) -> Verdict {
+    pub(super) fn judge(&mut self, now: Instant, source: IpAddr, is_proven: bool) -> Reception {
         let whole_at = &mut self.whole_at[self.sources.hash_one(source) as usize % RATIONS];
         let used = whole_at.saturating_duration_since(now);
         if !is_proven && used >= HANDSHAKE_INTERVAL * (BURST / 2) {
-            Verdict::Challenge
+            Reception::Challenge
         } else if used >= HANDSHAKE_INTERVAL * BURST {
-            Verdict::Ignore
+            Reception::Ignore
         } else {
             *whole_at = now + used + HANDSHAKE_INTERVAL;
-            Verdict::Accept
+            Reception::Accept
         }
     }
 }
@@ -54,14 +54,14 @@ mod tests {
     #[test]
     fn forged_sources_leave_half_a_ration_to_those_who_prove_theirs() {
         let (now, source) = (Instant::now(), IpAddr::from([127, 0, 0, 1]));
-        let mut admission = Admission::new(now);
-        for (is_proven, then) in [(false, Verdict::Challenge), (true, Verdict::Ignore)] {
+        let mut rations = HandshakeRations::new(now);
+        for (is_proven, then) in [(false, Reception::Challenge), (true, Reception::Ignore)] {
             for _ in 0..BURST / 2 {
-                assert_eq!(admission.judge(now, source, is_proven), Verdict::Accept);
+                assert_eq!(rations.judge(now, source, is_proven), Reception::Accept);
             }
-            assert_eq!(admission.judge(now, source, is_proven), then);
+            assert_eq!(rations.judge(now, source, is_proven), then);
         }
-        assert_eq!(admission.judge(now + HANDSHAKE_INTERVAL, source, true), Verdict::Accept);
-        assert_eq!(admission.judge(now + HANDSHAKE_INTERVAL, source, true), Verdict::Ignore);
+        assert_eq!(rations.judge(now + HANDSHAKE_INTERVAL, source, true), Reception::Accept);
+        assert_eq!(rations.judge(now + HANDSHAKE_INTERVAL, source, true), Reception::Ignore);
     }
 }
