@@ -37,6 +37,9 @@ impl Storage for MemoryStorage {
         to: &[u8],
         visit: &mut dyn FnMut(Bytes, Bytes) -> bool,
     ) -> io::Result<()> {
+        if from >= to {
+            return Ok(());
+        }
         let mut step = self.next_entries(Bound::Included(from), to);
         loop {
             let resume_after = step.get(SCAN_STEP - 1).map(|(key, _)| key.clone());

@@ -76,7 +76,7 @@ pub trait Storage: Send + Sync + 'static {
     fn get(&self, key: &[u8]) -> io::Result<Option<Bytes>>;
 
     /// Visits the keys in `from..to` in order, for as long as `visit` returns true. `visit` may
-    /// itself read the storage. `from` must be less than `to`.
+    /// itself read the storage. An empty or reversed range holds no keys.
     fn scan(
         &self,
         from: &[u8],

@@ -121,6 +121,9 @@ impl Storage for FjallStorage {
         to: &[u8],
         visit: &mut dyn FnMut(Bytes, Bytes) -> bool,
     ) -> io::Result<()> {
+        if from >= to {
+            return Ok(());
+        }
         for entry in self.tree.lsm.range(from..to, SeqNo::MAX, None) {
             let (key, value) = entry.into_inner().map_err(to_io)?;
             if !visit(Bytes::copy_from_slice(&key), Bytes::copy_from_slice(&value)) {

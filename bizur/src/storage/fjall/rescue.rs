@@ -139,6 +139,9 @@ impl Remains for RescuedTables {
         to: &[u8],
         visit: &mut dyn FnMut(Bytes, Bytes) -> bool,
     ) -> io::Result<()> {
+        if from >= to {
+            return Ok(());
+        }
         let bounds = (Bound::Included(from), Bound::Excluded(to));
         let range = || Slice::from(from)..Slice::from(to);
         let scraps = self.scraps.range(range()).map(|(_, item)| Ok(item.clone()));

@@ -189,6 +189,9 @@ impl Storage for SledStorage {
         to: &[u8],
         visit: &mut dyn FnMut(Bytes, Bytes) -> bool,
     ) -> io::Result<()> {
+        if from >= to {
+            return Ok(());
+        }
         let database = self.database()?;
         for entry in database.range(from..to) {
             let (key, value) = entry.map_err(to_io)?;

@@ -86,6 +86,9 @@ impl Remains for RescuedDatabase {
         to: &[u8],
         visit: &mut dyn FnMut(Bytes, Bytes) -> bool,
     ) -> io::Result<()> {
+        if from >= to {
+            return Ok(());
+        }
         let copy = Bytes::copy_from_slice;
         let mut offer = |key: &[u8], value: &[u8]| key == SUM || visit(copy(key), copy(value));
         let mut last = None;

@@ -37,6 +37,8 @@ fn behaves_like_a_map(storage: &dyn Storage) -> Model {
         let limit = random.usize(1..60);
         let inside = model.clone().into_iter().filter(|(key, _)| (&from..&to).contains(&key));
         assert_eq!(scan(storage, &from, &to, limit), Vec::from_iter(inside.take(limit)));
+        assert_eq!(scan(storage, &from, &from, limit), []);
+        assert_eq!(scan(storage, &to, &from, limit), []);
     }
     model
 }

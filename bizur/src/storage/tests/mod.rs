@@ -124,6 +124,10 @@ fn salvage(root: &Path) -> (Model, Vec<String>) {
     let before = read_files(root);
     let (data, losses) = NodeData::open_for_salvage(root).unwrap();
     let found = everything(&*data.records);
+    if let Some((first, last)) = found.keys().next().zip(found.keys().last()) {
+        assert_eq!(scan(&*data.records, first, first, 1), []);
+        assert_eq!(scan(&*data.records, last, first, 1), []);
+    }
     drop(data);
     assert!(read_files(root) == before, "the salvage changed something");
     (found, losses)
