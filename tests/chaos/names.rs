@@ -24,7 +24,6 @@ use nix::unistd::{UnlinkatFlags, close, fsync, unlinkat, write};
 
 use crate::descriptors::{self, Descriptor, Owner, Source, kind_of};
 use crate::recorder::Recorder;
-use crate::rig::MOUNTS;
 
 /// The first is the episode's own directory, and holds the others. None of them moves.
 const PARENTS: [&str; 3] = [".", "x", "y"];
@@ -75,11 +74,26 @@ impl Names {
         &self.history
     }
 
-    pub fn session(&self, caller: u32, mount: &Mount, random: Rng) -> Session<'_> {
+    pub fn session(
+        &self,
+        caller: u32,
+        mount: &Mount,
+        is_first_on_mount: bool,
+        random: Rng,
+    ) -> Session<'_> {
         let paths = PARENTS.map(|parent| mount.join(&self.home).join(parent));
         let parents = paths.each_ref().map(|path| File::open(path).unwrap().into());
         let recorder = Recorder { history: self.history.clone(), began: self.began, caller };
-        Session { names: self, recorder, paths, parents, random, kept: None, latch: None }
+        Session {
+            names: self,
+            recorder,
+            is_first_on_mount,
+            paths,
+            parents,
+            random,
+            kept: None,
+            latch: None,
+        }
     }
 }
 
@@ -94,6 +108,7 @@ struct Place {
 pub struct Session<'a> {
     names: &'a Names,
     recorder: Recorder,
+    is_first_on_mount: bool,
     paths: [PathBuf; 3],
     parents: [OwnedFd; 3],
     random: Rng,
@@ -123,7 +138,6 @@ impl Session<'_> {
         let own =
             Place { parent: other.parent, name: format!("{}{}", choices[0], self.recorder.caller) };
         let data = self.random.u32(..).to_be_bytes().to_vec();
-        let is_first_on_mount = (self.recorder.caller as usize) < MOUNTS.len();
         match self.random.u8(..19) {
             0..3 => self.lookup(&one),
             3..5 => self.make(&one, kind),
@@ -134,9 +148,9 @@ impl Session<'_> {
             11 => self.list(one.parent),
             // A mount's readers see its buffered writes before other mounts can, as promised, but
             // the model has one instant for a write. So only one caller per mount uses the page.
-            12 if is_first_on_mount => self.overwrite(data),
-            13 if is_first_on_mount => self.read(PAGE, self.names.page),
-            14 if is_first_on_mount => self.date_page(),
+            12 if self.is_first_on_mount => self.overwrite(data),
+            13 if self.is_first_on_mount => self.read(PAGE, self.names.page),
+            14 if self.is_first_on_mount => self.date_page(),
             12..16 => self.read(LOG, self.names.log),
             16 | 17 => {
                 let (directory, ino) = (&self.parents[one.parent], self.names.parents[one.parent]);

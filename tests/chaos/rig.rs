@@ -167,13 +167,12 @@ impl Rig {
                 let (names, mount, random) = (&names, &mounts[at], random.fork());
                 // The release confuses the locks of open files that follow each other closely.
                 let is_release = self.versions == Versions::Mixed && at == 0;
-                let owner = if caller < MOUNTS.len() || is_release {
-                    Owner::Process
-                } else {
-                    Owner::OpenFile
-                };
+                let is_first_on_mount = caller < MOUNTS.len();
+                let owner =
+                    if is_first_on_mount || is_release { Owner::Process } else { Owner::OpenFile };
                 callers.start(scope, standing, move || {
-                    let mut session = names.session(caller as u32, mount, random);
+                    let mut session =
+                        names.session(caller as u32, mount, is_first_on_mount, random);
                     move || match standing {
                         Standing::Bystander => session.step_with_descriptors(owner),
                         Standing::Exposed => session.step(),
@@ -200,7 +199,7 @@ impl Rig {
 
         callers.require_no_error();
         for (caller, mount) in mounts.iter().enumerate() {
-            or_fail(names.session(caller as u32, mount, random.fork()).read_all());
+            or_fail(names.session(caller as u32, mount, true, random.fork()).read_all());
         }
         or_fail(runtime.block_on(keys.read_all(KEY_VALUE_CALLERS as u32, &clients[0])));
         or_fail(ledger.verify_all(&mounts[2]));

@@ -12,49 +12,47 @@ use crate::stage::*;
 
 const VALUE: &str = "as it was written";
 
-impl Stage {
-    fn scrub_once(&mut self, node: usize) -> ScrubReport {
-        self.run_for(millis(100));
-        self.scrub(node);
-        let ended = |age| age < millis(50);
-        let is_over = self.run_until(millis(60_000), |world| {
-            world.health(node).unwrap().scrub.age.is_some_and(ended)
-        });
-        assert!(is_over, "the scrub does not end");
-        self.run_for(millis(50));
-        self.health(node).unwrap().scrub
-    }
+fn scrub_once(stage: &mut Stage, node: usize) -> ScrubReport {
+    stage.run_for(millis(100));
+    stage.scrub(node);
+    let ended = |age| age < millis(50);
+    let is_over = stage.run_until(millis(60_000), |world| {
+        world.health(node).unwrap().scrub.age.is_some_and(ended)
+    });
+    assert!(is_over, "the scrub does not end");
+    stage.run_for(millis(50));
+    stage.health(node).unwrap().scrub
+}
 
-    fn is_healthy(&mut self, client: &Caller) -> bool {
-        self.call(client, |client| async move { client.status().await }).unwrap().is_healthy()
-    }
+fn is_healthy(stage: &mut Stage, client: &Caller) -> bool {
+    stage.call(client, |client| async move { client.status().await }).unwrap().is_healthy()
+}
 
-    /// Puts 2,500 keys into one bucket, so that it takes three pages.
-    fn put_many_keys(&mut self, client: &Caller) {
-        self.call(client, |client| async move {
-            for hundreds in 0..25 {
-                let key = |number| Key::new(Bucket::new(0), format!("{hundreds:02}{number:02}"));
-                let puts = (0..100).fold(Transaction::new(), |all, it| all.put(key(it), VALUE));
-                client.commit(puts).await.unwrap();
-            }
-        });
-        self.await_equal_replicas(&[0, 1, 2]);
-    }
+/// Puts 2,500 keys into one bucket, so that it takes three pages.
+fn put_many_keys(stage: &mut Stage, client: &Caller) {
+    stage.call(client, |client| async move {
+        for hundreds in 0..25 {
+            let key = |number| Key::new(Bucket::new(0), format!("{hundreds:02}{number:02}"));
+            let puts = (0..100).fold(Transaction::new(), |all, it| all.put(key(it), VALUE));
+            client.commit(puts).await.unwrap();
+        }
+    });
+    stage.await_equal_replicas(&[0, 1, 2]);
+}
 
-    /// The stored records of `put_many_keys`, in order.
-    fn stored_keys(&self, node: usize) -> Vec<(Bytes, Bytes)> {
-        let mut found = Vec::new();
-        let mut visit = |key, value: Bytes| {
-            found.extend(value.ends_with(VALUE.as_bytes()).then_some((key, value)));
-            true
-        };
-        self.disk(node).scan(b"r", b"s", &mut visit).unwrap();
-        found
-    }
+/// The stored records of `put_many_keys`, in order.
+fn stored_keys(stage: &Stage, node: usize) -> Vec<(Bytes, Bytes)> {
+    let mut found = Vec::new();
+    let mut visit = |key, value: Bytes| {
+        found.extend(value.ends_with(VALUE.as_bytes()).then_some((key, value)));
+        true
+    };
+    stage.disk(node).scan(b"r", b"s", &mut visit).unwrap();
+    found
+}
 
-    fn lose_key(&self, node: usize, index: usize) {
-        self.disk(node).commit(&[(self.stored_keys(node).remove(index).0, None)]).unwrap();
-    }
+fn lose_key(stage: &Stage, node: usize, index: usize) {
+    stage.disk(node).commit(&[(stored_keys(stage, node).remove(index).0, None)]).unwrap();
 }
 
 #[test]
@@ -120,19 +118,19 @@ fn the_scrub_replaces_rotten_blobs_and_reports_those_that_it_cannot() {
         stage.await_equal_replicas(&[0, 1, 2]);
         (0..70).for_each(|_| assert!(stage.rot_blob(0)));
         let rotten = 100 - stage.intact_blobs(0) as u64;
-        assert_eq!(stage.scrub_once(0).repaired, rotten);
+        assert_eq!(scrub_once(stage, 0).repaired, rotten);
         assert_eq!(stage.intact_blobs(0), 100);
 
         let (lost, _) = stage.disk(0).payloads.lock().pop_first().unwrap();
         stage.disk(1).payloads.lock().remove(&lost);
         stage.crash(2);
         stage.run_for(millis(600));
-        assert_eq!(stage.scrub_once(0).lost_blobs, 1);
+        assert_eq!(scrub_once(stage, 0).lost_blobs, 1);
         stage.restart(2);
         stage.run_for(millis(2_000));
-        assert!(!stage.is_healthy(&client));
-        assert_eq!(stage.scrub_once(0).lost_blobs, 0);
-        assert!(stage.intact_blobs(0) == 100 && stage.is_healthy(&client));
+        assert!(!is_healthy(stage, &client));
+        assert_eq!(scrub_once(stage, 0).lost_blobs, 0);
+        assert!(stage.intact_blobs(0) == 100 && is_healthy(stage, &client));
     });
 }
 
@@ -140,10 +138,10 @@ fn the_scrub_replaces_rotten_blobs_and_reports_those_that_it_cannot() {
 fn the_scrub_replaces_a_bucket_that_lacks_what_the_others_have() {
     play(Shape::default(), |stage| {
         let client = stage.client();
-        stage.put_many_keys(&client);
-        stage.lose_key(0, 2_400);
-        assert_eq!(stage.scrub_once(1).differing_buckets, 0);
-        let report = stage.scrub_once(0);
+        put_many_keys(stage, &client);
+        lose_key(stage, 0, 2_400);
+        assert_eq!(scrub_once(stage, 1).differing_buckets, 0);
+        let report = scrub_once(stage, 0);
         assert_eq!((report.repaired, report.differing_buckets), (1, 0));
         stage.await_equal_replicas(&[0, 1, 2]);
     });
@@ -153,14 +151,14 @@ fn the_scrub_replaces_a_bucket_that_lacks_what_the_others_have() {
 fn a_damaged_majority_does_not_outvote_the_only_good_copy() {
     play(Shape::default(), |stage| {
         let client = stage.client();
-        stage.put_many_keys(&client);
-        (0..2).for_each(|node| stage.lose_key(node, 2_400));
-        assert_eq!(stage.scrub_once(2).differing_buckets, 1);
+        put_many_keys(stage, &client);
+        (0..2).for_each(|node| lose_key(stage, node, 2_400));
+        assert_eq!(scrub_once(stage, 2).differing_buckets, 1);
         let repair = |client: bizur::Client| async move { client.differing_replicas(true).await };
         assert_eq!(stage.call(&client, repair).unwrap().len(), 1);
         stage.run_for(millis(2_000));
-        assert_eq!(stage.stored_keys(2).len(), 2_500);
-        assert!(!stage.is_healthy(&client));
+        assert_eq!(stored_keys(stage, 2).len(), 2_500);
+        assert!(!is_healthy(stage, &client));
     });
 }
 

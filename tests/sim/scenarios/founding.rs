@@ -7,28 +7,26 @@ use crate::stage::*;
 
 const ALONE: Shape = Shape { founders: 1, replicas: 3, shards: 2, batch_limit: 4096 };
 
-impl Stage {
-    fn grow_to_three(&mut self) -> Caller {
-        let client = self.client();
-        self.put(&client, X, 1);
-        for _ in 0..2 {
-            let spare = self.start_spare();
-            self.finish(&add(&client, spare)).unwrap();
-        }
-        self.await_health(&[0, 1, 2]);
-        client
+fn grow_to_three(stage: &mut Stage) -> Caller {
+    let client = stage.client();
+    stage.put(&client, X, 1);
+    for _ in 0..2 {
+        let spare = stage.start_spare();
+        stage.finish(&add(&client, spare)).unwrap();
     }
+    stage.await_health(&[0, 1, 2]);
+    client
+}
 
-    fn get_through(&mut self, node: usize) -> Option<i64> {
-        let client = self.start_client(&[node], ClientOptions::default());
-        self.get(&client, X)
-    }
+fn get_through(stage: &mut Stage, node: usize) -> Option<i64> {
+    let client = stage.start_client(&[node], ClientOptions::default());
+    stage.get(&client, X)
 }
 
 #[test]
 fn the_wiped_founder_of_a_cluster_that_has_grown_does_not_found_another() {
     play(ALONE, |stage| {
-        stage.grow_to_three();
+        grow_to_three(stage);
         stage.wipe(0);
         // A client gets there before the others' heartbeats.
         (1..3).for_each(|other| stage.cut(Peer::Node(0), Peer::Node(other)));
@@ -45,7 +43,7 @@ fn the_wiped_founder_of_a_cluster_that_has_grown_does_not_found_another() {
 #[test]
 fn a_cluster_that_it_founded_while_the_others_were_down_is_given_up_when_they_return() {
     play(ALONE, |stage| {
-        stage.grow_to_three();
+        grow_to_three(stage);
         (0..3).for_each(|node| stage.crash(node));
         stage.wipe(0);
         stage.restart(0);
@@ -54,7 +52,7 @@ fn a_cluster_that_it_founded_while_the_others_were_down_is_given_up_when_they_re
         (1..3).for_each(|node| stage.restart(node));
         stage.run_for(millis(1_000));
         stage.await_health(&[0, 1, 2]);
-        assert_eq!(stage.get_through(0), Some(1));
+        assert_eq!(get_through(stage, 0), Some(1));
     });
 }
 

@@ -10,32 +10,30 @@ use crate::stage::*;
 fn holder_and_writer(stage: &mut Stage) -> (Caller, Caller) {
     let (holder, writer) = (stage.leasing_client(), stage.client());
     stage.put(&writer, X, 1);
-    stage.eventually_cached(&holder);
+    eventually_cached(stage, &holder);
     (holder, writer)
 }
 
-impl Stage {
-    fn eventually_cached(&mut self, holder: &Caller) {
-        for _ in 0..20 {
-            let before = self.now();
-            self.get(holder, X);
-            if self.now() == before {
-                return;
-            }
-            self.run_for(millis(10));
+fn eventually_cached(stage: &mut Stage, holder: &Caller) {
+    for _ in 0..20 {
+        let before = stage.now();
+        stage.get(holder, X);
+        if stage.now() == before {
+            return;
         }
-        panic!("no read is answered from the cache");
+        stage.run_for(millis(10));
     }
+    panic!("no read is answered from the cache");
+}
 
-    /// The holder is cut off, so its read can only come from its cache, or wait.
-    fn assert_not_stale(&mut self, holder: &Caller, expected: i64) {
-        let read = self.begin(holder, get(X));
-        self.run_for(millis(1));
-        self.mend_network();
-        let outcome = self.finish(&read).unwrap();
-        self.check();
-        assert_eq!(value(outcome), Some(expected));
-    }
+/// The holder is cut off, so its read can only come from its cache, or wait.
+fn assert_not_stale(stage: &mut Stage, holder: &Caller, expected: i64) {
+    let read = stage.begin(holder, get(X));
+    stage.run_for(millis(1));
+    stage.mend_network();
+    let outcome = stage.finish(&read).unwrap();
+    stage.check();
+    assert_eq!(value(outcome), Some(expected));
 }
 
 #[test]
@@ -44,7 +42,7 @@ fn a_write_waits_until_a_cut_off_holder_has_lost_its_lease() {
         let (holder, writer) = holder_and_writer(stage);
         stage.partition(&[holder.peer()]);
         stage.put(&writer, X, 2);
-        stage.assert_not_stale(&holder, 2);
+        assert_not_stale(stage, &holder, 2);
     });
 }
 
@@ -55,7 +53,7 @@ fn a_new_leader_waits_out_the_leases_of_the_old_one() {
         stage.partition(&[holder.peer()]);
         stage.crash(leader);
         stage.put(&writer, X, 2);
-        stage.assert_not_stale(&holder, 2);
+        assert_not_stale(stage, &holder, 2);
     });
 }
 

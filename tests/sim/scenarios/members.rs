@@ -9,17 +9,19 @@ use crate::stage::*;
 
 const FOUR_SHARDS: Shape = Shape { founders: 3, replicas: 3, shards: 4, batch_limit: 4096 };
 
-impl Stage {
-    /// Adds to X until `change` is decided and for a while after, and returns the last sum.
-    fn count_during(&mut self, client: &Caller, change: Pending<Result<(), Error>>) -> Option<i64> {
-        let mut left = 100;
-        loop {
-            let sum = value(self.perform(client, commit(&[], &[Change::Add(X, 1)])));
-            left -= u32::from(change.is_done());
-            if left == 0 {
-                change.take().unwrap().unwrap();
-                return sum;
-            }
+/// Adds to X until `change` is decided and for a while after, and returns the last sum.
+fn count_during(
+    stage: &mut Stage,
+    client: &Caller,
+    change: Pending<Result<(), Error>>,
+) -> Option<i64> {
+    let mut left = 100;
+    loop {
+        let sum = value(stage.perform(client, commit(&[], &[Change::Add(X, 1)])));
+        left -= u32::from(change.is_done());
+        if left == 0 {
+            change.take().unwrap().unwrap();
+            return sum;
         }
     }
 }
@@ -31,10 +33,10 @@ fn a_cluster_moves_to_other_machines_under_a_client_that_knows_only_the_first() 
         let spares = [(); 3].map(|()| stage.start_spare());
         let mut sum = None;
         for node in spares {
-            stage.count_during(&client, add(&operator, node));
+            count_during(stage, &client, add(&operator, node));
         }
         for node in stage.founders() {
-            sum = stage.count_during(&client, remove(&operator, node));
+            sum = count_during(stage, &client, remove(&operator, node));
         }
         stage.await_health(&spares);
         stage.eventually(|world| match (0..3).find(|&node| !world.inspect(node).is_empty()) {
@@ -51,7 +53,7 @@ fn one_node_grows_to_three_and_can_then_be_lost() {
     play(Shape { founders: 1, ..FOUR_SHARDS }, |stage| {
         let client = stage.client();
         let spares = [(); 2].map(|()| stage.start_spare());
-        let sums = spares.map(|node| stage.count_during(&client, add(&client, node)));
+        let sums = spares.map(|node| count_during(stage, &client, add(&client, node)));
         stage.await_health(&[0, 1, 2]);
         stage.crash(0);
         assert_eq!(stage.get(&client, X), sums[1]);

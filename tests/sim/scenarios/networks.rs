@@ -16,25 +16,22 @@ const MEBIBYTE: usize = 1 << 20;
 /// 20 Mbit/s.
 const SLOW_LINK: u64 = 2_500_000;
 
-impl Stage {
-    /// How long it takes to write to all shards at once.
-    fn write_everywhere(&mut self, caller: &Caller) -> Duration {
-        let began = self.now();
-        let written = self.call(caller, |client| async move {
-            try_join_all((0..SHARDS).map(|it| client.set(Key::new(Bucket::new(it), "k"), "v")))
-                .await
-        });
-        written.unwrap();
-        self.now() - began
-    }
+/// How long it takes to write to all shards at once.
+fn write_everywhere(stage: &mut Stage, caller: &Caller) -> Duration {
+    let began = stage.now();
+    let written = stage.call(caller, |client| async move {
+        try_join_all((0..SHARDS).map(|it| client.set(Key::new(Bucket::new(it), "k"), "v"))).await
+    });
+    written.unwrap();
+    stage.now() - began
+}
 
-    fn shards_led(&self, node: usize) -> u64 {
-        self.stats(node).unwrap().shards_led
-    }
+fn shards_led(stage: &Stage, node: usize) -> u64 {
+    stage.stats(node).unwrap().shards_led
+}
 
-    fn troubles(&self, node: usize) -> Vec<String> {
-        self.health(node).unwrap().troubles.iter().map(ToString::to_string).collect()
-    }
+fn troubles(stage: &Stage, node: usize) -> Vec<String> {
+    stage.health(node).unwrap().troubles.iter().map(ToString::to_string).collect()
 }
 
 fn large_blob(number: usize) -> (BlobId, Bytes) {
@@ -57,13 +54,13 @@ fn failover_takes_a_tenth_of_a_second_or_under_fifteen_round_trips() {
             stage.set_delay(round_trip);
             stage.run_for(millis(3_000) + 60 * round_trip);
             let client = stage.leasing_client();
-            stage.write_everywhere(&client);
+            write_everywhere(stage, &client);
             let elections = stage.elections();
             stage.run_for(millis(3_000));
             assert_eq!(stage.elections(), elections, "leaders fall at {round_trip:?}");
             assert!(stage.leads(0));
             stage.crash(0);
-            let took = stage.write_everywhere(&client);
+            let took = write_everywhere(stage, &client);
             assert!(took < millis(170).max(15 * round_trip), "{took:?} at {round_trip:?}");
         });
     }
@@ -95,7 +92,7 @@ fn a_client_that_reaches_only_some_nodes_goes_on_through_them_and_a_new_one_star
                 let ends = [caller.peer(), Peer::Node(node)];
                 outward.then(|| stage.cut_one_way(ends[0], ends[1]));
                 inward.then(|| stage.cut_one_way(ends[1], ends[0]));
-                let took = stage.write_everywhere(caller);
+                let took = write_everywhere(stage, caller);
                 assert!(took < millis(1_500), "{took:?}");
             }
             for value in 2..5 {
@@ -123,9 +120,9 @@ fn when_two_nodes_cannot_reach_each_other_the_third_leads_and_all_copies_are_kep
         let client = stage.client();
         stage.cut(Peer::Node(0), Peer::Node(1));
         stage.run_for(millis(3_000));
-        assert_eq!(stage.shards_led(2), u64::from(SHARDS));
-        assert_eq!(stage.troubles(0), ["cannot reach n1.test:7411"]);
-        stage.write_everywhere(&client);
+        assert_eq!(shards_led(stage, 2), u64::from(SHARDS));
+        assert_eq!(troubles(stage, 0), ["cannot reach n1.test:7411"]);
+        write_everywhere(stage, &client);
         stage.await_equal_replicas(&[0, 1, 2]);
         let status = stage.call(&client, |client| async move { client.status().await }).unwrap();
         assert!(!status.is_healthy());
@@ -143,7 +140,7 @@ fn a_new_leader_that_cannot_reach_the_old_members_of_a_moving_shard_hands_it_ove
         stage.run_for(millis(3_000));
         stage.mend_network();
         [1, 2].into_iter().for_each(|other| stage.cut(Peer::Node(0), Peer::Node(other)));
-        assert!(stage.write_everywhere(&client) < millis(3_000));
+        assert!(write_everywhere(stage, &client) < millis(3_000));
     });
 }
 
@@ -159,9 +156,9 @@ fn links_that_have_reached_the_wrong_node_are_made_again() {
         }
         stage.run_for(millis(3_000));
         let misled = "cannot reach n0.test:7411: n1.test:7411 answers there; check the name";
-        assert!(stage.troubles(2).contains(&misled.into()), "{:?}", stage.troubles(2));
+        assert!(troubles(stage, 2).contains(&misled.into()), "{:?}", troubles(stage, 2));
         (0..2).for_each(|node| stage.point_name(node, node));
-        let took = stage.write_everywhere(&client);
+        let took = write_everywhere(stage, &client);
         assert!(took < millis(2_000), "{took:?}");
         stage.await_health(&[0, 1, 2]);
     });
@@ -172,14 +169,14 @@ fn a_node_that_is_far_from_the_rest_leads_nothing_until_it_is_near_again() {
     play(MANY, |stage| {
         stage.set_distance(Peer::Node(2), millis(80));
         stage.run_for(millis(8_000));
-        assert_eq!(stage.shards_led(2), 0);
-        assert!(stage.troubles(2)[0].starts_with("is far from the others"));
+        assert_eq!(shards_led(stage, 2), 0);
+        assert!(troubles(stage, 2)[0].starts_with("is far from the others"));
         let client = stage.client();
-        stage.write_everywhere(&client);
-        assert!(stage.write_everywhere(&client) < millis(10));
+        write_everywhere(stage, &client);
+        assert!(write_everywhere(stage, &client) < millis(10));
         stage.mend_links();
         stage.run_for(millis(3_000));
-        assert_eq!(stage.shards_led(2), u64::from(SHARDS) / 3);
+        assert_eq!(shards_led(stage, 2), u64::from(SHARDS) / 3);
     });
 }
 
@@ -195,10 +192,10 @@ fn a_node_that_keeps_pausing_stops_getting_shards_back_until_it_is_steady() {
         (0..3).for_each(|_| pause(stage));
         let elections = stage.elections();
         (0..15).for_each(|_| pause(stage));
-        assert_eq!((stage.elections(), stage.shards_led(2)), (elections, 0));
-        assert!(stage.troubles(0)[0].starts_with("finds n2.test:7411 unsteady"));
+        assert_eq!((stage.elections(), shards_led(stage, 2)), (elections, 0));
+        assert!(troubles(stage, 0)[0].starts_with("finds n2.test:7411 unsteady"));
         stage.run_for(millis(20_000));
-        assert_eq!(stage.shards_led(2), u64::from(SHARDS) / 3);
+        assert_eq!(shards_led(stage, 2), u64::from(SHARDS) / 3);
     });
 }
 
@@ -211,7 +208,7 @@ fn blobs_fill_a_slow_link_in_both_directions_once_and_let_records_pass() {
         stage.set_rate(client.peer(), SLOW_LINK);
         let (began, transfer) = (stage.now(), transfer());
         stage.run_for(millis(3_000));
-        assert!(stage.write_everywhere(&client) < millis(100));
+        assert!(write_everywhere(stage, &client) < millis(100));
         stage.finish(&transfer);
         let (bytes, took) = ((BLOBS * MEBIBYTE) as f64, (stage.now() - began).as_secs_f64());
         assert!(bytes / took > 0.9 * SLOW_LINK as f64, "{took} s");
@@ -260,7 +257,7 @@ fn a_refill_fills_a_slow_link_once_but_leaves_busy_clients_half_of_it() {
         let began = stage.now();
         while stage.disk(2).payloads.lock().len() < BLOBS {
             assert!(stage.now() - began < millis(90_000), "the refill does not end");
-            are_clients_busy.then(|| stage.write_everywhere(&client));
+            are_clients_busy.then(|| write_everywhere(&mut stage, &client));
             stage.run_for(millis(50));
         }
         assert!(stage.carried_bytes(Peer::Node(2)) < (BLOBS * MEBIBYTE) as u64 * 6 / 5);

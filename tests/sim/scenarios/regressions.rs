@@ -179,17 +179,15 @@ fn a_leader_on_a_hung_disk_hands_over_to_members_that_cannot_catch_up_with_it() 
     });
 }
 
-impl Stage {
-    fn client_whose_clock_is_ahead_by(&mut self, hours: u64) -> Caller {
-        self.weather.clock_error_ppm = 1;
-        loop {
-            let caller = self.client();
-            let wall_clock = caller.client.runtime().wall_clock().duration_since(UNIX_EPOCH);
-            if wall_clock.unwrap().as_secs() / 3600 == hours {
-                return caller;
-            }
-            self.dismiss(&caller);
+fn client_whose_clock_is_ahead_by(stage: &mut Stage, hours: u64) -> Caller {
+    stage.weather.clock_error_ppm = 1;
+    loop {
+        let caller = stage.client();
+        let wall_clock = caller.client.runtime().wall_clock().duration_since(UNIX_EPOCH);
+        if wall_clock.unwrap().as_secs() / 3600 == hours {
+            return caller;
         }
+        stage.dismiss(&caller);
     }
 }
 
@@ -197,7 +195,7 @@ impl Stage {
 fn a_client_whose_clock_is_behind_is_not_taken_for_one_that_was_forgotten() {
     play(Shape::default(), |stage| {
         for hours in [1; 9].into_iter().chain([2]) {
-            let dying = stage.client_whose_clock_is_ahead_by(hours);
+            let dying = client_whose_clock_is_ahead_by(stage, hours);
             stage.put(&dying, X, 0);
             stage.kill(&dying);
         }
@@ -207,7 +205,7 @@ fn a_client_whose_clock_is_behind_is_not_taken_for_one_that_was_forgotten() {
         stage.nodes().into_iter().for_each(|node| stage.restart(node));
         stage.await_health(&[0, 1, 2]);
 
-        let behind = stage.client_whose_clock_is_ahead_by(0);
+        let behind = client_whose_clock_is_ahead_by(stage, 0);
         for value in 1..4 {
             let [leader, _, _] = stage.roles();
             stage.get(&behind, X);

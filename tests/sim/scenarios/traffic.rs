@@ -43,11 +43,9 @@ async fn read_at(fs: &Filesystem, handle: Handle, offset: usize, len: usize) {
     assert!(data == vec![(offset / MEBIBYTE) as u8; len], "at {offset}");
 }
 
-impl Stage {
-    /// What all nodes have sent and received since the last call. Between nodes it counts twice.
-    fn take_bytes(&mut self) -> usize {
-        self.take_meters().iter().map(|meter| meter.message_bytes as usize).sum()
-    }
+/// What all nodes have sent and received since the last call. Between nodes it counts twice.
+fn take_bytes(stage: &mut Stage) -> usize {
+    stage.take_meters().iter().map(|meter| meter.message_bytes as usize).sum()
 }
 
 #[test]
@@ -56,13 +54,13 @@ fn an_append_or_a_small_write_ships_little_but_its_own_bytes() {
     let (mut stage, writer, reader) = start();
     let line = |number: usize| Bytes::from(format!("{number:99}\n"));
     let (ino, handle) = stage.with(&writer, |fs| async move { create(&fs).await });
-    stage.take_bytes();
+    take_bytes(&mut stage);
     stage.with(&writer, |fs| async move {
         for number in 0..LINES {
             fs.write(handle, 0, line(number), APPEND).await.unwrap();
         }
     });
-    let each = stage.take_bytes() / LINES;
+    let each = take_bytes(&mut stage) / LINES;
     println!("{each} bytes for an append");
     assert!(each < 4096, "{each} bytes for an append");
 
@@ -72,7 +70,7 @@ fn an_append_or_a_small_write_ships_little_but_its_own_bytes() {
         &writer,
         |fs| async move { fs.write(handle, offset, line(0), durably).await.unwrap() },
     );
-    let once = stage.take_bytes();
+    let once = take_bytes(&mut stage);
     assert!(once < 4096, "{once} bytes for a write");
 
     let read = stage.with(&reader, |fs| async move {
@@ -134,12 +132,12 @@ fn a_random_read_moves_little_but_its_own_bytes_and_takes_them_from_a_near_repli
             read_at(&fs, handle, 4096 * random.usize(..MEBIBYTES * 256), 4096).await;
         }
     };
-    stage.take_bytes();
+    take_bytes(&mut stage);
     stage.with(&reader, read_at_random);
-    let each = stage.take_bytes() / READS;
+    let each = take_bytes(&mut stage) / READS;
     assert!(each < 8192, "{each} bytes for a read");
     stage.with(&reader, read_at_random);
-    let again = stage.take_bytes() / READS;
+    let again = take_bytes(&mut stage) / READS;
     assert!(again < 100, "{again} bytes for a read of the same");
 }
 

@@ -4,6 +4,7 @@
 //! puts one under a [`load`] and a storm of faults drawn from a seed. [`check`] judges what the
 //! callers saw, here and in the chaos tests on real processes.
 
+mod chance;
 pub mod check;
 pub mod load;
 pub mod run;

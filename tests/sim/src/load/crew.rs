@@ -9,7 +9,7 @@ use bizur::{Error, Runtime};
 use fastrand::Rng;
 use futures_util::future::{Either, select};
 
-use crate::run::{Plan, pick};
+use crate::chance::pick;
 use crate::world::{Caller, Pending, World};
 
 /// So many calls in a row must succeed for a caller to count as getting on.
@@ -43,9 +43,9 @@ pub(crate) struct Crew {
 }
 
 impl Crew {
-    pub(crate) fn new(rng: Rng, plan: &Plan) -> Crew {
+    pub(crate) fn new(rng: Rng, think: Duration, patient: bool) -> Crew {
         let (signals, workers, hired) = Default::default();
-        Crew { rng, think: plan.think, patient: plan.patient, signals, workers, hired }
+        Crew { rng, think, patient, signals, workers, hired }
     }
 
     /// Starts a caller in a client's process.

@@ -16,9 +16,9 @@ use super::kernel::watch;
 use super::open_file::Locking;
 use super::program::{Mix, Program, Rumours};
 use super::{Crew, LEAST_ANSWERED, Load, Mount};
+use crate::chance::pick;
 use crate::check::fs::{Kind, Op, Outcome, Tree};
 use crate::check::{History, Verdict};
-use crate::run::{Plan, pick};
 use crate::world::{Caller, World};
 
 /// Resolves once the filesystem is mounted, and keeps it mounted while a clone lives.
@@ -67,8 +67,8 @@ fn draw_tuning(rng: &mut Rng, evictable: bool) -> Tuning {
 }
 
 impl Files {
-    pub(crate) fn draw(rng: &mut Rng, plan: &Plan) -> Files {
-        let evictable = !plan.patient || rng.bool();
+    pub(crate) fn draw(rng: &mut Rng, clients: usize, patient: bool) -> Files {
+        let evictable = !patient || rng.bool();
         let tuning = draw_tuning(rng, evictable);
         let either = if evictable { Locking::Wait } else { Locking::Ranges };
         let mix = Mix {
@@ -79,7 +79,7 @@ impl Files {
             directory_percent: pick(rng, &[10, 40, 90]),
         };
         let (history, rumours, mounts) = Default::default();
-        let (fsck_due, watcher_due) = (rng.u8(..4) == 0, plan.clients > 2 && rng.bool());
+        let (fsck_due, watcher_due) = (rng.u8(..4) == 0, clients > 2 && rng.bool());
         Files { history, rumours, tuning, mix, evictable, fsck_due, watcher_due, mounts }
     }
 

@@ -11,8 +11,8 @@ use super::Mount;
 use super::crew::Pace;
 use super::mount::stat;
 use super::program::Rumours;
+use crate::chance::pick;
 use crate::check::fs::{Op, Outcome};
-use crate::run::pick;
 
 /// Each inode's attributes and their expiry. `None` while they are being fetched.
 type Attributes = BTreeMap<Ino, Option<(Outcome, Duration)>>;

@@ -8,8 +8,8 @@ use parking_lot::Mutex;
 use super::Mount;
 use super::crew::Pace;
 use super::open_file::{Locking, OpenFile};
+use crate::chance::pick;
 use crate::check::fs::{Kind, Op, Outcome, ROOT, RenameMode, Stat};
-use crate::run::pick;
 
 const NAMES: [&str; 3] = ["a", "b", "c"];
 const RECENT: usize = 4;

@@ -13,9 +13,9 @@ use parking_lot::Mutex;
 use super::blobs::Blobs;
 use super::crew::Pace;
 use super::{Crew, LEAST_ANSWERED, Load};
+use crate::chance::pick;
 use crate::check::Verdict;
 use crate::check::kv::Workload;
-use crate::run::pick;
 use crate::world::{Caller, World};
 
 const BALLAST: &[u8] = b"ballast/";

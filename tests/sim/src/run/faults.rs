@@ -5,8 +5,7 @@ use std::time::Duration;
 use bizur::internals::Channel;
 
 use super::Run;
-use super::plan::pick;
-use super::storm::Target;
+use crate::chance::pick;
 use crate::world::{Fate, Peer};
 
 /// Each death leaves calls of unknown outcome, and the checker's work doubles with each of those.
@@ -63,6 +62,14 @@ impl Fault {
         Fault::AddNode,
         Fault::RemoveNode,
     ];
+}
+
+/// The processes that a fault strikes: one of them, or both.
+#[derive(Clone, Copy)]
+pub(super) struct Target {
+    pub(super) node: usize,
+    /// A position among the living callers.
+    pub(super) caller: usize,
 }
 
 /// How a fault ends.

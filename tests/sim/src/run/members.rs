@@ -6,7 +6,7 @@ use std::time::Duration;
 use bizur::{ClientOptions, Error};
 
 use super::Run;
-use crate::world::{Caller, Pending, World};
+use crate::world::{Caller, Pending, World, is_settled};
 
 const MOST_MACHINES: usize = 8;
 
@@ -133,6 +133,6 @@ impl Run {
         self.world.run_until(limit, |_| asked.is_done());
         self.world.dismiss(&operator);
         let staying = self.members.staying();
-        asked.take().is_some_and(|status| status.is_ok_and(|s| super::is_settled(&s, &staying)))
+        asked.take().is_some_and(|status| status.is_ok_and(|s| is_settled(&s, &staying)))
     }
 }

@@ -1,6 +1,5 @@
 //! One seed's run: a load, a storm of faults, a calm with one node still out, and a full recovery.
 
-mod calm;
 mod faults;
 mod members;
 mod plan;
@@ -11,10 +10,9 @@ use std::time::Duration;
 
 use fastrand::Rng;
 
-use calm::is_settled;
 use faults::Remedy;
 use members::Members;
-pub use plan::{Plan, pick};
+pub use plan::Plan;
 
 use crate::check::Verdict;
 use crate::load::{Crew, Files, LEAST_ANSWERED, Load, Records};
@@ -65,11 +63,11 @@ impl Run {
         let plan = Plan::draw(seed, &mut rng);
         let world = World::new(rng.u64(..), plan.shape, plan.weather.clone());
         let load: Box<dyn Load> = match plan.filesystem {
-            true => Box::new(Files::draw(&mut rng, &plan)),
+            true => Box::new(Files::draw(&mut rng, plan.clients, plan.patient)),
             false => Box::new(Records::draw(&mut rng)),
         };
         Run {
-            crew: Crew::new(rng.fork(), &plan),
+            crew: Crew::new(rng.fork(), plan.think, plan.patient),
             members: Members::new(world.founders()),
             callers: Vec::new(),
             deaths: 0,

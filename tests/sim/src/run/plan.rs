@@ -7,6 +7,7 @@ use bizur::ClientOptions;
 use fastrand::Rng;
 
 use super::faults::Fault;
+use crate::chance::{pick, some_of};
 use crate::world::{Shape, Topic, Weather};
 
 /// Clocks run up to this much fast or slow.
@@ -37,14 +38,6 @@ pub struct Plan {
     pub storm: Duration,
     /// The mean pause between the calls of one caller.
     pub think: Duration,
-}
-
-pub fn pick<T: Copy>(rng: &mut Rng, choices: &[T]) -> T {
-    choices[rng.usize(..choices.len())]
-}
-
-fn some_of<T>(rng: &mut Rng, all: impl IntoIterator<Item = T>, percent: u8) -> Vec<T> {
-    all.into_iter().filter(|_| rng.u8(..100) < percent).collect()
 }
 
 fn micros(rng: &mut Rng, longest: &[u64]) -> RangeInclusive<Duration> {

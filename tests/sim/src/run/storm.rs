@@ -3,17 +3,9 @@
 use std::time::Duration;
 
 use super::Run;
-use super::faults::Fault;
-use super::plan::pick;
+use super::faults::{Fault, Target};
+use crate::chance::pick;
 use crate::world::{Peer, Weather};
-
-/// The processes that a fault strikes: one of them, or both.
-#[derive(Clone, Copy)]
-pub(super) struct Target {
-    pub(super) node: usize,
-    /// A position among the living callers.
-    pub(super) caller: usize,
-}
 
 /// The ways in which a node stays out after the storm.
 const OUTAGES: [Fault; 5] =

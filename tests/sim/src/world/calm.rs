@@ -6,7 +6,7 @@ use std::time::Duration;
 use bizur::internals::BucketState;
 use bizur::{ClientOptions, ClusterStatus};
 
-use crate::world::World;
+use super::World;
 
 const LIMIT: Duration = Duration::from_secs(90);
 const TENURE: Duration = Duration::from_millis(500);
@@ -39,7 +39,7 @@ impl World {
     }
 
     /// Waits until elections have ceased, as they must without faults, whatever the load.
-    pub(super) fn await_lasting_leaders(&mut self) {
+    pub(crate) fn await_lasting_leaders(&mut self) {
         let last =
             self.run_until(TENURE_LIMIT, |world| world.now() > world.last_election() + TENURE);
         assert!(last, "after {TENURE_LIMIT:?} of health, leaders still fall");
@@ -64,7 +64,7 @@ impl World {
     }
 }
 
-pub(super) fn is_settled(status: &ClusterStatus, nodes: &[usize]) -> bool {
+pub(crate) fn is_settled(status: &ClusterStatus, nodes: &[usize]) -> bool {
     let listed = |&node: &usize| status.nodes.iter().any(|n| n.address == World::address(node));
     status.is_healthy() && status.nodes.len() == nodes.len() && nodes.iter().all(listed)
 }

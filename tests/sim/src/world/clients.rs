@@ -8,7 +8,7 @@ use bizur::{Client, ClientOptions};
 use parking_lot::Mutex;
 
 use super::clock::Clock;
-use super::network::Packet;
+use super::packet::Packet;
 use super::{Peer, World};
 
 /// How long [`World::finish`] waits. Nothing that is able to end takes so long.

@@ -13,7 +13,7 @@ use bizur::{Address, BlobId};
 use self::damage::Room;
 use super::clock::Clock;
 use super::disk::{Disk, Undo};
-use super::network::Packet;
+use super::packet::Packet;
 use super::{Event, Peer, World};
 
 /// Several heartbeats, since nobody has to dial again here.

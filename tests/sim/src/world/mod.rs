@@ -4,6 +4,7 @@
 //! and chance, all from one seed. Whoever owns it injects faults between calls that run it. A
 //! broken rule is a panic.
 
+mod calm;
 mod clients;
 mod clock;
 mod disk;
@@ -11,6 +12,8 @@ mod executor;
 mod host;
 mod links;
 mod network;
+mod packet;
+mod peer;
 mod referee;
 mod topic;
 
@@ -21,10 +24,12 @@ use std::time::Duration;
 use fastrand::Rng;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
+pub(crate) use calm::is_settled;
 pub use clients::{Caller, Pending};
 pub use disk::Disk;
 pub use host::Meter;
-pub use network::{Fate, Peer};
+pub use network::Fate;
+pub use peer::Peer;
 pub use topic::Topic;
 
 /// What is fixed when a cluster is founded.
@@ -84,7 +89,7 @@ pub struct Log {
 }
 
 enum Event {
-    Arrival(network::Packet),
+    Arrival(packet::Packet),
     Node { node: usize, start: u32, step: host::Step },
 }
 

@@ -1,30 +1,15 @@
 //! Carries encoded messages, and loses, repeats, delays and reorders them.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::fmt::{self, Display};
 use std::time::Duration;
 
 use bizur::Address;
-use bizur::internals::{Channel, Message, PathState, Route, decode, encode};
+use bizur::internals::{Channel, Message, PathState, Route, encode};
 
+use super::host::Input;
+use super::packet::Packet;
 use super::referee::Referee;
-use super::{Event, Topic, World};
-
-/// A process.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Peer {
-    Node(usize),
-    Client(usize),
-}
-
-impl Display for Peer {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Peer::Node(index) => write!(f, "node {index}"),
-            Peer::Client(index) => write!(f, "client {index}"),
-        }
-    }
-}
+use super::{Event, Peer, Topic, World};
 
 /// What a script does with a message.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -36,21 +21,6 @@ pub enum Fate {
 }
 
 type Script = Box<dyn FnMut(Peer, Peer, &Message) -> Fate>;
-
-#[derive(Clone)]
-pub(super) struct Packet {
-    pub(super) from: Peer,
-    pub(super) to: Peer,
-    /// As the receiver sees it.
-    pub(super) route: Route,
-    bytes: Vec<u8>,
-}
-
-impl Packet {
-    pub(super) fn message(&self) -> Message {
-        decode(&self.bytes).expect("what was encoded decodes")
-    }
-}
 
 #[derive(Default)]
 pub(super) struct Network {
@@ -248,7 +218,7 @@ impl World {
         match packet.to {
             Peer::Node(node) => {
                 self.hosts[node].meter.count_message(packet.bytes.len());
-                self.give(node, super::host::Input::Packet(packet));
+                self.give(node, Input::Packet(packet));
             }
             Peer::Client(client) => self.give_client(client, packet),
         }

@@ -1,6 +1,5 @@
 //! Filesystem calls by inode number, and a plain tree that says what they may answer.
 
-mod errors;
 mod locks;
 #[cfg(test)]
 mod tests;

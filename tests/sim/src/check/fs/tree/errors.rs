@@ -2,8 +2,8 @@
 
 use libc::{EAGAIN, EEXIST, EINVAL, EISDIR, ENOENT, ENOTDIR, ENOTEMPTY, EPERM, ESTALE};
 
-use super::tree::{Index, Inode, Tree};
-use super::{Claim, Kind, Op, RenameMode};
+use super::{Index, Inode, Tree};
+use crate::check::fs::{Claim, Kind, Op, RenameMode};
 
 /// POSIX lets a call report any one of the errors that apply.
 #[derive(Default)]

@@ -1,10 +1,12 @@
 //! The filesystem model: POSIX's rules on a tree in memory, sharing no code with the product.
 
+mod errors;
+
 use std::collections::{BTreeMap, BTreeSet};
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::sync::Arc;
 
-use super::errors::Errors;
+use self::errors::Errors;
 use super::locks::Locks;
 use super::times::KnownTimes;
 use super::{Claim, Kind, Op, Outcome, ROOT, RenameMode, Span, Stat};
@@ -13,25 +15,25 @@ use crate::check::Model;
 /// The model. Inodes are indexed by order of birth, since a number is known only once it is told.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Tree {
-    pub(super) inodes: BTreeMap<Index, Arc<Inode>>,
+    inodes: BTreeMap<Index, Arc<Inode>>,
 }
 
 /// An inode's place in the model: made from where it was born, so that the order in which
 /// unrelated calls are tried does not multiply the states.
-pub(super) type Index = u64;
+type Index = u64;
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub(super) struct Inode {
+struct Inode {
     number: Option<u64>,
-    pub(super) kind: Kind,
+    kind: Kind,
     mode: u32,
     /// How many entries name it; the root counts as named.
-    pub(super) names: u32,
-    pub(super) entries: BTreeMap<String, Index>,
+    names: u32,
+    entries: BTreeMap<String, Index>,
     contents: Contents,
     times: KnownTimes,
-    pub(super) descriptors: BTreeSet<u64>,
-    pub(super) locks: Locks,
+    descriptors: BTreeSet<u64>,
+    locks: Locks,
 }
 
 /// Bytes whose hash is taken once, for the search hashes every state.
@@ -114,11 +116,11 @@ impl Model for Tree {
 }
 
 impl Tree {
-    pub(super) fn index(&self, number: u64) -> Option<Index> {
+    fn index(&self, number: u64) -> Option<Index> {
         self.inodes.iter().find(|(_, inode)| inode.number == Some(number)).map(|(&index, _)| index)
     }
 
-    pub(super) fn inode(&self, number: u64) -> Option<&Inode> {
+    fn inode(&self, number: u64) -> Option<&Inode> {
         Some(&self.inodes[&self.index(number)?])
     }
 
