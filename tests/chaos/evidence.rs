@@ -5,7 +5,7 @@ use std::io::{self, BufWriter, Write};
 use std::path::{Path, PathBuf};
 
 use bizurfs_sim::check::fs::Tree;
-use bizurfs_sim::check::kv::Store;
+use bizurfs_sim::check::kv::SortedMap;
 use bizurfs_sim::check::{History, Model};
 
 const NAMES_FILE: &str = "filesystem-history.txt";
@@ -17,7 +17,7 @@ pub struct Evidence<'a> {
     directory: PathBuf,
     logs: PathBuf,
     names: &'a History<Tree>,
-    keys: &'a History<Store>,
+    keys: &'a History<SortedMap>,
 }
 
 impl<'a> Evidence<'a> {
@@ -25,7 +25,7 @@ impl<'a> Evidence<'a> {
         name: &str,
         logs: PathBuf,
         names: &'a History<Tree>,
-        keys: &'a History<Store>,
+        keys: &'a History<SortedMap>,
     ) -> Self {
         let directory = Path::new(env!("CARGO_TARGET_TMPDIR")).join(name);
         Self { directory, logs, names, keys }

@@ -11,11 +11,11 @@ const BUSY: &[u8] = b"HTTP/1.1 503 Slow Down\r\nconnection: close\r\ncontent-len
 
 pub struct Gate {
     pub url: String,
-    link: Arc<Link>,
+    passage: Arc<Passage>,
 }
 
 /// What all connections share.
-struct Link {
+struct Passage {
     is_busy: AtomicBool,
     /// Zero for no limit.
     bits_per_second: AtomicU64,
@@ -27,27 +27,28 @@ impl Gate {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         let url = format!("http://{}", listener.local_addr().unwrap());
         let free_at = Mutex::new(Instant::now());
-        let link = Arc::new(Link { is_busy: false.into(), bits_per_second: 0.into(), free_at });
-        let (shared, server) = (link.clone(), server.to_owned());
+        let passage =
+            Arc::new(Passage { is_busy: false.into(), bits_per_second: 0.into(), free_at });
+        let (shared, server) = (passage.clone(), server.to_owned());
         thread::spawn(move || {
             for client in listener.incoming().flatten() {
-                let (link, server) = (shared.clone(), TcpStream::connect(&server));
-                thread::spawn(move || link.serve(&client, &server?));
+                let (passage, server) = (shared.clone(), TcpStream::connect(&server));
+                thread::spawn(move || passage.serve(&client, &server?));
             }
         });
-        Self { url, link }
+        Self { url, passage }
     }
 
     pub fn set_busy(&self, is_busy: bool) {
-        self.link.is_busy.store(is_busy, Ordering::Relaxed);
+        self.passage.is_busy.store(is_busy, Ordering::Relaxed);
     }
 
     pub fn limit(&self, bits_per_second: u64) {
-        self.link.bits_per_second.store(bits_per_second, Ordering::Relaxed);
+        self.passage.bits_per_second.store(bits_per_second, Ordering::Relaxed);
     }
 }
 
-impl Link {
+impl Passage {
     fn serve(&self, mut client: &TcpStream, server: &TcpStream) -> io::Result<()> {
         thread::scope(|scope| {
             scope.spawn(|| self.carry(server, client));

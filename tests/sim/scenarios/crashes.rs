@@ -48,8 +48,8 @@ fn die(op: fn(&Inodes) -> Op, lost: Lost) -> Option<bool> {
     let [survivor, victim] = [1 << 20, 0].map(|cache_bytes| stage.mount(cache_bytes, tuning));
     let inodes = furnish(&mut stage, &survivor);
     let survey = |stage: &mut Stage| -> Vec<Sighting> {
-        let mount = survivor.mount.clone();
-        stage.call(&survivor.caller, |_| async move { mount.survey().await }).unwrap()
+        let fs_caller = survivor.fs_caller.clone();
+        stage.call(&survivor.caller, |_| async move { fs_caller.survey().await }).unwrap()
     };
     let before = survey(&mut stage);
 
@@ -76,7 +76,7 @@ fn die(op: fn(&Inodes) -> Op, lost: Lost) -> Option<bool> {
     stage.check();
     let nodes = stage.nodes();
     let auditor =
-        bizurfs_sim::load::Mount { history: Default::default(), ..survivor.mount.clone() };
+        bizurfs_sim::load::FsCaller { history: Default::default(), ..survivor.fs_caller.clone() };
     assert_nothing_lasts(&mut stage, &survivor.caller, &auditor, &nodes);
     stage.kill(&survivor.caller);
     stage.await_equal_replicas(&nodes);

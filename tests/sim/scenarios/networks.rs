@@ -174,7 +174,7 @@ fn a_node_that_is_far_from_the_rest_leads_nothing_until_it_is_near_again() {
         let client = stage.client();
         write_everywhere(stage, &client);
         assert!(write_everywhere(stage, &client) < millis(10));
-        stage.mend_links();
+        stage.clear_delays();
         stage.run_for(millis(3_000));
         assert_eq!(shards_led(stage, 2), u64::from(SHARDS) / 3);
     });

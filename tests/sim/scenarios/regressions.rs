@@ -123,10 +123,13 @@ fn a_read_of_several_requests_is_of_one_instant_and_ends_beside_a_steady_writer(
         let tuning = Tuning { chunk_bytes: 16, ..miniature() };
         let [writer, reader] = [(); 2].map(|()| stage.mount(0, tuning));
         let ino = stage.make(&writer, ROOT, "file", Kind::File);
-        let mount = writer.mount.clone();
+        let fs_caller = writer.fs_caller.clone();
         let writing = writer.caller.spawn(async move {
             for (byte, offset) in (1..=100).flat_map(|byte| [(byte, 0), (byte, 30_000)]) {
-                mount.call_on_file(ino, Op::Write { ino, offset, data: vec![byte] }).await.unwrap();
+                fs_caller
+                    .call_on_file(ino, Op::Write { ino, offset, data: vec![byte] })
+                    .await
+                    .unwrap();
             }
         });
         let mut reads = 0;

@@ -8,7 +8,7 @@ use bizur::{BlobId, ClientOptions, Error};
 use bizurfs_sim::check::History;
 use bizurfs_sim::check::fs::{self, Tree};
 use bizurfs_sim::check::kv::{Change, Condition, Op, Outcome, Slot, Workload};
-use bizurfs_sim::load::Mount;
+use bizurfs_sim::load::FsCaller;
 use bizurfs_sim::world::{Caller, Fate, Peer, Pending, Shape, Weather, World};
 use bytes::Bytes;
 use fsmeta::{Filesystem, Options, Tuning};
@@ -185,8 +185,9 @@ impl Stage {
         });
         let options = Options { tuning, ..Options::default() };
         let filesystem = self.call(&caller, |client| Filesystem::mount(client, options)).unwrap();
-        let mount = Mount { filesystem, history: self.tree.clone(), caller: caller.index as u32 };
-        Mounted { caller, mount }
+        let fs_caller =
+            FsCaller { filesystem, history: self.tree.clone(), caller: caller.index as u32 };
+        Mounted { caller, fs_caller }
     }
 
     /// Runs calls that the checker does not see.
@@ -198,7 +199,7 @@ impl Stage {
     where
         F: Future<Output = T> + Send + 'static,
     {
-        self.finish(&mounted.caller.spawn(calls(mounted.mount.filesystem.clone())))
+        self.finish(&mounted.caller.spawn(calls(mounted.fs_caller.filesystem.clone())))
     }
 
     #[track_caller]
@@ -217,19 +218,19 @@ impl Stage {
 
 pub struct Mounted {
     pub caller: Caller,
-    pub mount: Mount,
+    pub fs_caller: FsCaller,
 }
 
 impl Mounted {
     pub fn begin(&self, op: fs::Op) -> Pending<fsmeta::Result<fs::Outcome>> {
         use fs::Op::{Append, Lock, Read, Write};
-        let mount = self.mount.clone();
+        let fs_caller = self.fs_caller.clone();
         self.caller.spawn(async move {
             match op {
                 Read { ino } | Write { ino, .. } | Append { ino, .. } | Lock { ino, .. } => {
-                    mount.call_on_file(ino, op).await
+                    fs_caller.call_on_file(ino, op).await
                 }
-                _ => mount.call(op, None).await,
+                _ => fs_caller.call(op, None).await,
             }
         })
     }

@@ -176,7 +176,7 @@ fn appends_get_past_a_mount_that_appends_without_pause() {
     let (mut stage, ours, rival) = start();
     stage.set_delay(millis(2));
     let (ino, handle) = stage.with(&rival, |fs| async move { create(&fs).await });
-    let fs = rival.mount.filesystem.clone();
+    let fs = rival.fs_caller.filesystem.clone();
     rival
         .caller
         .spawn(async move { while fs.write(handle, 0, "rival\n".into(), APPEND).await.is_ok() {} });

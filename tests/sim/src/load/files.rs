@@ -15,7 +15,7 @@ use super::crew::Pace;
 use super::kernel::watch;
 use super::open_file::Locking;
 use super::program::{Mix, Program, Rumours};
-use super::{Crew, LEAST_ANSWERED, Load, Mount};
+use super::{Crew, FsCaller, LEAST_ANSWERED, Load};
 use crate::chance::pick;
 use crate::check::fs::{Kind, Op, Outcome, Tree};
 use crate::check::{History, Verdict};
@@ -107,12 +107,15 @@ impl Load for Files {
             let (mounting, history) = (mounting.clone(), self.history.clone());
             let (rumours, mix, evictable) = (self.rumours.clone(), self.mix, self.evictable);
             crew.hire(caller, |pace| async move {
-                let mount = Mount { filesystem: mounting.await, history, caller: pace.number };
+                let fs_caller =
+                    FsCaller { filesystem: mounting.await, history, caller: pace.number };
                 if is_watcher {
-                    return watch(mount, pace, rumours).await;
+                    return watch(fs_caller, pace, rumours).await;
                 }
                 let is_writer = position == 0;
-                Program { mount, pace, rumours, mix, evictable, is_writer, open: None }.run().await;
+                Program { fs_caller, pace, rumours, mix, evictable, is_writer, open: None }
+                    .run()
+                    .await;
             });
         }
         if std::mem::take(&mut self.fsck_due) {
@@ -126,9 +129,9 @@ impl Load for Files {
         options.keyspace = fsmeta::KEYSPACE;
         let auditor = world.start_client(nodes, options);
         let filesystem = world.call(&auditor, |client| self.mount(client));
-        let mount = Mount { filesystem, history: self.history.clone(), caller: 0 };
+        let fs_caller = FsCaller { filesystem, history: self.history.clone(), caller: 0 };
 
-        let surveyor = mount.clone();
+        let surveyor = fs_caller.clone();
         let surveyed = world.call(&auditor, |_| async move { surveyor.survey().await });
         surveyed.expect("a healthy cluster answers");
         let verdict = self.history.check(LEAST_ANSWERED);
@@ -136,7 +139,7 @@ impl Load for Files {
         assert_nothing_lasts(
             world,
             &auditor,
-            &Mount { history: History::default(), ..mount },
+            &FsCaller { history: History::default(), ..fs_caller },
             nodes,
         );
         verdict
@@ -171,16 +174,24 @@ async fn keep_checking(mounting: Mounting, mut pace: Pace) {
 
 /// Requires that fsck is clean and every lock comes free; then removes all files, and requires
 /// that all their space comes back, on every disk.
-pub fn assert_nothing_lasts(world: &mut World, auditor: &Caller, mount: &Mount, nodes: &[usize]) {
+pub fn assert_nothing_lasts(
+    world: &mut World,
+    auditor: &Caller,
+    fs_caller: &FsCaller,
+    nodes: &[usize],
+) {
     world.call(auditor, sound_fsck).expect("a healthy cluster answers");
-    let surveyor = mount.clone();
+    let surveyor = fs_caller.clone();
     let tree = world.call(auditor, |_| async move { surveyor.survey().await });
     for sighting in tree.expect("a healthy cluster answers").into_iter().skip(1).rev() {
         let (parent, name, ino) = (sighting.parent, sighting.name, sighting.stat.ino);
         if sighting.stat.kind == Kind::File {
             world.eventually(|world| {
-                let (mount, lock) = (mount.clone(), Op::Lock { ino, owner: 0, exclusive: true });
-                match world.call(auditor, |_| async move { mount.call_on_file(ino, lock).await }) {
+                let (fs_caller, lock) =
+                    (fs_caller.clone(), Op::Lock { ino, owner: 0, exclusive: true });
+                match world
+                    .call(auditor, |_| async move { fs_caller.call_on_file(ino, lock).await })
+                {
                     Ok(Outcome::Done) => Ok(()),
                     other => Err(format!("inode {ino} cannot be locked: {other:?}")),
                 }
@@ -190,8 +201,9 @@ pub fn assert_nothing_lasts(world: &mut World, auditor: &Caller, mount: &Mount, 
             Kind::Directory => Op::Rmdir { parent, name },
             _ => Op::Unlink { parent, name },
         };
-        let mount = mount.clone();
-        let removed = world.call(auditor, |_| async move { mount.perform(&remove, None).await });
+        let fs_caller = fs_caller.clone();
+        let removed =
+            world.call(auditor, |_| async move { fs_caller.perform(&remove, None).await });
         removed.expect("what was listed can be removed");
     }
     world.eventually(|world| {

@@ -7,9 +7,9 @@ use std::time::Duration;
 use fsmeta::{Error, Ino};
 use parking_lot::Mutex;
 
-use super::Mount;
+use super::FsCaller;
 use super::crew::Pace;
-use super::mount::stat;
+use super::fs_caller::stat;
 use super::program::Rumours;
 use crate::chance::pick;
 use crate::check::fs::{Op, Outcome};
@@ -18,22 +18,22 @@ use crate::check::fs::{Op, Outcome};
 type Attributes = BTreeMap<Ino, Option<(Outcome, Duration)>>;
 
 /// Only stats, so every change that it must see is another mount's.
-pub(super) async fn watch(mount: Mount, mut pace: Pace, rumours: Arc<Mutex<Rumours>>) {
+pub(super) async fn watch(fs_caller: FsCaller, mut pace: Pace, rumours: Arc<Mutex<Rumours>>) {
     let kept = Arc::new(Mutex::new(Attributes::new()));
-    let (client, recalled) = (mount.filesystem.client(), kept.clone());
+    let (client, recalled) = (fs_caller.filesystem.client(), kept.clone());
     client.on_recall(move |buckets| {
         recalled.lock().retain(|ino, _| !buckets.contains(&ino.bucket()))
     });
     while pace.next().await {
         let ino = pick(&mut pace.rng, &rumours.lock().inodes());
-        let id = mount.begin(Op::Stat { ino });
-        match getattr(&mount, &kept, Ino(ino)).await {
+        let id = fs_caller.begin(Op::Stat { ino });
+        match getattr(&fs_caller, &kept, Ino(ino)).await {
             Ok(outcome) => {
-                mount.end(id, outcome);
+                fs_caller.end(id, outcome);
                 pace.judge(Ok(()));
             }
             Err(error) => {
-                mount.history.cancel(id);
+                fs_caller.history.cancel(id);
                 pace.judge(Err(error));
             }
         }
@@ -41,18 +41,18 @@ pub(super) async fn watch(mount: Mount, mut pace: Pace, rumours: Arc<Mutex<Rumou
 }
 
 async fn getattr(
-    mount: &Mount,
+    fs_caller: &FsCaller,
     kept: &Mutex<Attributes>,
     ino: Ino,
 ) -> Result<Outcome, bizur::Error> {
-    let now = || mount.filesystem.client().runtime().now();
+    let now = || fs_caller.filesystem.client().runtime().now();
     if let Some(Some((outcome, expiry))) = kept.lock().get(&ino)
         && now() < *expiry
     {
         return Ok(outcome.clone());
     }
     kept.lock().insert(ino, None);
-    match mount.filesystem.getattr(ino).await {
+    match fs_caller.filesystem.getattr(ino).await {
         Ok(fsmeta::Stat { attr, fresh_for }) => {
             let outcome = Outcome::Found(stat(&attr));
             // A recall meanwhile has removed the entry, and so defeats this answer.

@@ -3,8 +3,8 @@
 mod blobs;
 mod crew;
 mod files;
+mod fs_caller;
 mod kernel;
-mod mount;
 mod open_file;
 mod program;
 mod records;
@@ -14,7 +14,7 @@ use std::time::Duration;
 pub(crate) use crew::Crew;
 pub(crate) use files::Files;
 pub use files::{assert_nothing_lasts, miniature};
-pub use mount::{Mount, Sighting};
+pub use fs_caller::{FsCaller, Sighting};
 pub(crate) use records::Records;
 
 use crate::check::Verdict;

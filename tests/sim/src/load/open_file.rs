@@ -2,7 +2,7 @@
 
 use fsmeta::{Error, Handle, Ino};
 
-use super::Mount;
+use super::FsCaller;
 use super::crew::Pace;
 use crate::check::fs::{Claim, Op, Outcome, Span};
 
@@ -19,7 +19,7 @@ pub(super) enum Locking {
 
 pub(super) struct OpenFile {
     pub(super) ino: u64,
-    mount: Mount,
+    fs_caller: FsCaller,
     handle: Handle,
     /// Its number in the history. It has none if the mount may be evicted, at a moment that nobody
     /// sees.
@@ -29,26 +29,27 @@ pub(super) struct OpenFile {
 impl OpenFile {
     /// `None` if the file is gone.
     pub(super) async fn open(
-        mount: &Mount,
+        fs_caller: &FsCaller,
         ino: u64,
         descriptor: Option<u64>,
     ) -> Result<Option<OpenFile>, Error> {
-        let call = descriptor.map(|descriptor| mount.begin(Op::Open { ino, descriptor }));
-        let (outcome, file) = match mount.filesystem.open(Ino(ino)).await {
-            Ok((_, handle)) => {
-                (Outcome::Done, Some(OpenFile { ino, mount: mount.clone(), handle, descriptor }))
-            }
+        let call = descriptor.map(|descriptor| fs_caller.begin(Op::Open { ino, descriptor }));
+        let (outcome, file) = match fs_caller.filesystem.open(Ino(ino)).await {
+            Ok((_, handle)) => (
+                Outcome::Done,
+                Some(OpenFile { ino, fs_caller: fs_caller.clone(), handle, descriptor }),
+            ),
             Err(gone @ (Error::Stale | Error::NotFound)) => (Outcome::Failed(gone.errno()), None),
             Err(error) => return Err(error),
         };
-        call.into_iter().for_each(|call| mount.end(call, outcome.clone()));
+        call.into_iter().for_each(|call| fs_caller.end(call, outcome.clone()));
         Ok(file)
     }
 
     pub(super) async fn close(mut self) -> Result<(), Error> {
-        let call = self.closing().map(|close| self.mount.begin(close));
-        self.mount.filesystem.release(self.handle).await?;
-        call.into_iter().for_each(|call| self.mount.end(call, Outcome::Done));
+        let call = self.closing().map(|close| self.fs_caller.begin(close));
+        self.fs_caller.filesystem.release(self.handle).await?;
+        call.into_iter().for_each(|call| self.fs_caller.end(call, Outcome::Done));
         Ok(())
     }
 
@@ -57,7 +58,7 @@ impl OpenFile {
     }
 
     pub(super) async fn call(&self, op: Op) -> Result<Outcome, Error> {
-        self.mount.call(op, Some(self.handle)).await
+        self.fs_caller.call(op, Some(self.handle)).await
     }
 
     pub(super) async fn use_ranges(&self, pace: &mut Pace) -> Result<(), Error> {
@@ -79,29 +80,29 @@ impl OpenFile {
         wait: bool,
         data: Vec<u8>,
     ) -> Result<(), Error> {
-        let OpenFile { ino, ref mount, handle, .. } = *self;
+        let OpenFile { ino, ref fs_caller, handle, .. } = *self;
         let (owner, claim) = (pace.rng.u32(..).into(), Claim::draw(&mut pace.rng));
         let unlock = Op::Unlock { ino, owner, span: Span::WHOLE };
-        let mut release = mount.begin(unlock.clone());
+        let mut release = fs_caller.begin(unlock.clone());
         match self.call(Op::LockRange { ino, owner, claim, wait }).await {
             Ok(Outcome::Done) => {}
             unknown @ Err(Error::Cluster(bizur::Error::Unknown)) => return unknown.map(drop),
             refused => {
-                mount.history.cancel(release);
+                fs_caller.history.cancel(release);
                 return refused.map(drop);
             }
         }
         pace.think().await;
-        let mut other = mount.begin(unlock.clone());
+        let mut other = fs_caller.begin(unlock.clone());
         let written = self.call(Op::Append { ino, data }).await;
         if matches!(written, Ok(Outcome::Done)) {
             std::mem::swap(&mut release, &mut other);
         }
-        mount.history.cancel(other);
-        mount.perform(&unlock, Some(handle)).await?;
+        fs_caller.history.cancel(other);
+        fs_caller.perform(&unlock, Some(handle)).await?;
         // This fails if the lock was lost. Other mounts may then heed it for a little longer.
-        mount.filesystem.flush(handle).await?;
-        mount.end(release, Outcome::Done);
+        fs_caller.filesystem.flush(handle).await?;
+        fs_caller.end(release, Outcome::Done);
         written?;
         self.call(Op::Read { ino }).await.map(drop)
     }
@@ -111,7 +112,7 @@ impl Drop for OpenFile {
     /// Its mount has died, and the others will close it at some time.
     fn drop(&mut self) {
         if let Some(close) = self.closing() {
-            self.mount.begin(close);
+            self.fs_caller.begin(close);
         }
     }
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use fsmeta::Error;
 use parking_lot::Mutex;
 
-use super::Mount;
+use super::FsCaller;
 use super::crew::Pace;
 use super::open_file::{Locking, OpenFile};
 use crate::chance::pick;
@@ -61,7 +61,7 @@ pub(super) struct Mix {
 }
 
 pub(super) struct Program {
-    pub(super) mount: Mount,
+    pub(super) fs_caller: FsCaller,
     pub(super) pace: Pace,
     pub(super) rumours: Arc<Mutex<Rumours>>,
     pub(super) mix: Mix,
@@ -127,9 +127,9 @@ impl Program {
 
     async fn use_names(&mut self) -> Result<(), Error> {
         let op = self.name_op();
-        let outcome = self.pace.perhaps_drop(self.mount.call(op.clone(), None)).await??;
+        let outcome = self.pace.perhaps_drop(self.fs_caller.call(op.clone(), None)).await??;
         if let Some(look) = look_back(&op).filter(|_| outcome == Outcome::Done) {
-            self.mount.call(look, None).await?;
+            self.fs_caller.call(look, None).await?;
         }
         let rumours = &mut *self.rumours.lock();
         let (entry, inode) = match (op, outcome) {
@@ -220,7 +220,7 @@ impl Program {
         self.close().await?;
         let Some(ino) = self.file() else { return Ok(()) };
         let descriptor = (!self.evictable).then(|| self.pace.rng.u32(..).into());
-        self.open = OpenFile::open(&self.mount, ino, descriptor).await?;
+        self.open = OpenFile::open(&self.fs_caller, ino, descriptor).await?;
         if self.open.is_none() {
             self.rumours.lock().files.retain(|&file| file != ino);
         }

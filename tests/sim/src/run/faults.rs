@@ -76,7 +76,7 @@ pub(super) struct Target {
 pub(super) enum Remedy {
     Restart(usize),
     MendNetwork,
-    MendLinks,
+    ClearDelays,
     MendName(usize),
     Resume(Peer),
     FreeDisk(usize),
@@ -91,7 +91,7 @@ impl Run {
                 self.world.mend_network();
                 self.world.release();
             }
-            Remedy::MendLinks => self.world.mend_links(),
+            Remedy::ClearDelays => self.world.clear_delays(),
             Remedy::MendName(node) => self.world.point_name(node, node),
             Remedy::Resume(peer) => {
                 self.world.note(format!("{peer} thaws"));
@@ -161,7 +161,7 @@ impl Run {
                 }
                 // Timers need a while to follow.
                 let due = self.world.now() + 4 * self.fault_length();
-                self.remedies.push((due, Remedy::MendLinks));
+                self.remedies.push((due, Remedy::ClearDelays));
             }
             Fault::SwappedAddresses => self.swap_addresses(node),
             Fault::StalledStreams => self.stall_streams(node),

@@ -7,10 +7,10 @@
 mod calm;
 mod clients;
 mod clock;
+mod delays;
 mod disk;
 mod executor;
 mod host;
-mod links;
 mod network;
 mod packet;
 mod peer;
@@ -105,7 +105,7 @@ pub struct World {
     commits: u64,
     fingerprint: u64,
     network: network::Network,
-    links: links::Links,
+    delays: delays::Delays,
     hosts: Vec<host::Host>,
     sockets: Vec<clients::Socket>,
     executor: executor::Executor,
@@ -127,7 +127,7 @@ impl World {
             commits: 0,
             fingerprint: 0,
             network: network::Network::default(),
-            links: links::Links::default(),
+            delays: delays::Delays::default(),
             hosts: Vec::new(),
             sockets: Vec::new(),
         };

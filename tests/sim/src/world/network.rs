@@ -90,7 +90,7 @@ impl World {
     pub(super) fn path(&self, from: Peer, to: &Address) -> Option<PathState> {
         let (node, jitter) =
             (Peer::Node(*self.network.names.get(to)?), &self.weather.network_delay);
-        let round_trip = self.links.round_trip(from, node) + *jitter.start() + *jitter.end();
+        let round_trip = self.delays.round_trip(from, node) + *jitter.start() + *jitter.end();
         Some(PathState::new(round_trip, Duration::MAX, false))
     }
 
@@ -188,7 +188,7 @@ impl World {
 
     fn transmit(&mut self, packet: Packet, channel: Channel) {
         let ends = [packet.from, packet.to];
-        let Some(steady) = self.links.delay(self.now, ends, channel, packet.bytes.len()) else {
+        let Some(steady) = self.delays.delay(self.now, ends, channel, packet.bytes.len()) else {
             return;
         };
         if self.chance(self.weather.loss_per_mille) {

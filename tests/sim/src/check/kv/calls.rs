@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 
 use super::{Change, Condition, Op, Outcome, Seen, Slot};
 
-/// Stands for a value or a version that the store should have given and did not. No model accepts it.
+/// Stands for a value or a version that was due and was not given. No model accepts it.
 const NONSENSE: i64 = i64::MIN;
 
 /// Where the model's keys live: `prefix`, shelf, index.

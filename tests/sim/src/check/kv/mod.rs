@@ -77,7 +77,7 @@ pub enum Outcome {
 
 /// The model.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
-pub struct Store {
+pub struct SortedMap {
     cells: BTreeMap<Slot, Cell>,
 }
 
@@ -91,7 +91,7 @@ struct Cell {
     untold: bool,
 }
 
-impl Store {
+impl SortedMap {
     fn value(&self, slot: Slot) -> Option<i64> {
         self.cells.get(&slot)?.value
     }
@@ -123,7 +123,7 @@ impl Store {
     }
 
     /// Checks records against the state, and learns the versions that were untold.
-    fn observe(mut self, records: &[Seen]) -> Option<Store> {
+    fn observe(mut self, records: &[Seen]) -> Option<SortedMap> {
         for seen in records {
             let cell = self.cells.get_mut(&seen.slot)?;
             let version_fits = match cell.untold {
@@ -138,7 +138,7 @@ impl Store {
         Some(self)
     }
 
-    fn read(&self, asked: impl Fn(Slot) -> bool, outcome: Option<&Outcome>) -> Option<Store> {
+    fn read(&self, asked: impl Fn(Slot) -> bool, outcome: Option<&Outcome>) -> Option<SortedMap> {
         let Some(Outcome::Found(records)) = outcome else { return None };
         let complete =
             self.present().filter(|&slot| asked(slot)).eq(records.iter().map(|r| r.slot));
@@ -146,7 +146,7 @@ impl Store {
     }
 }
 
-impl Model for Store {
+impl Model for SortedMap {
     type Op = Op;
     type Outcome = Outcome;
 
@@ -154,7 +154,7 @@ impl Model for Store {
         !matches!(outcome, Outcome::Committed(_))
     }
 
-    fn step(&self, op: &Op, outcome: Option<&Outcome>) -> Option<Store> {
+    fn step(&self, op: &Op, outcome: Option<&Outcome>) -> Option<SortedMap> {
         match op {
             Op::Get(slots) => self.read(|slot| slots.contains(&slot), outcome),
             Op::Lookup(asked) => self.read(|slot| slot == *asked, outcome),

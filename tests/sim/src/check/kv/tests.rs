@@ -26,7 +26,7 @@ fn get(slot: Slot, found: Option<(i64, u64)>) -> (Op, Option<Outcome>) {
 }
 
 fn passes(calls: &[(Op, Option<Outcome>)]) -> bool {
-    crate::check::passes_in_order::<Store>(calls)
+    crate::check::passes_in_order::<SortedMap>(calls)
 }
 
 #[test]
@@ -82,13 +82,13 @@ fn a_scan_that_skips_a_key_fails() {
 
 #[test]
 fn too_little_traffic_fails() {
-    let verdict = History::<Store>::default().check(1);
+    let verdict = History::<SortedMap>::default().check(1);
     assert_eq!(verdict, Err(Violation::TooLittleTraffic { answered: 0, least_answered: 1 }));
 }
 
 #[test]
 fn a_search_that_runs_out_of_steps_fails() {
-    let history = History::<Store>::default();
+    let history = History::<SortedMap>::default();
     for index in 0..40 {
         history.begin(0, Duration::ZERO, commit(&[], &[Change::Put(Slot { bucket: 2, index }, 1)]));
     }

@@ -8,7 +8,7 @@ use fastrand::Rng;
 use parking_lot::Mutex;
 
 use super::calls::Keys;
-use super::{Change, Condition, Op, Outcome, Seen, Slot, Store};
+use super::{Change, Condition, Op, Outcome, Seen, Slot, SortedMap};
 use crate::check::{History, time_of};
 
 /// A set of keys and the history of the calls on them. Clones share both.
@@ -17,7 +17,7 @@ pub struct Workload {
     keys: Arc<Keys>,
     buckets: Vec<u16>,
     keys_per_bucket: u8,
-    history: History<Store>,
+    history: History<SortedMap>,
     /// The key that a session last set out to change. Whatever can go wrong shows there first.
     hottest: Arc<Mutex<Option<Slot>>>,
 }
@@ -30,7 +30,7 @@ impl Workload {
         Workload { keys, buckets: buckets.to_vec(), keys_per_bucket, history, hottest }
     }
 
-    pub fn history(&self) -> &History<Store> {
+    pub fn history(&self) -> &History<SortedMap> {
         &self.history
     }
 

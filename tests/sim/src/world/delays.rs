@@ -11,7 +11,7 @@ use super::{Peer, World};
 const QUEUE_BYTES: u64 = 64 << 20;
 
 #[derive(Default)]
-pub(super) struct Links {
+pub(super) struct Delays {
     /// One way, between any two.
     everywhere: Duration,
     /// One way, on top of that.
@@ -55,7 +55,7 @@ impl Line {
     }
 }
 
-impl Links {
+impl Delays {
     fn one_way(&self, from: Peer, to: Peer) -> Duration {
         let distance = |peer| self.distances.get(&peer).copied().unwrap_or_default();
         if from == to { Duration::ZERO } else { self.everywhere + distance(from) + distance(to) }
@@ -87,30 +87,30 @@ impl World {
     /// Adds this to every round trip.
     pub fn set_delay(&mut self, round_trip: Duration) {
         self.note(format!("all round trips take {round_trip:?} more"));
-        self.links.everywhere = round_trip / 2;
+        self.delays.everywhere = round_trip / 2;
     }
 
     /// Adds this to the round trips of one process.
     pub fn set_distance(&mut self, peer: Peer, round_trip: Duration) {
         self.note(format!("{peer} is {round_trip:?} away"));
-        self.links.distances.insert(peer, round_trip / 2);
+        self.delays.distances.insert(peer, round_trip / 2);
     }
 
     /// Limits what one process sends, and what it receives.
     pub fn set_rate(&mut self, peer: Peer, bytes_per_second: u64) {
         self.note(format!("the link of {peer} carries {bytes_per_second} bytes a second"));
         let line = Line { bytes_per_second, free_at: Default::default(), carried_bytes: 0 };
-        self.links.lines.insert(peer, line);
+        self.delays.lines.insert(peer, line);
     }
 
     /// In both directions, since its rate was set.
     pub fn carried_bytes(&self, peer: Peer) -> u64 {
-        self.links.lines[&peer].carried_bytes
+        self.delays.lines[&peer].carried_bytes
     }
 
     /// Ends all steady delays and limits.
-    pub fn mend_links(&mut self) {
+    pub fn clear_delays(&mut self) {
         self.note("all links are short and fast");
-        self.links = Links::default();
+        self.delays = Delays::default();
     }
 }

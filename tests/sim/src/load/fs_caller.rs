@@ -14,13 +14,13 @@ const EVERYTHING: usize = 1 << 16;
 
 /// One caller of a mounted filesystem.
 #[derive(Clone)]
-pub struct Mount {
+pub struct FsCaller {
     pub filesystem: Filesystem,
     pub history: History<Tree>,
     pub caller: u32,
 }
 
-impl Mount {
+impl FsCaller {
     /// Makes one call and records it. An errno that the model knows is an outcome, not an error.
     ///
     /// Calls on contents and locks need the `handle` of their file.
@@ -197,7 +197,7 @@ impl Mount {
     }
 }
 
-/// One name in a [`Mount::survey`].
+/// One name in a [`FsCaller::survey`].
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Sighting {
     pub parent: u64,
