@@ -20,9 +20,11 @@ pub fn fuzz_values(bytes: &[u8]) {
     check::<Superblock>(bytes);
     check::<Timestamp>(bytes);
     check::<Waiter>(bytes);
-    // Not the same bytes: bincode also reads a number that is written longer than it need be.
-    if let Ok(EntryTarget { ino, kind }) = EntryTarget::decode(bytes) {
-        let again = EntryTarget::decode(&EntryTarget { ino, kind }.encode());
-        assert_eq!(again.ok().map(|again| (again.ino, again.kind)), Some((ino, kind)));
+    if let Ok(target) = EntryTarget::decode(bytes) {
+        let encoded = target.encode();
+        // bincode also reads a kind that is written longer than it need be. Nodes read the number.
+        let is_padded = encoded.len() < bytes.len() && encoded[..8] == bytes[..8];
+        assert!(encoded == bytes || is_padded);
+        assert_eq!(EntryTarget::decode(&encoded).ok(), Some(target));
     }
 }
