@@ -80,6 +80,7 @@ pub mod internals {
     pub use crate::path::*;
     pub use crate::protocol::*;
     pub use crate::storage::{MemoryStorage, NodeData, Storage, StorageError};
+    pub use crate::timers::LEASE_TERM;
     pub use crate::wire::*;
     use crate::{Address, Client, ClientOptions, Runtime};
 

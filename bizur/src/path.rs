@@ -2,8 +2,7 @@
 
 use std::time::Duration;
 
-/// A longer round trip was a pause of either end, and would slow every timer that follows it.
-const LONGEST_ROUND_TRIP: Duration = Duration::from_secs(1);
+use crate::timers::LONGEST_ROUND_TRIP;
 
 #[derive(Clone, Copy, Debug)]
 pub struct PathState {
@@ -27,7 +26,7 @@ impl PathState {
 
 /// Why a node cannot be talked to.
 #[derive(Clone, Debug)]
-pub enum LinkError {
+pub enum ConnectionFailure {
     WrongSecret,
     Incompatible(String),
     /// Its name leads nowhere, or to another node.
@@ -35,7 +34,7 @@ pub enum LinkError {
     Unreachable(String),
 }
 
-impl LinkError {
+impl ConnectionFailure {
     /// What an operator can mend. A node that is down or behind a firewall gives no such hint.
     pub fn cause(&self) -> Option<String> {
         match self {

@@ -10,11 +10,10 @@ use tokio::sync::oneshot;
 use super::routing::Routing;
 use super::{Client, ClientState};
 use crate::ids::{Ballot, BucketId, ClientId, ShardId, Slot};
+use crate::timers::CALL_STALL;
 use crate::wire::{Message, Operation, Outcome, Reply, Request};
 use crate::{ClientStats, Error, Result};
 
-/// A call this old makes the client ask who leads its shard.
-const STALLED: Duration = Duration::from_millis(40);
 /// QUIC resends by itself, so this only covers broken connections and full queues. A leader gets a
 /// reminder in the place of a second copy, unless it is too old for that.
 const RESEND: Duration = Duration::from_millis(200);
@@ -75,7 +74,7 @@ impl Calls {
     }
 
     pub fn was_busy(&self, routing: &Routing) -> bool {
-        !self.is_idle() || routing.since(self.last_call_at) < STALLED
+        !self.is_idle() || routing.since(self.last_call_at) < CALL_STALL
     }
 
     /// A number above `floor` and all earlier ones.
@@ -224,7 +223,7 @@ impl Calls {
             let age = routing.since(call.began_at);
             if age >= self.timeout {
                 expired.push(seq);
-            } else if age >= STALLED + 2 * routing.round_trip_in(call.bucket.shard)
+            } else if age >= CALL_STALL + 2 * routing.round_trip_in(call.bucket.shard)
                 || call.attempt.is_none_or(|attempt| attempt.turned_away)
             {
                 stalled.insert(call.bucket.shard);

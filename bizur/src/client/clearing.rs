@@ -1,16 +1,12 @@
 //! Clears a decided transaction's intents, after its caller has the reply. It is only a shortcut:
 //! if the client dies first, the shards' leaders do the same.
 
-use std::time::Duration;
-
 use futures_util::future::join_all;
 
 use super::Client;
 use crate::ids::{BucketId, TransactionId};
+use crate::timers::CLEARING_DELAY;
 use crate::wire::{Message, Operation, Outcome};
-
-/// Clearings wait this long for each other, to share packets and syncs.
-const DELAY: Duration = Duration::from_millis(4);
 
 pub struct Decided {
     pub id: TransactionId,
@@ -31,7 +27,7 @@ impl Client {
             drop(state);
             let client = self.clone();
             self.0.runtime.spawn(Box::pin(async move {
-                client.0.runtime.sleep(DELAY).await;
+                client.0.runtime.sleep(CLEARING_DELAY).await;
                 client.clear_now(|_| true);
             }));
         }

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::path::{LinkError, PathState};
+use crate::path::{ConnectionFailure, PathState};
 use crate::reserve::reserve_bytes;
 use crate::wire::Standing;
 use crate::{Address, Space, Trouble, TroubleKind};
@@ -27,7 +27,7 @@ pub struct NodeContact {
     pub is_current: bool,
     /// It comes just before each pong of such a node, but does not say whose it is.
     pub has_postscript: bool,
-    pub problem: Option<LinkError>,
+    pub problem: Option<ConnectionFailure>,
     path: Option<PathState>,
     pinged_at: Duration,
     /// Of the pings that went to it directly.
@@ -117,7 +117,7 @@ impl NodeContact {
         }
     }
 
-    pub fn note_failure(&mut self, error: LinkError) {
+    pub fn note_failure(&mut self, error: ConnectionFailure) {
         // Between two refused handshakes a node looks merely unreachable.
         if error.cause().is_some() || self.problem.as_ref().is_none_or(|it| it.cause().is_none()) {
             self.problem = Some(error);
@@ -125,7 +125,7 @@ impl NodeContact {
     }
 
     pub fn trouble(&self, now: Duration, address: &Address) -> Option<Trouble> {
-        let cause = self.problem.as_ref().and_then(LinkError::cause);
+        let cause = self.problem.as_ref().and_then(ConnectionFailure::cause);
         let towards = |kind| Trouble::towards(kind, address);
         match &self.relay {
             // A node that wakes from a pause may answer through the relay first.

@@ -4,7 +4,7 @@ use std::sync::Weak;
 
 use super::{ClientState, Shared};
 use crate::Address;
-use crate::path::LinkError;
+use crate::path::ConnectionFailure;
 use crate::wire::{LeaseMessage, Message};
 
 /// It does not keep its client alive.
@@ -24,7 +24,7 @@ impl Inbox {
     }
 
     /// Calls find that out for themselves, but not why.
-    pub fn connection_failed(&self, to: &Address, error: LinkError) {
+    pub fn connection_failed(&self, to: &Address, error: ConnectionFailure) {
         if let Some(client) = self.0.upgrade() {
             let routing = &mut client.lock().routing;
             routing.note_failure(to, error);

@@ -35,12 +35,10 @@ use self::window::Window;
 use crate::ids::ClientId;
 use crate::limits::REQUESTS_IN_FLIGHT;
 use crate::path::PathState;
+use crate::timers::{CLIENT_BUSY_TICK, CLIENT_IDLE_TICK};
 use crate::trouble::TroubleLog;
 use crate::wire::{LeaseMessage, Message};
 use crate::{Address, Bucket, ClientStats, Error, Result, Runtime, Trouble};
-
-const BUSY_TICK: Duration = Duration::from_millis(10);
-const IDLE_TICK: Duration = Duration::from_millis(100);
 
 /// The way to the nodes.
 pub trait Network: Send + Sync + 'static {
@@ -185,11 +183,11 @@ impl Client {
             if self.0.lock().calls.is_idle() {
                 break;
             }
-            self.0.runtime.sleep(BUSY_TICK).await;
+            self.0.runtime.sleep(CLIENT_BUSY_TICK).await;
         }
         if self.0.say_goodbye() {
             // Nothing acknowledges it. If it is lost, leases and receipts run out instead.
-            self.0.runtime.sleep(BUSY_TICK).await;
+            self.0.runtime.sleep(CLIENT_BUSY_TICK).await;
         }
     }
 
@@ -281,7 +279,11 @@ impl Shared {
             log.note_pause(sent_at, routing.take_pause());
             log.update(routing.awake, routing.troubles());
         }
-        if calls.was_busy(routing) || !questions.is_empty() { BUSY_TICK } else { IDLE_TICK }
+        if calls.was_busy(routing) || !questions.is_empty() {
+            CLIENT_BUSY_TICK
+        } else {
+            CLIENT_IDLE_TICK
+        }
     }
 }
 

@@ -6,17 +6,16 @@ use std::time::Duration;
 
 use rustc_hash::FxHashMap;
 
+use super::Network;
 use super::contact::{Detour, NodeContact};
-use super::{IDLE_TICK, Network};
 use crate::awake::AwakeClock;
 use crate::ids::{Ballot, ClientId, NodeId, ShardId};
 use crate::map::ClusterMap;
-use crate::path::LinkError;
+use crate::path::ConnectionFailure;
+use crate::timers::{CLIENT_IDLE_TICK, ROLL_CALL};
 use crate::wire::{Leg, Message, Pong, Relayed, Session, Standing};
 use crate::{Address, Error, Trouble};
 
-/// Keeps the map fresh, and leaves every node a way to recall this client's leases.
-const ROLL_CALL: Duration = Duration::from_secs(1);
 const SEARCH: Duration = Duration::from_millis(100);
 const MAP_INTERVAL: Duration = Duration::from_millis(50);
 /// How long a new client waits for the rest of its seeds, once most or just some have answered.
@@ -49,7 +48,7 @@ impl Routing {
         (client, caches): (ClientId, bool),
         now: Duration,
     ) -> Self {
-        let mut clock = AwakeClock::new(now, 2 * IDLE_TICK);
+        let mut clock = AwakeClock::new(now, 2 * CLIENT_IDLE_TICK);
         Self {
             network,
             seeds: seeds.to_vec(),
@@ -214,7 +213,7 @@ impl Routing {
         contact.standing = Some(pong.standing);
         contact.is_current = std::mem::take(&mut contact.has_postscript) && misdirection.is_none();
         if let Some(reason) = misdirection {
-            self.note_failure(from, LinkError::Misnamed(reason));
+            self.note_failure(from, ConnectionFailure::Misnamed(reason));
             self.network.redial(from);
             return false;
         }
@@ -223,7 +222,7 @@ impl Routing {
         let Standing::InCluster(cluster) = pong.standing else {
             self.note_failure(
                 from,
-                LinkError::Unreachable("it is waiting for the other nodes".into()),
+                ConnectionFailure::Unreachable("it is waiting for the other nodes".into()),
             );
             return false;
         };
@@ -293,7 +292,7 @@ impl Routing {
         self.lease_holder.take().is_some()
     }
 
-    pub fn note_failure(&mut self, address: &Address, error: LinkError) {
+    pub fn note_failure(&mut self, address: &Address, error: ConnectionFailure) {
         self.contact(address).note_failure(error);
     }
 
@@ -324,13 +323,13 @@ impl Routing {
         let mut reasons = Vec::new();
         for seed in &self.seeds {
             match self.contacts.get(seed).and_then(|contact| contact.problem.as_ref()) {
-                Some(LinkError::WrongSecret) => return Error::WrongSecret(seed.clone()),
-                Some(LinkError::Incompatible(reason)) => {
+                Some(ConnectionFailure::WrongSecret) => return Error::WrongSecret(seed.clone()),
+                Some(ConnectionFailure::Incompatible(reason)) => {
                     return Error::Incompatible(reason.clone());
                 }
-                Some(LinkError::Unreachable(reason) | LinkError::Misnamed(reason)) => {
-                    reasons.push(format!("{seed}: {reason}"))
-                }
+                Some(
+                    ConnectionFailure::Unreachable(reason) | ConnectionFailure::Misnamed(reason),
+                ) => reasons.push(format!("{seed}: {reason}")),
                 None => reasons.push(format!("{seed}: no answer")),
             }
         }

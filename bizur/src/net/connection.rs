@@ -9,12 +9,12 @@ use quinn_proto::{
 use rustls::AlertDescription;
 
 use super::frame::Reader;
-use super::outbox::{Outbox, STREAMS};
 use super::quota::MemoryQuota;
 use super::redundancy::Redundancy;
+use super::send_queues::{STREAMS, SendQueues};
 use super::socket::Socket;
 use super::tls::agreed_protocol;
-use crate::path::{LinkError, PathState};
+use crate::path::{ConnectionFailure, PathState};
 use crate::wire::{Message, OLDEST_PROTOCOL, PROTOCOL_VERSION, Route};
 
 /// A handshake that takes longer is given up.
@@ -30,7 +30,7 @@ const CLOSED_FOR_BAD_INPUT: VarInt = VarInt::from_u32(1);
 pub(super) struct QuicConnection {
     pub(super) quic: Connection,
     pub(super) route: Route,
-    pub(super) outbox: Outbox,
+    pub(super) send_queues: SendQueues,
     /// The version of the protocol that it speaks.
     protocol: u16,
     /// Whether the endpoint has it on its list of connections to attend to.
@@ -49,15 +49,20 @@ pub(super) struct QuicConnection {
 /// What became of a connection.
 pub(super) enum ConnectionChange {
     Established,
-    Lost(LinkError),
+    Lost(ConnectionFailure),
 }
 
 impl QuicConnection {
-    pub(super) fn new(now: Instant, quic: Connection, route: Route, outbox: Outbox) -> Self {
+    pub(super) fn new(
+        now: Instant,
+        quic: Connection,
+        route: Route,
+        send_queues: SendQueues,
+    ) -> Self {
         Self {
             quic,
             route,
-            outbox,
+            send_queues,
             protocol: OLDEST_PROTOCOL,
             is_listed: false,
             deadline: None,
@@ -73,7 +78,7 @@ impl QuicConnection {
         let Some(message) = message.for_protocol(self.protocol) else { return true };
         self.unanswered_since.get_or_insert(now);
         self.redundancy.note_message(now, message.size_hint());
-        self.outbox.push(&message)
+        self.send_queues.push(&message)
     }
 
     pub(super) fn handle_packet(&mut self, now: Instant, packet: quinn_proto::ConnectionEvent) {
@@ -173,7 +178,7 @@ impl QuicConnection {
 
     /// Sends what is due, and returns how many bytes that was.
     pub(super) fn transmit(&mut self, now: Instant, socket: &Socket, buffer: &mut Vec<u8>) -> u64 {
-        if let Err(error) = self.outbox.write_to(&mut self.quic) {
+        if let Err(error) = self.send_queues.write_to(&mut self.quic) {
             self.refuse(now, error.to_string());
         }
         self.redundancy.review(now, || self.quic.stats().path);
@@ -198,7 +203,7 @@ impl QuicConnection {
     }
 }
 
-fn explain(reason: ConnectionError) -> LinkError {
+fn explain(reason: ConnectionError) -> ConnectionFailure {
     let code = match &reason {
         ConnectionError::TransportError(error) => Some(error.code),
         ConnectionError::ConnectionClosed(close) => Some(close.error_code),
@@ -212,15 +217,15 @@ fn explain(reason: ConnectionError) -> LinkError {
         AlertDescription::UnknownCA,
     ];
     if is_alert(AlertDescription::NoApplicationProtocol) {
-        LinkError::Incompatible(format!(
+        ConnectionFailure::Incompatible(format!(
             "it speaks none of the protocol versions {OLDEST_PROTOCOL} to {PROTOCOL_VERSION}"
         ))
     } else if distrust.into_iter().any(is_alert) {
-        LinkError::WrongSecret
+        ConnectionFailure::WrongSecret
     } else if code == Some(TransportErrorCode::CONNECTION_REFUSED) {
-        LinkError::Unreachable("it has as many connections as it allows".into())
+        ConnectionFailure::Unreachable("it has as many connections as it allows".into())
     } else {
         // The reason may quote a peer that has proved nothing yet.
-        LinkError::Unreachable(reason.to_string().escape_debug().to_string())
+        ConnectionFailure::Unreachable(reason.to_string().escape_debug().to_string())
     }
 }

@@ -11,13 +11,12 @@ use std::time::{Duration, Instant};
 
 use quinn_proto::ConnectionHandle;
 
-use super::outbox::Outbox;
+use super::send_queues::SendQueues;
 use crate::Address;
+use crate::timers::SLOWEST_REDIAL_INTERVAL;
 use crate::wire::{Message, OLDEST_PROTOCOL};
 
 const REDIAL_INTERVAL: Duration = Duration::from_millis(200);
-/// A stalled peer may be merely overloaded, and handshakes would add to its load.
-const SLOWEST_REDIAL_INTERVAL: Duration = Duration::from_secs(2);
 const LOOKUP_INTERVAL: Duration = Duration::from_secs(1);
 const LOOKUP_POLL_INTERVAL: Duration = Duration::from_millis(2);
 /// How many of a name's addresses are tried, all at once.
@@ -28,7 +27,7 @@ pub(super) struct Dial {
     /// The established connection that messages take.
     pub(super) connection: Option<ConnectionHandle>,
     /// What waits for the first or next connection.
-    pub(super) waiting: Outbox,
+    pub(super) waiting: SendQueues,
     /// Those that wait too, but whose form depends on the version that it will speak.
     pub(super) unencoded: Vec<Message>,
     pub(super) last_used: Instant,
@@ -52,7 +51,7 @@ pub(super) struct DialAttempt {
 }
 
 impl Dial {
-    pub(super) fn new(now: Instant, waiting: Outbox) -> Self {
+    pub(super) fn new(now: Instant, waiting: SendQueues) -> Self {
         Self {
             connection: None,
             waiting,
@@ -177,7 +176,7 @@ mod tests {
     #[test]
     fn attempts_slow_down_only_beside_a_stalled_connection() {
         let start = Instant::now();
-        let mut dial = Dial::new(start, Outbox::new(MemoryQuota::new(0)));
+        let mut dial = Dial::new(start, SendQueues::new(MemoryQuota::new(0)));
         assert_eq!(attempts(&mut dial, start, 0..600), [0, 200, 400]);
         dial.handle_established(ConnectionHandle(0));
         assert_eq!(attempts(&mut dial, start, 600..6000), [600, 1000, 1800, 3400, 5400]);

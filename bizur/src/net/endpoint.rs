@@ -13,13 +13,13 @@ use rustc_hash::FxHashMap;
 
 use super::connection::{ConnectionChange, QuicConnection};
 use super::dial::{Dial, DialAttempt};
-use super::outbox::Outbox;
 use super::quota::MemoryQuota;
 use super::rations::{HandshakeRations, Reception};
+use super::send_queues::SendQueues;
 use super::settings::{self, QuicSettings};
 use super::socket::Socket;
 use super::tls::{MEMBER_NAME, Tls};
-use crate::path::{LinkError, PathState};
+use crate::path::{ConnectionFailure, PathState};
 use crate::wire::{Message, OLDEST_PROTOCOL, PROTOCOL_VERSION, Route};
 use crate::{Address, Secret};
 
@@ -36,7 +36,7 @@ pub(crate) enum Event {
     /// With the protocol version of the connection that it came by.
     Message(Route, u16, Message),
     /// A connection to this address broke, or could not be made. The next message tries again.
-    Failed(Address, LinkError),
+    Failed(Address, ConnectionFailure),
 }
 
 /// Totals since the start, but for `connections`.
@@ -153,7 +153,7 @@ impl Endpoint {
         let dial = match self.dials.get_mut(address) {
             Some(dial) => dial,
             None => (self.dials.entry(address.clone()))
-                .or_insert(Dial::new(now, Outbox::new(self.send_quota.clone()))),
+                .or_insert(Dial::new(now, SendQueues::new(self.send_quota.clone()))),
         };
         dial.last_used = now;
         if dial.connection.is_none_or(|handle| self.connections[&handle].is_stalled(now)) {
@@ -265,8 +265,10 @@ impl Endpoint {
         }
         for (address, attempt) in due {
             let started = match attempt {
-                Ok(attempt) => self.connect(now, &address, attempt).map_err(LinkError::Unreachable),
-                Err(error) => Err(LinkError::Misnamed(error.to_string())),
+                Ok(attempt) => {
+                    self.connect(now, &address, attempt).map_err(ConnectionFailure::Unreachable)
+                }
+                Err(error) => Err(ConnectionFailure::Misnamed(error.to_string())),
             };
             started.unwrap_or_else(|error| self.fail(&address, error, events));
         }
@@ -296,9 +298,9 @@ impl Endpoint {
     }
 
     /// Reports a failure, and drops what was waiting: it would be stale by the time it arrived.
-    fn fail(&mut self, address: &Address, error: LinkError, events: &mut Vec<Event>) {
+    fn fail(&mut self, address: &Address, error: ConnectionFailure, events: &mut Vec<Event>) {
         if let Some(dial) = self.dials.get_mut(address) {
-            dial.waiting = Outbox::new(self.send_quota.clone());
+            dial.waiting = SendQueues::new(self.send_quota.clone());
             dial.unencoded.clear();
             events.push(Event::Failed(address.clone(), error));
         }
@@ -312,7 +314,7 @@ impl Endpoint {
         route: Route,
     ) {
         let connection =
-            QuicConnection::new(now, quic, route, Outbox::new(self.send_quota.clone()));
+            QuicConnection::new(now, quic, route, SendQueues::new(self.send_quota.clone()));
         self.connections.insert(handle, Box::new(connection));
         self.attend(handle);
     }
@@ -371,7 +373,7 @@ impl Endpoint {
             return self.close(now, handle);
         };
         if let Some(connection) = self.connections.get_mut(&handle) {
-            mem::swap(&mut connection.outbox, &mut dial.waiting);
+            mem::swap(&mut connection.send_queues, &mut dial.waiting);
             dial.unencoded.drain(..).for_each(|message| _ = connection.send(now, &message));
         }
         let replaced = dial.connection;
@@ -385,7 +387,7 @@ impl Endpoint {
         &mut self,
         address: &Address,
         handle: ConnectionHandle,
-        error: LinkError,
+        error: ConnectionFailure,
         events: &mut Vec<Event>,
     ) {
         // Unless it was refused, a spare attempt says nothing about the connection in use.

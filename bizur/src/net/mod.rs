@@ -9,10 +9,10 @@ mod connection;
 mod dial;
 mod endpoint;
 pub mod frame;
-mod outbox;
 mod quota;
 mod rations;
 mod redundancy;
+mod send_queues;
 mod settings;
 mod socket;
 #[cfg(test)]

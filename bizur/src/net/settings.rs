@@ -12,15 +12,11 @@ use quinn::{
 use quinn_proto::HashedConnectionIdGenerator;
 use ring::hmac;
 
-use super::outbox::STREAMS;
+use super::send_queues::STREAMS;
 use super::tls::Tls;
 use crate::Secret;
+use crate::timers::{ACK_DELAY, IDLE_TIMEOUT, KEEP_ALIVE};
 
-const IDLE_TIMEOUT_MS: u32 = 10_000;
-const KEEP_ALIVE: Duration = Duration::from_secs(2);
-/// Decides how soon a packet is resent if nothing follows it. Within it, acknowledgements ride on
-/// other packets. At 1 ms, lone writes often miss that, and pay for more packets and wake-ups.
-const ACK_DELAY: Duration = Duration::from_millis(5);
 const STREAM_WINDOW_BYTES: u32 = 2 << 20;
 const INITIAL_WINDOW_BYTES: u64 = 256 << 10;
 /// Two of these fit one system call.
@@ -101,7 +97,7 @@ fn transport(is_loopback: bool) -> TransportConfig {
         .stream_receive_window(STREAM_WINDOW_BYTES.into())
         // Never the limit, or file contents could leave no room for a heartbeat.
         .send_window(2 * STREAMS as u64 * u64::from(STREAM_WINDOW_BYTES))
-        .max_idle_timeout(Some(VarInt::from_u32(IDLE_TIMEOUT_MS).into()))
+        .max_idle_timeout(Some(VarInt::from_u32(IDLE_TIMEOUT.as_millis() as u32).into()))
         .keep_alive_interval(Some(KEEP_ALIVE))
         .initial_rtt(Duration::from_millis(5))
         .ack_frequency_config(Some(acks))

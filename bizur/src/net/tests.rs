@@ -13,7 +13,7 @@ use rustls::{AlertDescription, DigitallySignedStruct, SignatureScheme};
 
 use super::{Endpoint, Event, Socket, frame, tls};
 use crate::limits::{BLOB_BYTES, FRAME_BYTES};
-use crate::path::LinkError;
+use crate::path::ConnectionFailure;
 use crate::wire::{Message, PROTOCOL_VERSION, Question, Route};
 use crate::{Address, BlobId, Secret};
 
@@ -53,7 +53,7 @@ impl Peer {
         })
     }
 
-    fn has_failure(&self, is_wanted: impl Fn(&LinkError) -> bool) -> bool {
+    fn has_failure(&self, is_wanted: impl Fn(&ConnectionFailure) -> bool) -> bool {
         self.events.iter().any(|event| matches!(event, Event::Failed(_, e) if is_wanted(e)))
     }
 }
@@ -124,7 +124,9 @@ fn a_restarted_peer_resets_the_old_connection_and_is_reached_again() {
     let address = b.local;
     drop(b);
     reach(&mut a, &mut Peer::at(address, &secret));
-    assert!(a.has_failure(|e| matches!(e, LinkError::Unreachable(why) if why.contains("reset"))));
+    assert!(a.has_failure(
+        |e| matches!(e, ConnectionFailure::Unreachable(why) if why.contains("reset"))
+    ));
 }
 
 #[test]
@@ -136,7 +138,9 @@ fn a_stalled_connection_is_replaced_before_it_times_out() {
     let mut successor = Peer::at(([0, 0, 0, 0], address.port()).into(), &secret);
     successor.local = address;
     reach(&mut a, &mut successor);
-    assert!(!a.has_failure(|e| matches!(e, LinkError::Unreachable(why) if why.contains("timed"))));
+    assert!(!a.has_failure(
+        |e| matches!(e, ConnectionFailure::Unreachable(why) if why.contains("timed"))
+    ));
 }
 
 #[test]
@@ -158,7 +162,7 @@ fn another_secret_or_version_is_reported_as_such() {
     let mut stranger = Peer::new(&Secret::generate());
     stranger.send(&server, &Message::GetMap);
     run_until(&mut stranger, &mut server, |stranger, _| {
-        stranger.has_failure(|error| matches!(error, LinkError::WrongSecret))
+        stranger.has_failure(|error| matches!(error, ConnectionFailure::WrongSecret))
     });
 
     let socket = Socket::bind(([127, 0, 0, 1], 0).into()).unwrap();
@@ -166,7 +170,7 @@ fn another_secret_or_version_is_reported_as_such() {
     let mut newer = Peer { endpoint, ..Peer::new(&secret) };
     newer.send(&server, &Message::GetMap);
     run_until(&mut newer, &mut server, |newer, _| {
-        newer.has_failure(|error| matches!(error, LinkError::Incompatible(_)))
+        newer.has_failure(|error| matches!(error, ConnectionFailure::Incompatible(_)))
     });
     assert_eq!(server.messages().count(), 0);
 }
@@ -204,7 +208,9 @@ fn a_connection_past_the_limit_is_refused_until_another_ends() {
     let mut second = Peer::new(&secret);
     run_until(&mut second, &mut server, |second, server| {
         second.send(server, &Message::GetMap);
-        second.has_failure(|e| matches!(e, LinkError::Unreachable(why) if why.contains("as many")))
+        second.has_failure(
+            |e| matches!(e, ConnectionFailure::Unreachable(why) if why.contains("as many")),
+        )
     });
     reach(&mut first, &mut server);
 

@@ -11,6 +11,7 @@ use super::view::View;
 use crate::Address;
 use crate::ids::{BucketId, NodeId, Slot};
 use crate::map::{ClusterMap, PLAN_SHARD, Plan, PlanChange};
+use crate::timers::STRANGER_PATIENCE;
 use crate::wire::{Message, PeerMessage, Pong, Route, Standing};
 
 const SEARCH_INTERVAL: Duration = Duration::from_millis(50);
@@ -19,8 +20,6 @@ const CHECK_INTERVAL: Duration = Duration::from_millis(250);
 const CHECK_PERIOD: Duration = Duration::from_secs(30);
 /// How long an empty node waits for the rest of its `--peers` once one has named a cluster.
 const STRAGGLER_PATIENCE: Duration = Duration::from_millis(250);
-/// No cluster is founded this soon after another has taken our address for a member's.
-const STRANGER_PATIENCE: Duration = Duration::from_secs(2);
 const FIRST_COMPLAINT: Duration = Duration::from_secs(5);
 const COMPLAINT_INTERVAL: Duration = Duration::from_secs(60);
 

@@ -7,10 +7,9 @@ use rustc_hash::FxHashMap;
 use super::outbox::Outbox;
 use super::view::View;
 use crate::ids::ClientId;
+use crate::timers::RELAYED_SILENCE;
 use crate::wire::{Leg, Message, Relayed, Route};
 
-/// A client pings through its relay every second.
-const SILENCE: Duration = Duration::from_secs(5);
 const MOST_CLIENTS: usize = 1 << 14;
 
 /// The way back to each client that uses this node as a relay, and when it last did.
@@ -45,6 +44,6 @@ impl Relay {
     }
 
     pub fn tick(&mut self, now: Duration) {
-        self.0.retain(|_, (_, used_at)| now < *used_at + SILENCE);
+        self.0.retain(|_, (_, used_at)| now < *used_at + RELAYED_SILENCE);
     }
 }

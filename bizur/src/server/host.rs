@@ -12,7 +12,7 @@ use super::spares::Spares;
 use super::timings::Timings;
 use crate::Address;
 use crate::net::{Endpoint, Event};
-use crate::path::LinkError;
+use crate::path::ConnectionFailure;
 use crate::protocol::{Batch, Effect, Fault, Lane, Node, TICK};
 use crate::wire::{Answer, Message, Request, Route, Wanted};
 
@@ -164,9 +164,9 @@ impl Host {
     }
 
     /// The node tells of its neighbours. Of others, this warns if an operator can mend it.
-    fn report(&mut self, now: Instant, peer: Address, error: LinkError) {
+    fn report(&mut self, now: Instant, peer: Address, error: ConnectionFailure) {
         tracing::debug!(%peer, ?error, "no connection");
-        if !self.node.handle_link_failure(&peer, &error)
+        if !self.node.handle_connection_failure(&peer, &error)
             && let Some(cause) = error.cause()
         {
             self.warn(now, peer, &cause);

@@ -12,14 +12,14 @@ use crate::net::Socket;
 use crate::protocol::{Node, NodeConfig};
 use crate::secret::random_bytes;
 use crate::storage::NodeData;
+use crate::timers::FOUNDERS_LISTENING;
 use crate::{Address, Engine, Secret};
 
 pub(super) const SHARDS: u16 = 256;
 const SCRUB_INTERVAL: Duration = Duration::from_secs(24 * 3600);
 /// The loss of one or two disks must not be enough to found a cluster again that has since grown.
-/// So fewer founders than this first listen, for longer than any member takes to dial again.
+/// So fewer founders than this first listen.
 const FEW_FOUNDERS: usize = 3;
-const LISTENING: Duration = Duration::from_millis(2500);
 /// Where Debian points a machine's own name, though others reach it by that name.
 const OWN_NAME_ALIAS: IpAddr = IpAddr::V4(Ipv4Addr::new(127, 0, 1, 1));
 
@@ -145,7 +145,7 @@ impl ServerOptions {
         NodeConfig {
             peers,
             founder: self.is_founder,
-            listens_for: if listens { LISTENING } else { Duration::ZERO },
+            listens_for: if listens { FOUNDERS_LISTENING } else { Duration::ZERO },
             replicas: self.replicas,
             shards: SHARDS,
             seed,

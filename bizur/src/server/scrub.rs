@@ -4,7 +4,7 @@ use std::io;
 use std::time::{Duration, Instant};
 
 use super::driver::Driver;
-use crate::protocol::TICK;
+use crate::timers::TICK;
 
 const BYTES_PER_SECOND: f64 = (32 << 20) as f64;
 /// It rests this many times as long as it has read, so it takes a fifth of a slow or busy disk.

@@ -1,12 +1,10 @@
 //! Copies of writes that no majority waits for, gathered so that they share a packet and a sync.
 
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use crate::net::Endpoint;
+use crate::timers::SPARE_DELAY;
 use crate::wire::{Message, Route};
-
-/// Also what a write loses when a replica that it counted on is slow or gone.
-const DELAY: Duration = Duration::from_millis(5);
 
 #[derive(Default)]
 pub(super) struct Spares {
@@ -16,7 +14,7 @@ pub(super) struct Spares {
 
 impl Spares {
     pub(super) fn hold(&mut self, now: Instant, to: Route, message: Message) {
-        self.due_at.get_or_insert(now + DELAY);
+        self.due_at.get_or_insert(now + SPARE_DELAY);
         self.messages.push((to, message));
     }
 

@@ -15,7 +15,7 @@ use super::cold_reads::has_waited_for_disk;
 use super::run::Run;
 use super::{Server, ServerOptions};
 use crate::storage::{MemoryStorage, NodeData, Storage};
-use crate::wire::LEASE_TERM;
+use crate::timers::LEASE_TERM;
 use crate::{Client, ClientOptions, Key, Scan, Secret, Transaction};
 
 #[tokio::test]

@@ -40,14 +40,14 @@ pub(super) struct Journaled {
     pub(super) engine: Arc<dyn Storage>,
     devices: Devices,
     progress: Arc<ProgressFile>,
-    layers: Arc<RwLock<Layers>>,
+    layers: Arc<RwLock<JournalLayers>>,
     scheduler: Scheduler,
     writer: Mutex<JournalWriter>,
 }
 
 /// What the journals hold and the engine may not.
 #[derive(Default)]
-struct Layers {
+struct JournalLayers {
     newest: Layer,
     checkpointing: Arc<Layer>,
 }

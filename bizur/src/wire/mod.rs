@@ -27,9 +27,6 @@ use crate::ids::{Ballot, BucketId, ClientId, NodeId, ShardId, TransactionId};
 use crate::map::ClusterMap;
 use crate::{Address, BlobId, Space};
 
-/// How long a client may trust a lease, from when it asked for it.
-pub const LEASE_TERM: Duration = Duration::from_millis(500);
-
 /// The way that a message came, and so the way to answer it.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Route {

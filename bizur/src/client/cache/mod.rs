@@ -10,14 +10,12 @@ use rustc_hash::FxHashMap;
 
 use self::bucket::{CachedRecords, Settled};
 use crate::ids::{Ballot, BucketId, ShardId};
-use crate::wire::{Applied, Edit, LEASE_TERM, Patch, Read, Recall, Rows, Session};
+use crate::timers::{EMBARGO, LEASE_TERM, RENEW_AFTER};
+use crate::wire::{Applied, Edit, Patch, Read, Recall, Rows, Session};
 use crate::{Bucket, ClientStats, Record};
 
-const RENEW_AFTER: Duration = Duration::from_millis(150);
 /// The leases of a shard that is not read for this long are left to lapse.
 const UNUSED: Duration = Duration::from_secs(30);
-/// After a recall or a refused lease, prefetching would be wasted for about this long.
-const DECLINED: Duration = Duration::from_millis(200);
 /// One bucket's prefetching stops at this fraction of the cache.
 const PREFETCH_SHARE: usize = 8;
 /// For this long after an eviction only first pages are prefetched. More would push out others.
@@ -168,7 +166,7 @@ impl ReadCache {
         let Some(session) = session else {
             // A leader that has yet to name this client refuses its first read, but not the next.
             if self.shards.contains_key(&bucket.shard) {
-                self.buckets.entry(bucket).or_default().declined_until = sent_at + DECLINED;
+                self.buckets.entry(bucket).or_default().declined_until = sent_at + EMBARGO;
             }
             self.shards.entry(bucket.shard).or_default();
             return;
@@ -303,7 +301,7 @@ impl ReadCache {
             Recall::Bucket { bucket, .. } => {
                 let cached = self.drop_contents(bucket);
                 cached.generation += 1;
-                cached.declined_until = now + DECLINED;
+                cached.declined_until = now + EMBARGO;
                 bucket.public(shards).into_iter().collect()
             }
             Recall::Shard { shard, ballot } => {

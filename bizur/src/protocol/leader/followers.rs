@@ -9,11 +9,7 @@ use rustc_hash::FxHashMap;
 
 use crate::ids::{BucketVersion, NodeId, ShardId, Slot};
 use crate::protocol::view::View;
-
-const REMIND_AWAITED: Duration = Duration::from_millis(40);
-const REMIND_LAGGING: Duration = Duration::from_millis(200);
-/// A follower that has acknowledged nothing of a bucket for this long is behind, not just slower.
-const BEHIND: Duration = Duration::from_millis(500);
+use crate::timers::{BEHIND, REMIND_AWAITED, REMIND_LAGGING};
 
 pub struct Followers {
     shard: ShardId,

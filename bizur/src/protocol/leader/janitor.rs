@@ -10,10 +10,9 @@ use crate::ids::{Ballot, BucketId, BucketVersion, ShardId, Slot, TransactionId};
 use crate::protocol::header::{Decision, Intent};
 use crate::protocol::outbox::Outbox;
 use crate::protocol::view::View;
+use crate::timers::JANITOR_GRACE;
 use crate::wire::{BucketMessage, PeerMessage};
 
-/// What holds nobody up is left to its client for at least this long.
-const GRACE: Duration = Duration::from_secs(1);
 const RESEND: Duration = Duration::from_millis(50);
 
 #[derive(Default)]
@@ -102,7 +101,7 @@ impl Janitor {
     pub fn forget_cleared(&mut self, view: &View, draft: &mut Draft) {
         let slot = draft.bucket.slot;
         let overdue = |watched: &WatchedDecision| {
-            watched.uncleared.is_empty() && view.since(watched.since) >= GRACE
+            watched.uncleared.is_empty() && view.since(watched.since) >= JANITOR_GRACE
         };
         draft.dirty =
             draft.dirty || self.decisions.range(in_slot(slot)).any(|(_, watched)| overdue(watched));
@@ -130,7 +129,8 @@ impl Janitor {
         ballot: Ballot,
     ) {
         for (&(slot, id), intent) in &mut self.intents {
-            let wait = if intent.awaited { intent.patience } else { intent.patience + GRACE };
+            let wait =
+                if intent.awaited { intent.patience } else { intent.patience + JANITOR_GRACE };
             if view.since(intent.since) >= wait
                 && view.since(intent.asked_at) >= RESEND + 2 * view.round_trip_in(shard)
             {
@@ -144,7 +144,9 @@ impl Janitor {
             }
         }
         for (&(slot, id), decision) in &mut self.decisions {
-            if view.since(decision.since) < GRACE || view.since(decision.told_at) < GRACE {
+            if view.since(decision.since) < JANITOR_GRACE
+                || view.since(decision.told_at) < JANITOR_GRACE
+            {
                 continue;
             }
             if queues.version_in_flight(slot) == Some(decision.base.next(ballot)) {

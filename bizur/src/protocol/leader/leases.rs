@@ -10,12 +10,8 @@ use super::office::{Clients, Office};
 use crate::ids::{Ballot, BucketId, ClientId, ShardId, Slot};
 use crate::protocol::outbox::Outbox;
 use crate::protocol::view::View;
-use crate::wire::{LEASE_TERM, Recall, Session};
-
-/// The client's term, and 5% for clocks that run at different rates.
-const TERM: Duration = LEASE_TERM.saturating_add(Duration::from_millis(25));
-/// After a recall the bucket is not leased for this long, as it seems to be fought over.
-const EMBARGO: Duration = Duration::from_millis(200);
+use crate::timers::{EMBARGO, LEADERS_LEASE_TERM};
+use crate::wire::{Recall, Session};
 
 pub struct Leases {
     shard: ShardId,
@@ -48,7 +44,7 @@ impl Tenant {
     /// Refused while a recall is unanswered, so that a deaf client holds a writer up one term.
     fn extend(&mut self, now: Duration) -> bool {
         if self.recalls.is_empty() {
-            self.expires_at = now + TERM;
+            self.expires_at = now + LEADERS_LEASE_TERM;
         }
         self.recalls.is_empty()
     }
@@ -182,7 +178,7 @@ impl Leases {
     pub fn tick(&mut self, view: &View, surveyed_at: Option<Duration>) -> Freed {
         let now = view.now();
         self.embargoed_until.retain(|_, until| *until > view.awake());
-        let have_earlier_run_out = surveyed_at.is_some_and(|at| at + TERM <= now);
+        let have_earlier_run_out = surveyed_at.is_some_and(|at| at + LEADERS_LEASE_TERM <= now);
         Freed {
             buckets: self.end_sessions(|_, tenant| tenant.expires_at <= now),
             whole_shard: self.disinherit(|_| have_earlier_run_out),

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use super::Node;
 use crate::ids::{ClientId, ShardId};
 use crate::map::{ClusterMap, Config, Plan};
-use crate::path::LinkError;
+use crate::path::ConnectionFailure;
 use crate::protocol::founding::check_foreign_map;
 use crate::protocol::outbox::{Effect, Outgoing, Peer};
 use crate::protocol::replica::Vote;
@@ -88,7 +88,7 @@ impl Node {
     pub(super) fn handle_pong(&mut self, route: Route, pong: Pong) {
         let Route::Dialed(address) = route else { return };
         if let Some(reason) = pong.misdirection(self.view.map(), &address) {
-            self.view.note_link_failure(&address, &LinkError::Misnamed(reason));
+            self.view.note_connection_failure(&address, &ConnectionFailure::Misnamed(reason));
             self.parts.outbox.push(Effect::Redial(address.clone()));
         }
         match self.discovery.handle_pong(&self.view, &mut self.parts.outbox, address, pong) {

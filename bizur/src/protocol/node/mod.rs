@@ -25,7 +25,7 @@ use super::view::View;
 use super::witness::Witness;
 use crate::ids::BucketId;
 use crate::map::ClusterMap;
-use crate::path::{LinkError, PathState};
+use crate::path::{ConnectionFailure, PathState};
 use crate::storage::Storage;
 use crate::wire::Request;
 use crate::{Address, BlobId, Space};
@@ -85,8 +85,12 @@ impl Node {
     }
 
     /// Only improves reports. Returns whether it is a neighbour, of which the node will tell.
-    pub fn handle_link_failure(&mut self, address: &Address, error: &LinkError) -> bool {
-        self.view.note_link_failure(address, error)
+    pub fn handle_connection_failure(
+        &mut self,
+        address: &Address,
+        error: &ConnectionFailure,
+    ) -> bool {
+        self.view.note_connection_failure(address, error)
     }
 
     /// Call every [`TICK`](super::TICK).

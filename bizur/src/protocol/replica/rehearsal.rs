@@ -77,12 +77,10 @@ impl Source for StoredBucket<'_> {
 
     fn scan(&self, from: &[u8], to: &[u8], visit: &mut dyn FnMut(Bytes, Record) -> bool) {
         let (from, to) = (self.key(from), self.key(to));
-        if from < to {
-            let _left_to_the_node = self.storage.scan(&from, &to, &mut |key, value| {
-                let record = layout::decode_value(value);
-                record.is_some_and(|it| visit(key.slice(layout::RECORD_PREFIX_BYTES..), it))
-            });
-        }
+        let _left_to_the_node = self.storage.scan(&from, &to, &mut |key, value| {
+            let record = layout::decode_value(value);
+            record.is_some_and(|it| visit(key.slice(layout::RECORD_PREFIX_BYTES..), it))
+        });
     }
 
     fn is_certain(&self, _: &[u8], _: &[u8]) -> bool {

@@ -8,11 +8,8 @@ use crate::protocol::leader::{Leader, Office};
 use crate::protocol::outbox::{Outbox, Peer};
 use crate::protocol::replica::Vote;
 use crate::protocol::view::{Margin, View};
-use crate::timers::DETECTION;
+use crate::timers::{DETECTION, LASTING_LEAD, STAGGER};
 use crate::wire::{PeerMessage, ShardMessage};
-
-/// Each member gives those ahead of it in the succession this long to win, or two round trips.
-const STAGGER: Duration = Duration::from_millis(50);
 
 pub struct Campaign {
     ballot: Ballot,
@@ -38,8 +35,6 @@ pub struct Churn {
 }
 
 impl Churn {
-    /// A leader that is still heard this long after its election ends the series.
-    const TENURE: Duration = Duration::from_millis(500);
     /// A failover with a split vote is no cause for alarm.
     const ORDINARY: u32 = 3;
     const MOST_DOUBLINGS: u32 = 5;
@@ -49,7 +44,7 @@ impl Churn {
     }
 
     fn elections(&self, heard_at: Duration) -> u32 {
-        if heard_at < self.last_at + Self::TENURE { self.elections } else { 0 }
+        if heard_at < self.last_at + LASTING_LEAD { self.elections } else { 0 }
     }
 
     /// How long a leader that was last heard at that time may be silent.

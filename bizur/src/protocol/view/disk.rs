@@ -4,9 +4,7 @@ use std::time::Duration;
 
 use crate::Space;
 use crate::protocol::replica::Lane;
-
-/// A disk that takes longer than this over one batch loses its node's shards.
-const DISK_STALL: Duration = Duration::from_secs(1);
+use crate::timers::DISK_STALL;
 
 #[derive(Default)]
 pub struct Disk {

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use super::liveness::Liveness;
 use super::rhythm::Least;
+use crate::timers::SLOW_SYNC;
 use crate::wire::Condition;
 use crate::{Trouble, TroubleKind};
 
@@ -14,7 +15,6 @@ const NAMED_UNREACHABLE: usize = 8;
 const BUSY_WORK: usize = 12;
 const BUSY_WINDOW: Duration = Duration::from_secs(1);
 const BYTES_PER_WORK: usize = 16 << 10;
-const SLOW_SYNC: Duration = Duration::from_millis(100);
 /// Neighbours notice a death or a return at different times. Until then each seems to be cut off.
 const SETTLING: Duration = Duration::from_secs(1);
 

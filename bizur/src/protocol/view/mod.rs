@@ -17,7 +17,7 @@ use super::replica::Lane;
 use crate::awake::AwakeClock;
 use crate::ids::{NodeId, ShardId};
 use crate::map::{ClusterMap, Config, Plan};
-use crate::path::{LinkError, PathState};
+use crate::path::{ConnectionFailure, PathState};
 use crate::timers::TICK;
 use crate::wire::{Condition, Heartbeat, Route};
 use crate::{Address, Space};
@@ -166,7 +166,11 @@ impl View {
     }
 
     /// Returns whether the address is a neighbour's.
-    pub fn note_link_failure(&mut self, address: &Address, error: &LinkError) -> bool {
+    pub fn note_connection_failure(
+        &mut self,
+        address: &Address,
+        error: &ConnectionFailure,
+    ) -> bool {
         let node = self.map.plan.active_at(address);
         node.is_some_and(|node| self.liveness.note_obstacle(node, error.cause()))
     }

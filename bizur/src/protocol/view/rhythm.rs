@@ -3,11 +3,8 @@
 use std::time::Duration;
 
 use crate::path::PathState;
-use crate::timers::{DETECTION, TICK};
+use crate::timers::{DETECTION, GONE, SLOWEST_DETECTION, TICK};
 
-const SLOWEST_DETECTION: Duration = Duration::from_secs(2);
-/// After this much silence nothing more is queued for such a node.
-const GONE: Duration = Duration::from_millis(500);
 /// The longest gap shrinks by this share at each tick, and so halves in nine seconds.
 const GAP_DECAY: u32 = 512;
 /// How long a node must have been steady before it is given shards, by its recent lapses.

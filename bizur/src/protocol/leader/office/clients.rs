@@ -6,10 +6,8 @@ use rustc_hash::FxHashMap;
 
 use crate::ids::ClientId;
 use crate::protocol::outbox::Outbox;
+use crate::timers::CLIENT_SILENCE;
 use crate::wire::{LeaseMessage, Message, Recall, Route};
-
-/// Caching clients ping every second.
-const CLIENT_SILENCE: Duration = Duration::from_secs(4);
 
 #[derive(Default)]
 pub struct Clients(FxHashMap<ClientId, (Route, Duration)>);

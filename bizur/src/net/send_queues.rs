@@ -29,7 +29,7 @@ const CONTROL: Class = Class { streams: 0..1, priority: 2, queue_bytes: 1 << 20 
 const SMALL: Class = Class { streams: 1..9, priority: 1, queue_bytes: 16 << 20 };
 const BULK: Class = Class { streams: 9..11, priority: 0, queue_bytes: 64 << 20 };
 
-pub(super) struct Outbox {
+pub(super) struct SendQueues {
     queues: [StreamQueue; STREAMS],
     quota: MemoryQuota,
 }
@@ -45,7 +45,7 @@ struct StreamQueue {
     bytes: usize,
 }
 
-impl Outbox {
+impl SendQueues {
     pub(super) fn new(quota: MemoryQuota) -> Self {
         Self { queues: Default::default(), quota }
     }
