@@ -1,7 +1,4 @@
 //! The node's latest writes, kept in memory so that a replica a few behind catches up cheaply.
-//!
-//! Nearly all are never read again. So they are encoded into one ring, where forgetting them
-//! touches no memory: freeing each one long after it has left the processor's cache is slow.
 
 use std::collections::VecDeque;
 
@@ -9,25 +6,23 @@ use crate::codec::{decode, encode_into};
 use crate::ids::BucketVersion;
 use crate::wire::Write;
 
-const RING_BYTES: usize = 16 << 20;
-const ENTRIES: usize = 1 << 16;
+const MOST_BYTES: usize = 16 << 20;
+const MOST_WRITES: usize = 1 << 16;
 
 /// Names a write in [`Recent`]: they are numbered as they come.
 pub type WriteNumber = u64;
 
 #[derive(Default)]
 pub struct Recent {
-    ring: VecDeque<u8>,
-    entries: VecDeque<Remembered>,
-    forgotten_bytes: u64,
-    forgotten_entries: u64,
+    writes: VecDeque<Remembered>,
+    bytes: usize,
+    forgotten: u64,
     scratch: Vec<u8>,
 }
 
 struct Remembered {
-    /// Counted over all bytes that the ring ever held.
-    start: u64,
-    bytes: usize,
+    /// The write itself would keep alive the whole buffers that its keys and values were cut from.
+    encoded: Box<[u8]>,
     base: BucketVersion,
     /// The same bucket's write that led to `base`.
     previous: Option<WriteNumber>,
@@ -37,21 +32,16 @@ impl Recent {
     pub fn push(&mut self, write: &Write, previous: Option<WriteNumber>) -> WriteNumber {
         self.scratch.clear();
         encode_into(write, &mut self.scratch);
-        let bytes = self.scratch.len();
-        while (self.entries.len() == ENTRIES || self.ring.len() + bytes > RING_BYTES)
-            && let Some(oldest) = self.entries.pop_front()
+        self.bytes += self.scratch.len();
+        while (self.writes.len() == MOST_WRITES || self.bytes > MOST_BYTES)
+            && let Some(oldest) = self.writes.pop_front()
         {
-            self.ring.drain(..oldest.bytes);
-            self.forgotten_bytes += oldest.bytes as u64;
-            self.forgotten_entries += 1;
+            self.bytes -= oldest.encoded.len();
+            self.forgotten += 1;
         }
-        let used = self.ring.len();
-        // Left to itself, the ring could double to nearly twice its limit.
-        self.ring.reserve_exact((used + bytes).next_power_of_two() - used);
-        self.ring.extend(&self.scratch);
-        let start = self.forgotten_bytes + used as u64;
-        self.entries.push_back(Remembered { start, bytes, base: write.base, previous });
-        self.forgotten_entries + self.entries.len() as u64 - 1
+        let encoded = self.scratch[..].into();
+        self.writes.push_back(Remembered { encoded, base: write.base, previous });
+        self.forgotten + self.writes.len() as u64 - 1
     }
 
     /// Of a bucket's writes up to `latest`: those that follow exactly `base`, up to about
@@ -62,24 +52,22 @@ impl Recent {
         base: BucketVersion,
         limit_bytes: usize,
     ) -> Option<(Vec<Write>, bool)> {
-        let mut chain = vec![self.entry(latest)?];
-        while let Some(earliest) = chain.last().filter(|entry| entry.base != base) {
-            chain.push(self.entry(earliest.previous.filter(|_| earliest.base > base)?)?);
+        let mut chain = vec![self.get(latest)?];
+        while let Some(earliest) = chain.last().filter(|write| write.base != base) {
+            chain.push(self.get(earliest.previous.filter(|_| earliest.base > base)?)?);
         }
         let (mut writes, mut bytes) = (Vec::new(), 0);
         while bytes < limit_bytes
-            && let Some(entry) = chain.pop()
+            && let Some(Remembered { encoded, .. }) = chain.pop()
         {
-            let start = (entry.start - self.forgotten_bytes) as usize;
-            let encoded = Vec::from_iter(self.ring.range(start..start + entry.bytes).copied());
-            writes.push(decode(&encoded).ok()?);
-            bytes += entry.bytes;
+            writes.push(decode(encoded).ok()?);
+            bytes += encoded.len();
         }
         Some((writes, !chain.is_empty()))
     }
 
-    fn entry(&self, number: WriteNumber) -> Option<&Remembered> {
-        self.entries.get(number.checked_sub(self.forgotten_entries)? as usize)
+    fn get(&self, number: WriteNumber) -> Option<&Remembered> {
+        self.writes.get(number.checked_sub(self.forgotten)? as usize)
     }
 }
 
@@ -124,11 +112,12 @@ mod tests {
     }
 
     #[test]
-    fn the_oldest_are_forgotten_and_the_rest_survive_the_wrap() {
-        for (steps, header_bytes) in [(30, 1_000_000), (ENTRIES as u64, 1)] {
+    fn the_oldest_are_forgotten_and_the_rest_are_kept() {
+        for (steps, header_bytes) in [(30, 1_000_000), (MOST_WRITES as u64, 1)] {
             let mut recent = Recent::default();
             let latest = fill(&mut recent, steps, header_bytes);
-            assert!(recent.ring.capacity() <= RING_BYTES && recent.entries.len() <= ENTRIES);
+            let bytes: usize = recent.writes.iter().map(|write| write.encoded.len()).sum();
+            assert!(bytes <= MOST_BYTES && recent.writes.len() <= MOST_WRITES);
             assert!(recent.since(latest, version(0), usize::MAX).is_none());
             let (writes, _) = recent.since(latest, version(2 * (steps - 8)), usize::MAX).unwrap();
             let headers = (steps - 8..steps).map(|step| vec![step as u8; header_bytes]);
