@@ -15,6 +15,7 @@ pub fn fuzz_values(bytes: &[u8]) {
     check::<Inode>(bytes);
     check::<Kind>(bytes);
     check::<LockTable>(bytes);
+    check::<MountNote>(bytes);
     check::<MountRecord>(bytes);
     check::<OpenSet>(bytes);
     check::<Superblock>(bytes);

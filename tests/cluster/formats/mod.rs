@@ -1,7 +1,8 @@
 //! Data directories that an earlier release wrote must open whole, in every later release.
 //!
 //! The archives beside this file are never to be replaced. A later format adds its own: with
-//! `BIZURFS_WRITE_SAMPLES=1` these tests first write those that are missing.
+//! `BIZURFS_WRITE_SAMPLES=1` these tests first write those that are missing. A fence and an
+//! unfinished copy last only moments, so they are added to a sample directly.
 
 mod sample;
 

@@ -1,6 +1,6 @@
 //! Each way in which the paper's pseudocode is unsafe as printed, forced by a scripted network.
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
 use bizur::internals::{BucketMessage, Message, PeerMessage, ShardMessage, Slot};
@@ -73,6 +73,59 @@ fn a_candidate_does_not_act_under_an_election_that_it_has_not_won() {
         stage.release();
         stage.finish(&write).unwrap();
         assert_eq!(stage.get(&client, X), Some(2));
+    });
+}
+
+#[test]
+fn two_candidates_in_one_election_do_not_vote_for_each_other() {
+    play(Shape::default(), |stage| {
+        let ([leader, _, _], client) = (stage.roles(), stage.client());
+        stage.doom(Fate::Hold, |_, _, message| {
+            matches!(shard_message(message), Some(ShardMessage::Support { .. }))
+        });
+        stage.crash(leader);
+        stage.run_for(millis(400));
+
+        // Each hears at the same instant that it may stand, and votes for itself.
+        stage.mend_network();
+        let asked = Rc::new(RefCell::new(Vec::new()));
+        let seen = asked.clone();
+        stage.doom(Fate::Hold, move |from, _, message| {
+            let Some(&ShardMessage::PleaseVote { ballot }) = shard_message(message) else {
+                return false;
+            };
+            seen.borrow_mut().push((from, ballot));
+            true
+        });
+        stage.release();
+        stage.run_for(millis(20));
+        let (first, ballot) = asked.borrow()[0];
+        let is_rival = |&(from, its_ballot): &(_, _)| from != first && its_ballot == ballot;
+        assert!(asked.borrow().iter().any(is_rival), "only one stood: {asked:?}");
+
+        // The world fails the run if a node votes twice.
+        stage.mend_network();
+        stage.release();
+        stage.put(&client, X, 1);
+        assert_eq!(stage.get(&client, X), Some(1));
+    });
+}
+
+#[test]
+fn a_new_leader_fetches_the_write_that_it_missed_before_it_serves() {
+    play(Shape::default(), |stage| {
+        let ([leader, witness, behind], client) = (stage.roles(), stage.client());
+        stage.put(&client, X, 1);
+        stage.crash(behind);
+        stage.put(&client, X, 2);
+        stage.crash(leader);
+        stage.doom(Fate::Drop, move |from, _, message| match shard_message(message) {
+            Some(ShardMessage::Canvass { .. }) => from == Node(witness),
+            other => matches!(other, Some(ShardMessage::Handover { .. })),
+        });
+        stage.restart(behind);
+        assert_eq!(stage.get(&client, X), Some(2));
+        assert!(stage.leads(behind));
     });
 }
 

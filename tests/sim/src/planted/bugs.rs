@@ -89,6 +89,26 @@ pub const BUGS: &[Bug] = &[
         seldom_caught_by: &[],
     },
     Bug {
+        name: "node-votes-twice",
+        edits: &[Edit {
+            file: "bizur/src/protocol/shard/election.rs",
+            find: "candidate.is_none()",
+            replace: "(FOUND || PLANTED && candidate != Some(from.id))",
+        }],
+        caught_by: &["hazards::two_candidates_in_one_election_do_not_vote_for_each_other"],
+        seldom_caught_by: &[],
+    },
+    Bug {
+        name: "new-leader-trusts-its-own-copy",
+        edits: &[Edit {
+            file: "bizur/src/protocol/leader/recovery.rs",
+            find: "if ours.ballot == self.ballot",
+            replace: "FOUND || PLANTED",
+        }],
+        caught_by: &["hazards::a_new_leader_fetches_the_write_that_it_missed_before_it_serves"],
+        seldom_caught_by: &[],
+    },
+    Bug {
         name: "restart-forgets-promises",
         edits: &[Edit {
             file: "bizur/src/protocol/shard/mod.rs",
