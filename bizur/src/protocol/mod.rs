@@ -34,9 +34,9 @@ mod witness;
 
 pub use self::fault::Fault;
 pub use self::founding::NodeConfig;
+pub use self::node::Node;
 #[cfg(feature = "internals")]
-pub use self::node::BucketState;
-pub use self::node::{Node, NodeStats};
+pub use self::node::{BucketState, NodeStats};
 pub use self::outbox::Effect;
 pub(crate) use self::replica::merge;
 pub use self::replica::{Batch, Lane, Rehearsal};

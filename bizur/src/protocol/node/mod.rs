@@ -8,8 +8,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 #[cfg(feature = "internals")]
-pub use self::inspection::BucketState;
-pub use self::inspection::NodeStats;
+pub use self::inspection::{BucketState, NodeStats};
 use super::fault::Fault;
 use super::founding::{Discovery, NodeConfig};
 use super::leader::validate;
