@@ -103,9 +103,13 @@ fn two_candidates_in_one_election_do_not_vote_for_each_other() {
         let is_rival = |&(from, its_ballot): &(_, _)| from != first && its_ballot == ballot;
         assert!(asked.borrow().iter().any(is_rival), "only one stood: {asked:?}");
 
-        // The world fails the run if a node votes twice.
         stage.mend_network();
+        stage.doom(Fate::Hold, move |_, _, message| {
+            matches!(shard_message(message), Some(ShardMessage::AckVote { ballot: it }) if *it == ballot)
+        });
         stage.release();
+        stage.run_for(millis(200));
+        assert_eq!(stage.held(), 0, "a candidate voted for its rival too");
         stage.put(&client, X, 1);
         assert_eq!(stage.get(&client, X), Some(1));
     });
