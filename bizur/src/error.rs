@@ -50,4 +50,13 @@ pub enum Error {
     /// The cluster declined the request, for this reason.
     #[error("{0}")]
     Rejected(String),
+    /// The snapshot was deleted, or never taken.
+    #[error("there is no such snapshot")]
+    NoSuchSnapshot,
+    /// The name is taken.
+    #[error("a snapshot of that name exists")]
+    SnapshotExists,
+    /// The client reads a snapshot.
+    #[error("a snapshot cannot be changed")]
+    ReadOnly,
 }

@@ -38,6 +38,9 @@ pub struct BucketId {
 }
 
 impl BucketId {
+    /// Has the lists of snapshots.
+    pub const CATALOGUES: Self = Self { shard: 0, slot: Slot::Records(0) };
+
     pub fn of_records(bucket: Bucket, shards: u16) -> Self {
         Self { shard: bucket.index() % shards, slot: Slot::Records(bucket.index() / shards) }
     }

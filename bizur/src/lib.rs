@@ -27,6 +27,7 @@
 mod address;
 mod awake;
 mod blob_id;
+mod catalogue;
 mod client;
 mod codec;
 mod error;
@@ -41,7 +42,9 @@ mod path;
 mod protocol;
 mod query;
 mod reserve;
+mod reserved;
 mod runtime;
+mod schedule;
 mod secret;
 mod server;
 mod status;
@@ -53,11 +56,13 @@ mod wire;
 
 pub use address::{Address, AddressError};
 pub use blob_id::BlobId;
+pub use catalogue::{Catalogue, SnapshotId, SnapshotInfo};
 pub use client::{Client, ClientOptions};
 pub use error::{Error, Result};
 pub use key::{Bucket, Key, Record, Version};
 pub use query::{Entry, Link, Page, Scan, Snapshot};
 pub use runtime::Runtime;
+pub use schedule::{Period, Schedule};
 pub use secret::{Secret, SecretError};
 pub use server::{Server, ServerError, ServerOptions};
 pub use status::{

@@ -20,6 +20,10 @@ pub const BLOB_NAME_BYTES: usize = 64;
 pub const FRAME_BYTES: usize = 16 << 20;
 /// Requests that one client has under way. Further ones wait their turn.
 pub const REQUESTS_IN_FLIGHT: usize = 4096;
+/// Snapshots of one key space.
+pub const SNAPSHOTS: usize = 1024;
+/// The longest name of a snapshot.
+pub const SNAPSHOT_NAME_BYTES: usize = 128;
 
 pub(crate) fn check(what: &'static str, size: usize, limit: usize) -> crate::Result<()> {
     if size > limit { Err(crate::Error::TooLarge { what, limit }) } else { Ok(()) }

@@ -81,7 +81,7 @@ impl Scan {
 pub struct Page {
     /// In key order.
     pub entries: Vec<Entry>,
-    /// Whether keys remain after the last entry.
+    /// Whether keys remain after the last entry. In a snapshot, whether any may.
     pub more: bool,
 }
 

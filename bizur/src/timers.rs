@@ -127,6 +127,19 @@ const _: () = assert!(
     "a live client finishes its own transaction, even across a failover"
 );
 
+// Snapshots.
+
+/// How long shards hold still for a taker's first attempt, if it does not release them sooner. It
+/// doubles with each attempt.
+pub const FIRST_HOLD: Duration = millis(250);
+/// The most that a taker can ask for, and so the longest pause that a dead one causes.
+pub const LONGEST_HOLD: Duration = millis(4000);
+
+const _: () = {
+    assert!(ms(CLEARING_DELAY) + ms(DETECTION) < ms(FIRST_HOLD), "intents drain within a hold");
+    assert!(ms(JANITOR_GRACE) < ms(LONGEST_HOLD), "even those of a client that has died");
+};
+
 // Connections.
 
 /// An idle connection carries a packet this often.

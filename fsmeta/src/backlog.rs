@@ -21,6 +21,8 @@ const MAX_CHORES: usize = 1 << 16;
 pub enum Chore {
     /// Delete the blobs in this garbage record, and then the record.
     Garbage(Key),
+    /// A snapshot that this held record names is gone.
+    Held(Key),
     /// Delete what is left of a removed inode.
     Destroy(Ino),
     /// Finish a truncation.

@@ -78,7 +78,7 @@ impl Error {
             Self::NotPermitted => libc::EPERM,
             Self::TooManyLinks => libc::EMLINK,
             Self::FileTooLarge => libc::EFBIG,
-            Self::Stale => libc::ESTALE,
+            Self::Stale | Self::Cluster(bizur::Error::NoSuchSnapshot) => libc::ESTALE,
             Self::BadHandle => libc::EBADF,
             Self::NoAttribute => libc::ENODATA,
             Self::AttributeTooLarge => libc::E2BIG,
@@ -89,6 +89,7 @@ impl Error {
             Self::Interrupted => libc::EINTR,
             Self::TooManyLocks => libc::ENOLCK,
             Self::NoSpace | Self::TooManyAttributes => libc::ENOSPC,
+            Self::Cluster(bizur::Error::ReadOnly) => libc::EROFS,
             Self::LockLost
             | Self::Corrupt(_)
             | Self::Incompatible(_)

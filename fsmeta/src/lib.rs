@@ -50,8 +50,9 @@ mod timers;
 mod uploads;
 
 pub use admin::{
-    ContentsLocation, LockReport, MountInfo, MountReport, contents_location, evict, forget_store,
-    lock_reports, mount_reports, mounts, set_contents_location,
+    ContentsLocation, LockReport, MountInfo, MountReport, contents_location, create_snapshot,
+    evict, forget_store, lock_reports, mount_reports, mounts, release_held_blobs,
+    schedule_snapshots, set_contents_location, snapshot_bytes,
 };
 pub use error::{Error, Result};
 pub use filesystem::Filesystem;

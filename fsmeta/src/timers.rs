@@ -40,6 +40,9 @@ pub const BEATS_TO_BE_SURE: u64 = 2;
 // A shorter grace would be over before the other mounts' open sets count, and so add nothing.
 const _: () = assert!(ends_before(DEFAULT_HEARTBEAT, BEATS_TO_BE_SURE, DEFAULT_ORPHAN_GRACE));
 
+/// The mount that sweeps looks this often whether a snapshot has gone.
+pub const HEARTBEATS_PER_SNAPSHOT_CHECK: u32 = 3;
+
 /// Routine sweeps, this many eviction times apart, find what a mount did between its eviction and
 /// its death.
 pub const EVICTIONS_PER_ROUTINE_SWEEP: u32 = 60;

@@ -25,6 +25,7 @@ const JITTER: Duration = Duration::from_millis(2);
 impl Client {
     /// Stores `contents` durably. Storing a blob again changes nothing.
     pub async fn put_blob(&self, id: &BlobId, contents: Bytes) -> Result<()> {
+        self.require_live()?;
         check("bytes in a blob", contents.len(), limits::BLOB_BYTES)?;
         if !id.matches(&contents) {
             return Err(Error::CorruptBlob);
@@ -35,6 +36,7 @@ impl Client {
 
     /// Removes a blob, if it exists. A lagging replica may go on serving it for a while.
     pub async fn delete_blob(&self, id: &BlobId) -> Result<()> {
+        self.require_live()?;
         let (id, bucket) = self.locate_blob(id).await?;
         self.edit_blob(id, bucket, None).await
     }

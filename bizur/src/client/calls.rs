@@ -160,6 +160,7 @@ impl Calls {
             } else {
                 call.operation.clone()
             },
+            is_of_version_1: false,
         };
         routing.send(leader, Message::Request(request));
     }
@@ -302,6 +303,7 @@ pub fn failure(outcome: Outcome) -> Error {
         Outcome::NoSpace => Error::NoSpace,
         Outcome::NotACounter => Error::NotACounter,
         Outcome::Rejected(reason) => Error::Rejected(reason),
+        Outcome::CutGone => Error::NoSuchSnapshot,
         Outcome::Conflict | Outcome::Aborted { .. } => Error::Unavailable,
         _ => Error::Unknown,
     }

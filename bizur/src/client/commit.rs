@@ -58,6 +58,7 @@ impl Client {
 
     /// Applies `transaction` durably: in one round within a bucket, in two across buckets.
     pub async fn commit(&self, transaction: Transaction) -> Result<Committed> {
+        self.require_live()?;
         transaction.check_limits()?;
         let parts = self.split(&transaction, self.shards().await?);
         let mut guard = CacheGuard::begin(self, &parts);

@@ -14,6 +14,7 @@ mod membership;
 mod questions;
 mod reads;
 mod routing;
+mod snapshots;
 mod tokio_runtime;
 mod verify;
 mod window;
@@ -38,7 +39,7 @@ use crate::path::PathState;
 use crate::timers::{CLIENT_BUSY_TICK, CLIENT_IDLE_TICK};
 use crate::trouble::TroubleLog;
 use crate::wire::{LeaseMessage, Message};
-use crate::{Address, Bucket, ClientStats, Error, Result, Runtime, Trouble};
+use crate::{Address, Bucket, ClientStats, Error, Result, Runtime, SnapshotId, Trouble};
 
 /// The way to the nodes.
 pub trait Network: Send + Sync + 'static {
@@ -75,7 +76,7 @@ impl Default for ClientOptions {
 /// Every call is linearizable, and a change takes effect at most once however often it has to be
 /// resent. Dropping a call's future leaves its outcome unknown and nothing else behind.
 #[derive(Clone)]
-pub struct Client(Arc<Shared>);
+pub struct Client(Arc<Shared>, Option<SnapshotId>);
 
 type RecallHandler = Arc<dyn Fn(&[Bucket]) + Send + Sync>;
 
@@ -129,7 +130,7 @@ impl Client {
         });
         runtime.spawn(Box::pin(keep_ticking(Arc::downgrade(&shared))));
         let inbox = Inbox(Arc::downgrade(&shared));
-        (Self(shared), inbox)
+        (Self(shared, None), inbox)
     }
 
     /// Waits until a node has told the client about its cluster. Every other call does so too.
@@ -207,7 +208,7 @@ impl Client {
 
     /// Whether it keeps reads under leases, and so stays in touch with every node.
     pub fn caches(&self) -> bool {
-        self.0.options.cache_bytes > 0
+        self.0.options.cache_bytes > 0 && self.1.is_none()
     }
 
     /// The client's clock, randomness and tasks.

@@ -52,6 +52,9 @@ impl Client {
                 .find(|row| row.key == wanted)
                 .and_then(|row| entry(key.bucket(), row))
         };
+        if let Some(at) = self.cut() {
+            return Ok(only(self.read_past(bucket, read, at).await?));
+        }
         if let Some((found, _)) = self.read_cached(bucket, &read) {
             return Ok(only(found));
         }
@@ -70,8 +73,7 @@ impl Client {
     /// Whether a read of `bucket` would probably start a new lease, with room in the cache for more
     /// than was asked. Reads that are made beside it then save later ones their round trip.
     pub fn is_worth_prefetching(&self, bucket: Bucket) -> bool {
-        self.0.shards.get().is_some_and(|&shards| {
-            let bucket = BucketId::of_records(bucket, shards);
+        self.leasable(bucket).is_some_and(|bucket| {
             self.0.cache.lock().welcomes_first_page(self.0.runtime.now(), bucket)
         })
     }
@@ -79,8 +81,7 @@ impl Client {
     /// For how long no other client changes `bucket` without a [recall](Client::on_recall). That
     /// covers whatever is read from it after this call, and nothing that was read before.
     pub fn fresh_for(&self, bucket: Bucket) -> Duration {
-        let bucket = self.0.shards.get().map(|shards| BucketId::of_records(bucket, *shards));
-        bucket.map_or(Duration::ZERO, |bucket| {
+        self.leasable(bucket).map_or(Duration::ZERO, |bucket| {
             self.0.cache.lock().fresh_for(self.0.runtime.now(), bucket)
         })
     }
@@ -88,8 +89,13 @@ impl Client {
     /// Names the present lease on `bucket`. Between two calls that return the same number, no other
     /// client has changed the bucket.
     pub fn tenure(&self, bucket: Bucket) -> Option<u64> {
-        let bucket = BucketId::of_records(bucket, *self.0.shards.get()?);
-        self.0.cache.lock().tenure(self.0.runtime.now(), bucket)
+        self.0.cache.lock().tenure(self.0.runtime.now(), self.leasable(bucket)?)
+    }
+
+    /// `None` before the client is ready, and in a snapshot.
+    fn leasable(&self, bucket: Bucket) -> Option<BucketId> {
+        let shards = self.0.shards.get().filter(|_| self.cut().is_none())?;
+        Some(BucketId::of_records(bucket, *shards))
     }
 
     /// The next page of a scan.
@@ -128,7 +134,16 @@ impl Client {
         first: Slot,
         prefix: &[u8],
     ) -> stream::BoxStream<'static, Result<(BucketId, Row)>> {
-        let (client, prefix) = (self.clone(), self.checked_key(prefix));
+        self.walk_stored(first, self.checked_key(prefix))
+    }
+
+    /// The same with the key space in the prefix.
+    pub(super) fn walk_stored(
+        &self,
+        first: Slot,
+        prefix: Result<Bytes>,
+    ) -> stream::BoxStream<'static, Result<(BucketId, Row)>> {
+        let client = self.clone();
         let all_shards = async move {
             let (prefix, shards) = (prefix?, client.shards().await?);
             let walks =
@@ -148,10 +163,11 @@ impl Client {
             let (client, prefix) = (self.clone(), prefix.clone());
             async move {
                 let Some(Cursor { slot, key: from }) = cursor else { return Ok(None) };
-                match client
-                    .call(BucketId { shard, slot }, Operation::Walk { prefix, from })
-                    .await?
-                {
+                let walk = match client.cut().filter(|_| !slot.holds_blobs()) {
+                    Some(at) => Operation::WalkAt { prefix, from, at },
+                    None => Operation::Walk { prefix, from },
+                };
+                match client.call(BucketId { shard, slot }, walk).await? {
                     Outcome::Walked { rows, next } => {
                         let rows = rows
                             .into_iter()
@@ -186,6 +202,9 @@ impl Client {
     }
 
     async fn read(&self, bucket: BucketId, read: &Read) -> Result<(Rows, Duration)> {
+        if let Some(at) = self.cut() {
+            return Ok((self.read_past(bucket, read.clone(), at).await?, Duration::ZERO));
+        }
         match self.read_cached(bucket, read) {
             Some(hit) => Ok(hit),
             None => self.read_remote(bucket, read).await,

@@ -92,6 +92,7 @@ impl LoneNode {
             shard_floor: 0,
             bucket_floor: 0,
             operation: Arc::new(operation),
+            is_of_version_1: false,
         }));
     }
 

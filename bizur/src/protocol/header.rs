@@ -63,6 +63,11 @@ pub enum Precedent {
 }
 
 impl Header {
+    /// An empty one whose next version follows `latest`.
+    pub fn after(latest: u64) -> Self {
+        Self { latest, ..Self::default() }
+    }
+
     pub fn precedent(&self, request: &Request) -> Precedent {
         let receipts = self.receipts.iter().find(|receipts| receipts.client == request.client);
         let mut applied = receipts.iter().flat_map(|receipts| &receipts.applied);
@@ -166,6 +171,7 @@ mod tests {
             shard_floor: 0,
             bucket_floor: seq,
             operation,
+            is_of_version_1: false,
         }
     }
 

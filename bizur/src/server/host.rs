@@ -90,7 +90,10 @@ impl Host {
                         );
                     }
                 }
-                Event::Message(from, _, message) => {
+                Event::Message(from, protocol, mut message) => {
+                    if let Message::Request(request) = &mut message {
+                        request.is_of_version_1 = protocol == 1;
+                    }
                     self.requests.note_received(now, &message);
                     let is_deferred = matches!(&message, Message::Request(request)
                         if self.cold_reads.defers(now, &self.node, &from, request));

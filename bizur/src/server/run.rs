@@ -13,7 +13,7 @@ use super::cold_reads::{ColdReads, QUEUED_REQUESTS};
 use super::driver::{Driver, WORKERS};
 use super::host::Host;
 use super::poller::Poller;
-use super::{ServerError, ServerOptions, scrub, upkeep};
+use super::{ServerError, ServerOptions, keeper, scrub, upkeep};
 use crate::Address;
 use crate::net::{Endpoint, Socket};
 use crate::storage::NodeData;
@@ -40,6 +40,8 @@ impl Run {
         run.spawn("bizur-tidy", upkeep::tidy)?;
         let interval = options.scrub_interval;
         run.spawn("bizur-scrub", move |driver| scrub::keep_scrubbing(driver, interval))?;
+        let secret = options.secret.clone();
+        run.spawn("bizur-keeper", move |driver| keeper::keep_snapshots(driver, &secret))?;
         Ok(run)
     }
 

@@ -1,5 +1,6 @@
 //! Every message of the protocol. All of them may be lost, repeated or reordered.
 
+mod cuts;
 mod levels;
 mod patch;
 mod payload;
@@ -15,6 +16,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
+pub use self::cuts::*;
 pub use self::levels::*;
 pub use self::patch::*;
 pub use self::payload::*;

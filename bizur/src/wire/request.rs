@@ -5,7 +5,9 @@ use std::sync::Arc;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::{Cursor, Message, Patch, Read, Row, Rows, Session};
+use super::{
+    AtCut, Cursor, CutRequest, HoldToken, Message, Patch, Read, Row, Rows, Session, Target,
+};
 use crate::Version;
 use crate::ids::{Ballot, BucketId, ClientId, ShardId, Slot, TransactionId};
 use crate::map::PlanChange;
@@ -26,6 +28,9 @@ pub struct Request {
     /// The same for this bucket, which a stall elsewhere in the shard does not hold back.
     pub bucket_floor: u64,
     pub operation: Arc<Operation>,
+    /// Its client speaks only version 1. The link says so, not the client.
+    #[serde(skip)]
+    pub is_of_version_1: bool,
 }
 
 impl Request {
@@ -65,6 +70,16 @@ pub enum Operation {
         read: Read,
         session: Session,
     },
+    Cuts(CutRequest),
+    ReadAt {
+        read: Read,
+        at: AtCut,
+    },
+    WalkAt {
+        prefix: Bytes,
+        from: Bytes,
+        at: AtCut,
+    },
 }
 
 impl Operation {
@@ -81,8 +96,29 @@ impl Operation {
                 let edits = commit.edits.iter().map(|(key, edit)| key.len() + edit.value_len());
                 tests.chain(edits).sum::<usize>() + commit.payload.as_ref().map_or(0, Bytes::len)
             }
-            Self::Read { read, .. } | Self::ReadInSession { read, .. } => read.size_hint(),
+            Self::Read { read, .. }
+            | Self::ReadInSession { read, .. }
+            | Self::ReadAt { read, .. } => read.size_hint(),
+            Self::Cuts(CutRequest::Keep { ids, .. }) => size_of_val(&ids[..]),
             _ => 0,
+        }
+    }
+
+    /// The keys that it names, and those that its ranges begin with.
+    pub fn keys(&self) -> Vec<&Bytes> {
+        match self {
+            Self::Read { read, .. }
+            | Self::ReadInSession { read, .. }
+            | Self::ReadAt { read, .. } => match &read.target {
+                Target::Keys(keys) => keys.iter().collect(),
+                Target::Range { from, .. } => vec![from],
+            },
+            Self::Walk { prefix, .. } | Self::WalkAt { prefix, .. } => vec![prefix],
+            Self::Commit(Commit { conditions, edits, .. }) => {
+                let edited = edits.iter().map(|(key, _)| key);
+                conditions.iter().map(|(key, _)| key).chain(edited).collect()
+            }
+            Self::Resolve { .. } | Self::ChangePlan(_) | Self::Remind | Self::Cuts(_) => Vec::new(),
         }
     }
 }
@@ -216,6 +252,18 @@ pub enum Outcome {
     Resend,
     /// A patch does not fit the stored value, and nothing was changed.
     Misfit,
+    /// `newest` is the key space's latest cut.
+    Kept {
+        newest: u64,
+        can_hold: bool,
+    },
+    /// No version in the key space, and no cut of the shard, is above `highest`.
+    Held {
+        token: HoldToken,
+        highest: u64,
+    },
+    Slots(Vec<Slot>),
+    CutGone,
 }
 
 impl Outcome {

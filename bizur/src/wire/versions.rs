@@ -66,11 +66,20 @@ impl Message {
             Self::Request(request) => match &*request.operation {
                 Operation::ChangePlan(change) => is_new_change(change),
                 Operation::Commit(commit) => commit.has_patches(),
-                operation => {
-                    matches!(operation, Operation::Remind | Operation::ReadInSession { .. })
+                Operation::Read { .. } | Operation::Walk { .. } | Operation::Resolve { .. } => {
+                    false
                 }
+                _ => true,
             },
-            Self::Reply(reply) => matches!(reply.outcome, Outcome::Resend | Outcome::Misfit),
+            Self::Reply(reply) => matches!(
+                reply.outcome,
+                Outcome::Resend
+                    | Outcome::Misfit
+                    | Outcome::Kept { .. }
+                    | Outcome::Held { .. }
+                    | Outcome::Slots(_)
+                    | Outcome::CutGone
+            ),
             Self::Question { question, .. } => matches!(question, Question::Health),
             Self::Answer { answer, .. } => matches!(answer, Answer::Health(..)),
             Self::Postscript { .. }
@@ -114,6 +123,7 @@ mod tests {
             shard_floor: 0,
             bucket_floor: 0,
             operation: operation.into(),
+            is_of_version_1: false,
         }
     }
 
@@ -172,6 +182,41 @@ mod tests {
         assert_eq!(sent(&chase, 1), sent(&Message::GetPayload(blob), 1));
         assert_eq!(sent(&chased, 1), None);
         assert_eq!([chase, chased].map(|message| sent(&message, 2).unwrap()[0]), [16, 17]);
+    }
+
+    #[test]
+    fn the_messages_of_snapshots_are_pinned_and_stay_off_old_links() {
+        let at = AtCut { space: 4, id: 5 };
+        let token = HoldToken { ballot: Ballot { instance: 6, election: 7 }, number: 8 };
+        let read = Read { target: Target::Keys(Vec::new()), link: Link::default() };
+        let asking = |operation| Message::Request(request(operation));
+        let cuts = |asked| asking(Operation::Cuts(asked));
+        let reply = |outcome| request(Operation::Remind).reply(outcome);
+        for (message, ending) in [
+            (
+                cuts(CutRequest::Keep { space: 4, through: 6, ids: vec![5] }),
+                &[7, 0, 4, 6, 1, 5][..],
+            ),
+            (cuts(CutRequest::Hold { space: 4, attempt: 5, for_ms: 6 }), &[7, 1, 4, 5, 6]),
+            (cuts(CutRequest::Cut { token, id: 5, bars_version_1: true }), &[7, 2, 6, 7, 8, 5, 1]),
+            (cuts(CutRequest::Release { attempt: 5 }), &[7, 3, 5]),
+            (cuts(CutRequest::Changed { at, since: 3 }), &[7, 4, 4, 5, 3]),
+            (asking(Operation::ReadAt { read, at }), &[8, 0, 0, 0, 0, 4, 5]),
+            (
+                asking(Operation::WalkAt { prefix: "p".into(), from: "f".into(), at }),
+                &[9, 1, b'p', 1, b'f', 4, 5],
+            ),
+            (reply(Outcome::Kept { newest: 5, can_hold: true }), &[14, 5, 1]),
+            (reply(Outcome::Held { token, highest: 5 }), &[15, 6, 7, 8, 5]),
+            (reply(Outcome::Slots(vec![Slot::Records(5)])), &[16, 1, 0, 5]),
+            (reply(Outcome::CutGone), &[17]),
+        ] {
+            let bytes = sent(&message, 2).unwrap();
+            assert!(
+                bytes.ends_with(ending) && sent(&message, 1).is_none(),
+                "{message:?}: {bytes:?}"
+            );
+        }
     }
 
     #[test]

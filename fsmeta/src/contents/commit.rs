@@ -21,9 +21,8 @@ use crate::retry::ConflictBackoff;
 use crate::uploads::Uploads;
 use crate::{Error, Ino, Result, SetAttr, Timestamp};
 
-/// How much one transaction clears: its steps and its garbage record have limits.
+/// How much one transaction clears: its steps have a limit.
 const CLEARED_CHUNKS: usize = 256;
-const CLEARED_BLOBS: usize = 2048;
 
 #[derive(Clone, Copy, Default, PartialEq)]
 pub enum Resize {
@@ -302,7 +301,7 @@ impl Committer {
                 if index >= indexes.end {
                     return Ok((edits, None));
                 }
-                if edits.len() == CLEARED_CHUNKS || blobs >= CLEARED_BLOBS {
+                if edits.len() == CLEARED_CHUNKS || blobs >= Garbage::BLOBS {
                     return Ok((edits, Some(self.chunks.range(index).start)));
                 }
                 blobs += before.blobs().len();

@@ -1,6 +1,6 @@
 //! The identity of a blob.
 
-use bizur::BlobId;
+use bizur::{BlobId, SnapshotId};
 use serde::{Deserialize, Serialize};
 
 use super::{MountId, Value};
@@ -60,6 +60,19 @@ impl Blob {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Garbage(pub Vec<Blob>);
 
+impl Garbage {
+    /// A transaction takes no further chunk once it drops this many. They fit a record, even held.
+    pub const BLOBS: usize = 2048;
+}
+
 impl Value for Garbage {
     const NAME: &'static str = "garbage";
+}
+
+/// Garbage that stays for now, each blob with the newest snapshot that had it.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Held(pub Vec<(Blob, SnapshotId)>);
+
+impl Value for Held {
+    const NAME: &'static str = "held garbage";
 }

@@ -12,6 +12,7 @@ pub fn fuzz_values(bytes: &[u8]) {
     check::<Bytes>(bytes);
     check::<Extents>(bytes);
     check::<Garbage>(bytes);
+    check::<Held>(bytes);
     check::<Inode>(bytes);
     check::<Kind>(bytes);
     check::<LockTable>(bytes);

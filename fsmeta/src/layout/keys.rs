@@ -16,6 +16,7 @@ const XATTR: u8 = b'x';
 pub const LOCKS: u8 = b'l';
 pub const MARK: u8 = b'o';
 pub const GARBAGE: u8 = b'g';
+pub const HELD: u8 = b'h';
 const FENCE: u8 = b'f';
 const MOUNT: u8 = b'm';
 const OPEN_SET: u8 = b'p';
@@ -107,6 +108,15 @@ pub fn garbage(first: &Blob) -> Key {
 
 pub fn garbage_of(ino: Ino) -> Key {
     of_inode(GARBAGE, ino, &[])
+}
+
+/// Where a garbage record goes if a snapshot has some of its blobs. A held one stays where it is.
+pub fn held(garbage: &Key) -> Key {
+    Key::new(garbage.bucket(), [&[HELD], garbage.bytes().get(1..).unwrap_or_default()].concat())
+}
+
+pub fn held_of(ino: Ino) -> Key {
+    of_inode(HELD, ino, &[])
 }
 
 /// Present once no inode in the bucket may take blobs from that writer any more.

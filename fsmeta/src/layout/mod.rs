@@ -18,7 +18,7 @@ use bytes::Bytes;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-pub use blob::{Blob, Garbage};
+pub use blob::{Blob, Garbage, Held};
 pub use block_sums::BlockSums;
 pub use extents::{Extents, Piece};
 pub use inode::{EntryTarget, Inode};

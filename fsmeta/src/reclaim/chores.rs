@@ -5,11 +5,12 @@ use std::sync::Arc;
 use bizur::{Client, Scan, Transaction};
 use futures_util::{StreamExt, stream};
 
+use super::garbage;
 use super::ownership::delete_unowned;
 use crate::backlog::{Chore, ReclaimBacklog};
 use crate::blobs::Blobs;
 use crate::contents::Committer;
-use crate::layout::{Extents, Garbage, Value, keys};
+use crate::layout::{Blob, Extents, Garbage, Value, keys};
 use crate::registry::Registration;
 use crate::{Error, Ino, Result, records};
 
@@ -53,12 +54,8 @@ impl ChoreWorker {
 
     async fn do_chore(&self, chore: &Chore) -> Result<()> {
         match chore {
-            Chore::Garbage(key) => {
-                if let Some(garbage) = records::read::<Garbage>(&self.client, key).await? {
-                    self.blobs.delete_all(garbage.value.0).await?;
-                    self.client.delete(key.clone()).await?;
-                }
-            }
+            Chore::Garbage(key) => garbage::collect(&self.client, &self.blobs, key).await?,
+            Chore::Held(key) => garbage::review(&self.client, &self.blobs, key).await?,
             Chore::Destroy(ino) => self.destroy(*ino).await?,
             Chore::Trim(ino) => self.committer.finish_trimming(*ino).await?,
             Chore::Strays(ino, blobs) => {
@@ -70,32 +67,56 @@ impl ChoreWorker {
         Ok(())
     }
 
-    /// Blobs go before the records that name them, and the mark last, so a crash loses track of none.
+    /// Chunks turn into garbage like any others, since a snapshot may have them. The mark goes last,
+    /// so a crash loses track of nothing.
     async fn destroy(&self, ino: Ino) -> Result<()> {
         // Without the mark this is done already, or else damage that fsck can still undo.
-        if records::version_of(&self.client, &keys::mark(ino)).await?.is_none() {
-            return Ok(());
-        }
-        let mut last = Transaction::new();
-        for (prefix, has_blobs) in [(keys::xattrs(ino), false), (keys::chunks(ino), true)] {
-            loop {
-                let scan = Scan::prefix(prefix.clone()).limit(KEYS_PER_COMMIT);
-                let page = self.client.scan(&scan).await?;
-                let mut blobs = Vec::new();
-                for entry in page.entries {
-                    if has_blobs {
-                        blobs.extend(Extents::decode(&entry.record.value)?.blobs());
-                    }
-                    last = last.delete(entry.key);
-                }
-                self.blobs.delete_all(blobs).await?;
-                if !page.more {
-                    break;
-                }
-                self.client.commit(std::mem::take(&mut last)).await?;
+        while records::version_of(&self.client, &keys::mark(ino)).await?.is_some() {
+            let (transaction, dropped) = self.next_removal(ino).await?;
+            let garbage = dropped.first().map(keys::garbage);
+            let transaction = match &garbage {
+                Some(key) => transaction.put(key.clone(), Garbage(dropped).encode()),
+                None => transaction,
+            };
+            let transaction = transaction.require_absent(keys::inode(ino)).even_when_full();
+            match self.backlog.commit_leaving_work(transaction, garbage.is_some()).await {
+                Ok(_) => {}
+                Err(bizur::Error::Refused { condition: 0 }) if garbage.is_some() => continue,
+                Err(bizur::Error::Refused { .. }) => return Ok(()),
+                Err(error) => return Err(error.into()),
+            }
+            if let Some(key) = garbage
+                && let Err(error) = garbage::collect(&self.client, &self.blobs, &key).await
+            {
+                self.backlog.add_chore(Chore::Garbage(key));
+                return Err(error);
             }
         }
-        let finish = last.require_absent(keys::inode(ino)).delete(keys::mark(ino));
-        records::try_commit(&self.client, finish).await.map(drop)
+        Ok(())
+    }
+
+    /// Deletes as many of a removed inode's records as fit, and lists their blobs.
+    async fn next_removal(&self, ino: Ino) -> Result<(Transaction, Vec<Blob>)> {
+        let page =
+            |prefix| async { self.client.scan(&Scan::prefix(prefix).limit(KEYS_PER_COMMIT)).await };
+        let (xattrs, chunks) = (page(keys::xattrs(ino)).await?, page(keys::chunks(ino)).await?);
+        let (mut transaction, mut dropped) = (Transaction::new(), Vec::new());
+        let mut is_last = !xattrs.more && !chunks.more;
+        for chunk in chunks.entries {
+            if dropped.len() >= Garbage::BLOBS {
+                is_last = false;
+                break;
+            }
+            let blobs = Extents::decode(&chunk.record.value)?.blobs();
+            if dropped.is_empty() && !blobs.is_empty() {
+                // Another mount may be at the same work, and no blob may be garbage twice.
+                transaction = transaction.require_present(chunk.key.clone());
+            }
+            dropped.extend(blobs);
+            transaction = transaction.delete(chunk.key);
+        }
+        let others = xattrs.entries.into_iter().map(|xattr| xattr.key);
+        let others = others.chain(is_last.then(|| keys::mark(ino)));
+        Ok((others.fold(transaction, Transaction::delete), dropped))
     }
 }

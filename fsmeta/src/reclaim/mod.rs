@@ -6,6 +6,7 @@
 //! fact leads to are found by a daily search for leaks.
 
 mod chores;
+pub mod garbage;
 mod leaks;
 mod orphans;
 pub mod ownership;
@@ -14,6 +15,7 @@ mod sweep;
 use std::sync::Arc;
 use std::time::Duration;
 
+use bizur::Catalogue;
 use tokio::sync::Mutex;
 
 pub use self::chores::ChoreWorker;
@@ -23,7 +25,9 @@ pub use self::sweep::Sweeper;
 use crate::backlog::ReclaimBacklog;
 use crate::registry::Registration;
 use crate::tasks::{Tasks, unless};
-use crate::timers::{EVICTIONS_PER_ROUTINE_SWEEP, ROUTINE_SWEEPS_PER_LEAK_SEARCH};
+use crate::timers::{
+    EVICTIONS_PER_ROUTINE_SWEEP, HEARTBEATS_PER_SNAPSHOT_CHECK, ROUTINE_SWEEPS_PER_LEAK_SEARCH,
+};
 use crate::{Error, Tuning};
 
 const INODES_PER_READ: usize = 512;
@@ -69,6 +73,7 @@ impl Reclaimer {
         self.tasks.spawn(self.clone().keep_removing_orphans());
         self.tasks.spawn(self.clone().keep_doing_chores());
         self.tasks.spawn(self.clone().keep_sweeping());
+        self.tasks.spawn(self.clone().keep_watching_snapshots());
         self.tasks.spawn(self.clone().keep_deleting_leaks());
     }
 
@@ -142,6 +147,19 @@ impl Reclaimer {
             self.backlog.request_sweep();
             drop(turn);
             self.tasks.sleep(self.tuning.eviction).await;
+        }
+    }
+
+    /// The schedule deletes snapshots in the nodes, which know nothing of blobs' owners.
+    async fn keep_watching_snapshots(self: Arc<Self>) {
+        let mut seen = Catalogue::default();
+        loop {
+            self.tasks.sleep(self.tuning.heartbeat * HEARTBEATS_PER_SNAPSHOT_CHECK).await;
+            if self.registration.sweep_duty().is_some()
+                && let Err(error) = self.jobs.sweeper.follow_snapshots(&mut seen).await
+            {
+                tracing::debug!(%error, "cannot look for what deleted snapshots held");
+            }
         }
     }
 

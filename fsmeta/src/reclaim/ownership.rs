@@ -1,21 +1,26 @@
 //! Whether a blob has an owner or could still get one, and deleting it if not.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
-use bizur::{Client, Transaction};
+use bizur::{Client, Key, Record, SnapshotId, Transaction};
 use futures_util::TryStreamExt;
 
 use crate::blobs::Blobs;
-use crate::layout::{Blob, Extents, Garbage, MountRecord, Value, keys};
+use crate::layout::{Blob, Extents, Garbage, Held, MountRecord, Value, keys};
 use crate::{Error, Result, records, registry};
 
 /// Follows a blob's life in order, so that one which moves on meanwhile is seen at a later stage:
-/// with its writer, owned by a file, garbage. After that it should be deleted.
+/// with its writer, owned by a file, garbage, held. After that it should be deleted.
 pub async fn is_accounted_for(client: &Client, blob: &Blob) -> Result<bool> {
     let writer = records::read::<MountRecord>(client, &keys::mount(blob.writer)).await?;
     Ok(writer.is_some_and(|writer| blob.serial >= writer.blobs_settled)
         || is_owned(client, blob).await?
-        || is_garbage(client, blob).await?)
+        || is_listed(client, keys::garbage_of(blob.ino), |list: Garbage| list.0.contains(blob))
+            .await?
+        || is_listed(client, keys::held_of(blob.ino), |list: Held| {
+            list.0.iter().any(|it| it.0 == *blob)
+        })
+        .await?)
 }
 
 /// A chunk record that cannot be decoded counts as an owner.
@@ -26,10 +31,33 @@ pub async fn is_owned(client: &Client, blob: &Blob) -> Result<bool> {
     }
 }
 
-async fn is_garbage(client: &Client, blob: &Blob) -> Result<bool> {
-    let mut lists = records::scan_all(client, keys::garbage_of(blob.ino));
+/// For each of these blobs that a snapshot has, the newest that does. No file may own them any more.
+pub async fn snapshots_with(client: &Client, blobs: &[Blob]) -> Result<BTreeMap<Blob, SnapshotId>> {
+    let mut by_chunk = BTreeMap::<_, Vec<_>>::new();
+    for blob in blobs {
+        by_chunk.entry(keys::chunk(blob.ino, blob.chunk)).or_default().push(*blob);
+    }
+    let mut newest = BTreeMap::new();
+    let note = |chunk: &Key, record: &Record, snapshot: SnapshotId| {
+        let extents = Extents::decode(&record.value).ok();
+        let is_owned = |blob: &&Blob| extents.as_ref().is_none_or(|extents| extents.owns(blob));
+        for blob in by_chunk.get(chunk).into_iter().flatten().filter(is_owned) {
+            let known = newest.entry(*blob).or_insert(snapshot);
+            *known = snapshot.max(*known);
+        }
+    };
+    client.visit_kept_versions(&Vec::from_iter(by_chunk.keys().cloned()), note).await?;
+    Ok(newest)
+}
+
+async fn is_listed<T: Value>(
+    client: &Client,
+    prefix: Key,
+    has_it: impl Fn(T) -> bool,
+) -> Result<bool> {
+    let mut lists = records::scan_all(client, prefix);
     while let Some(list) = lists.try_next().await? {
-        if Garbage::decode(&list.record.value).is_ok_and(|list| list.0.contains(blob)) {
+        if T::decode(&list.record.value).is_ok_and(&has_it) {
             return Ok(true);
         }
     }
@@ -60,13 +88,19 @@ pub async fn fence_writers(client: &Client, blobs: &[Blob]) -> Result<()> {
     Ok(())
 }
 
-/// Deletes those of the blobs that no file owns. None must be able to gain an owner any more.
+/// Deletes those of the blobs that no file owns, now or in a snapshot. None must be able to gain an
+/// owner any more.
 pub async fn delete_unowned(client: &Client, store: &Blobs, blobs: &[Blob]) -> Result<()> {
     let mut unowned = Vec::new();
     for blob in blobs {
         if !is_owned(client, blob).await? {
             unowned.push(*blob);
         }
+    }
+    if !unowned.is_empty() {
+        // Whoever replaced their chunks has listed them as garbage.
+        let held = snapshots_with(client, &unowned).await?;
+        unowned.retain(|blob| !held.contains_key(blob));
     }
     store.delete_all(unowned).await
 }

@@ -3,10 +3,11 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use bizur::Client;
+use bizur::{Catalogue, Client};
 use futures_util::{StreamExt, TryStreamExt};
 
 use super::INODES_PER_READ;
+use super::garbage::due_for_review;
 use super::ownership::{delete_unowned, fence_writers};
 use crate::backlog::{Chore, ReclaimBacklog};
 use crate::blobs::Blobs;
@@ -47,6 +48,7 @@ impl Sweeper {
         while let Some(entry) = garbage.try_next().await? {
             self.backlog.add_chore(Chore::Garbage(entry.key));
         }
+        self.follow_snapshots(&mut Catalogue::default()).await?;
         let mut locks = self.client.entries(&[keys::LOCKS]);
         while let Some(entry) = locks.try_next().await? {
             let ino = keys::ino_of(&entry.key)?;
@@ -66,6 +68,19 @@ impl Sweeper {
         for id in gone.into_keys() {
             self.registration.forget_swept(id).await?;
         }
+        Ok(())
+    }
+
+    /// Takes over what deleted snapshots held, unless the catalogue is as it was last `seen`.
+    pub async fn follow_snapshots(&self, seen: &mut Catalogue) -> Result<()> {
+        let catalogue = self.client.snapshots().await?;
+        if catalogue != *seen {
+            let mut due = due_for_review(&self.client, &catalogue);
+            while let Some(key) = due.try_next().await? {
+                self.backlog.add_chore(Chore::Held(key));
+            }
+        }
+        *seen = catalogue;
         Ok(())
     }
 }

@@ -4,6 +4,7 @@ use bytes::Bytes;
 
 use super::Leader;
 use super::draft::{Draft, Verdict};
+use super::history::preserve;
 use super::office::Office;
 use crate::Version;
 use crate::key::prefix_end;
@@ -65,7 +66,9 @@ impl Leader {
             // A transaction that holds intents elsewhere must not wait, or two could deadlock.
             return if alone { Verdict::Park } else { Verdict::Answer(Outcome::Conflict) };
         }
-        if self.fairness.must_wait(bucket.slot, request.client, commit) {
+        let is_held = !bucket.slot.holds_blobs()
+            && self.hold.as_ref().is_some_and(|hold| hold.stops(commit, alone));
+        if is_held || self.fairness.must_wait(bucket.slot, request.client, commit) {
             return if alone { Verdict::Park } else { Verdict::Answer(Outcome::Conflict) };
         }
         if let Some(refusal) = self.refusal(view, draft, commit) {
@@ -94,9 +97,15 @@ impl Leader {
             return Verdict::Park;
         }
 
+        let changes_now =
+            !bucket.slot.holds_blobs() && !matches!(commit.phase, Phase::Prepare { .. });
+        if changes_now && !preserve(&self.cuts, draft, values.iter().map(|(key, _)| key)) {
+            return Verdict::Postpone;
+        }
+
         self.note_attempt(view, draft, request, commit, None);
         draft.dirty = true;
-        draft.header.latest += 1;
+        draft.header.latest = self.cuts.floor().max(draft.header.latest + 1);
         let version = Version(draft.header.latest);
         if let &Phase::Prepare { id, primary, patience_ms } = &commit.phase {
             let tested = |prefixes: bool| {
@@ -189,14 +198,7 @@ fn holds(draft: &Draft, key: &[u8], test: &Test) -> bool {
         Test::Present => record().is_some(),
         Test::Version(version) => record().is_some_and(|record| record.version == *version),
         Test::Value(value) => record().is_some_and(|record| record.value == value),
-        Test::EmptyPrefix => {
-            let mut empty = true;
-            draft.replica().scan(draft.bucket, key, &prefix_end(key), &mut |_, _| {
-                empty = false;
-                false
-            });
-            empty
-        }
+        Test::EmptyPrefix => !draft.replica().has_any(draft.bucket, key, &prefix_end(key)),
     }
 }
 

@@ -5,6 +5,7 @@ use std::collections::BTreeSet;
 use serde::{Deserialize, Serialize};
 
 use super::Leader;
+use super::cuts::Cuts;
 use super::draft::Proposal;
 use super::office::{Agenda, Clients, Office};
 use super::queues::{Job, Response, Work};
@@ -14,7 +15,7 @@ use crate::map::{Config, PLAN_SHARD, Plan, PlanChange};
 use crate::protocol::outbox::{Outbox, Outgoing};
 use crate::protocol::replica::Replica;
 use crate::protocol::view::View;
-use crate::wire::{Operation, Outcome};
+use crate::wire::{Operation, Outcome, Request};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 struct Control {
@@ -46,7 +47,8 @@ impl Leader {
     pub(super) fn draft_control(
         &mut self,
         view: &View,
-        replica: &Replica,
+        replica: &mut Replica,
+        outbox: &mut Outbox,
         office: &mut Office,
         work: &mut Work,
     ) -> Option<Proposal> {
@@ -57,35 +59,51 @@ impl Leader {
             });
         }
         let mut responses = Vec::new();
-        for (job, _) in work.queue.drain(..) {
-            if let Job::Request(route, request) = job
-                && let Operation::ChangePlan(change) = &*request.operation
-            {
-                let memory = self.memory.of(&request, view.awake());
-                let outcome = match memory.outcomes.get(&request.seq).cloned() {
-                    // A delayed copy must not undo what another operator has done since.
-                    _ if request.seq < memory.floor => continue,
-                    Some(outcome) => outcome,
-                    None => self
-                        .change_plan(view, &mut office.agenda, change)
-                        .map_or_else(Outcome::Rejected, |()| Outcome::Done),
-                };
-                self.memory
-                    .of(&request, view.awake())
-                    .outcomes
-                    .insert(request.seq, outcome.clone());
-                responses.push(Response::new(
-                    &office.admission,
-                    Outgoing::Remote(route, request.reply(outcome)),
-                ));
-            }
+        for (job, charge) in work.queue.drain(..) {
+            let Job::Request(route, request) = job else { continue };
+            let answer = match &*request.operation.clone() {
+                Operation::ChangePlan(change) => self
+                    .change_plan_once(view, &mut office.agenda, &request, change)
+                    .map(|outcome| (Outgoing::Remote(route, request.reply(outcome)), charge)),
+                Operation::Cuts(asked) => {
+                    let job = (route, request, charge);
+                    self.serve_cut_request(view, replica, outbox, &mut office.agenda, asked, job)
+                }
+                _ => None,
+            };
+            responses.extend(answer.map(|(answer, charge)| Response::answering(charge, answer)));
         }
+        let (bucket, changes) = (self.bucket(Slot::Control), self.cuts.take_changes());
         let control = self.control.as_mut()?;
-        (std::mem::take(&mut control.changed) || !responses.is_empty()).then(|| Proposal {
-            header: encode_record(&control.wanted),
-            responses,
-            ..Proposal::default()
-        })
+        if !std::mem::take(&mut control.changed) && changes.is_empty() {
+            for response in responses {
+                self.confirmations.respond_when_confirmed(&mut office.agenda, response);
+            }
+            return None;
+        }
+        changes.iter().for_each(|change| replica.change(bucket, change, None));
+        let header = encode_record(&control.wanted);
+        Some(Proposal { header, changes, responses, ..Proposal::default() })
+    }
+
+    fn change_plan_once(
+        &mut self,
+        view: &View,
+        agenda: &mut Agenda,
+        request: &Request,
+        change: &PlanChange,
+    ) -> Option<Outcome> {
+        let memory = self.memory.of(request, view.awake());
+        let outcome = match memory.outcomes.get(&request.seq).cloned() {
+            // A delayed copy must not undo what another operator has done since.
+            _ if request.seq < memory.floor => return None,
+            Some(outcome) => outcome,
+            None => self
+                .change_plan(view, agenda, change)
+                .map_or_else(Outcome::Rejected, |()| Outcome::Done),
+        };
+        self.memory.of(request, view.awake()).outcomes.insert(request.seq, outcome.clone());
+        Some(outcome)
     }
 
     /// Call when a write of the control bucket has committed.
@@ -103,6 +121,7 @@ impl Leader {
                 changed: false,
                 leasable: BTreeSet::new(),
             });
+            self.cuts = Cuts::load(replica, self.bucket(Slot::Control));
             self.leases.inherit(committed.lease_holders.clone());
             self.tick_leases(view, office);
             self.leases.repeat_recalls(outbox, &office.clients);

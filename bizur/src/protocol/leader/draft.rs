@@ -39,8 +39,10 @@ pub struct Proposal {
 
 pub enum Verdict<T> {
     Answer(T),
-    /// Try again when an intent, a lease or another client's turn has gone.
+    /// Try again when an intent, a lease, a hold or another client's turn has gone.
     Park,
+    /// Try again first thing in the next write.
+    Postpone,
     Ignore,
 }
 
@@ -57,6 +59,21 @@ impl<'a> Draft<'a> {
 
     pub fn get(&self, key: &[u8]) -> Option<Record> {
         self.replica.get(self.bucket, key)
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.bytes
+    }
+
+    /// Makes the bucket as if it had never been written, but that no version repeats.
+    pub fn clear(&mut self) {
+        let mut keys = Vec::new();
+        self.replica.scan_rest(self.bucket, &[], &mut |key, _| {
+            keys.push(key);
+            true
+        });
+        keys.into_iter().for_each(|key| self.change(key, None, Version(0), None));
+        self.header = Header::after(self.header.latest);
     }
 
     pub fn is_full(&self) -> bool {

@@ -4,12 +4,15 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use smallvec::SmallVec;
+
 use super::draft::Draft;
 use super::queues::Queues;
 use crate::ids::{Ballot, BucketId, BucketVersion, ShardId, Slot, TransactionId};
 use crate::protocol::header::{Decision, Intent};
 use crate::protocol::outbox::Outbox;
 use crate::protocol::view::View;
+use crate::reserved::space_of;
 use crate::timers::JANITOR_GRACE;
 use crate::wire::{BucketMessage, PeerMessage};
 
@@ -22,6 +25,8 @@ pub struct Janitor {
 }
 
 struct WatchedIntent {
+    /// The key spaces that it changes.
+    spaces: SmallVec<[u8; 8]>,
     primary: BucketId,
     since: Duration,
     patience: Duration,
@@ -53,7 +58,10 @@ impl Janitor {
     }
 
     pub fn watch_intent(&mut self, now: Duration, draft: &Draft, intent: &Intent) {
+        let mut spaces = SmallVec::from_iter(intent.changes.iter().flat_map(|it| space_of(&it.0)));
+        spaces.dedup();
         let watched = WatchedIntent {
+            spaces,
             primary: intent.primary,
             since: now,
             patience: Duration::from_millis(intent.patience_ms.into()),
@@ -79,6 +87,16 @@ impl Janitor {
 
     pub fn has_intents(&self, slot: Slot) -> bool {
         self.intents.range(in_slot(slot)).next().is_some()
+    }
+
+    pub fn has_intents_in(&self, space: u8) -> bool {
+        self.intents.values().any(|intent| intent.spaces.contains(&space))
+    }
+
+    pub fn hurry_intents_in(&mut self, space: u8) {
+        for intent in self.intents.values_mut() {
+            intent.awaited |= intent.spaces.contains(&space);
+        }
     }
 
     pub fn note_awaited(&mut self, slot: Slot, id: TransactionId) {

@@ -1,20 +1,26 @@
 //! A node as the leader of one shard under one ballot. All its state goes when the ballot does.
 //!
-//! `confirmations`, `fairness`, `followers`, `janitor`, `leases`, `memory` and `queues` each own a
-//! part of that state and know nothing of the leader. The other files are its algorithms. Only
-//! [`Leader::pump`], and what it calls, changes the replica.
+//! `confirmations`, `cuts`, `fairness`, `followers`, `hold`, `janitor`, `leases`, `memory`, `pruning`
+//! and `queues` each own a part of that state and know nothing of the leader. The other files are its
+//! algorithms. Only [`Leader::pump`], and what it calls, changes the replica.
 
 mod commit;
 mod confirmations;
 mod control;
+mod cuts;
+mod cutting;
 mod draft;
 mod fairness;
 mod followers;
+mod history;
+mod hold;
 mod janitor;
 mod leases;
 mod leasing;
 mod memory;
 mod office;
+mod past;
+mod pruning;
 mod queues;
 mod reading;
 mod reconfiguration;
@@ -28,13 +34,16 @@ use std::time::Duration;
 
 use self::confirmations::Confirmations;
 use self::control::ControlState;
+use self::cuts::Cuts;
 use self::fairness::Fairness;
 use self::followers::Followers;
+use self::hold::Hold;
 use self::janitor::Janitor;
 use self::leases::Leases;
 use self::memory::Memory;
 use self::office::Agenda;
 pub use self::office::{Allowance, LeaderCounts, Office};
+use self::pruning::Pruning;
 use self::queues::{Job, Queues, errand_of};
 pub use self::validation::validate;
 use super::outbox::{Outbox, Outgoing, Peer};
@@ -57,6 +66,12 @@ pub struct Leader {
     leases: Leases,
     fairness: Fairness,
     janitor: Janitor,
+    /// Loaded with `control`.
+    cuts: Cuts,
+    hold: Option<Hold>,
+    /// How many there have been.
+    holds: u64,
+    pruning: Pruning,
     /// The plan's new members are being filled, ahead of a seal.
     precopying: bool,
     handed_over_at: Duration,
@@ -84,6 +99,10 @@ impl Leader {
             leases: Leases::new(shard, ballot),
             fairness: Fairness::default(),
             janitor: Janitor::default(),
+            cuts: Cuts::default(),
+            hold: None,
+            holds: 0,
+            pruning: Pruning::default(),
             precopying: false,
             handed_over_at: Duration::ZERO,
             repeats_at: view.awake() + view.round_trip_in(shard),
@@ -117,6 +136,8 @@ impl Leader {
             && self.unrecovered.is_empty()
             && self.janitor.is_idle()
             && self.leases.are_settled()
+            && self.hold.is_none()
+            && self.cuts.unpruned().is_none()
             && !self.is_moving(view)
     }
 
@@ -142,6 +163,7 @@ impl Leader {
                 self.queues.wake(&mut office.agenda, slot).unpark();
             }
             self.janitor.tick(view, outbox, &mut self.queues, self.shard, self.ballot);
+            self.tick_cuts(view, replica, outbox, &mut office.agenda, allowance);
             self.follow_plan(view, outbox, &mut office.agenda, allowance);
         } else if !view.is_fit(self.shard, view.id()) {
             self.hand_over(view, outbox, allowance);

@@ -53,7 +53,7 @@ pub struct InFlight {
 pub struct Work {
     /// These form the next write.
     pub queue: VecDeque<(Job, Charge)>,
-    /// These wait for an intent, a lease or a turn to end.
+    /// These wait for an intent, a lease, a turn or a hold to end.
     pub parked: Vec<(Job, Charge)>,
     pub in_flight: Option<InFlight>,
 }
@@ -100,6 +100,11 @@ impl Queues {
 
     pub fn version_in_flight(&self, slot: Slot) -> Option<BucketVersion> {
         Some(self.work.get(&slot)?.in_flight.as_ref()?.version)
+    }
+
+    /// The buckets with a write in flight.
+    pub fn writing(&self) -> impl Iterator<Item = Slot> {
+        self.work.iter().filter(|(_, work)| work.in_flight.is_some()).map(|(&slot, _)| slot)
     }
 
     /// Drops a job that is here already, or that there is no room for.

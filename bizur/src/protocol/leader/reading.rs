@@ -7,6 +7,7 @@ use bytes::Bytes;
 use super::Leader;
 use super::draft::{Draft, Verdict};
 use super::office::{LeaderCounts, Office};
+use super::past::{Effort, PastBucket};
 use crate::ids::{BucketId, Slot, TransactionId};
 use crate::key::prefix_end;
 use crate::protocol::header::Intent;
@@ -36,7 +37,7 @@ impl Source for GuardedBucket<'_> {
     }
 
     fn scan(&self, from: &[u8], to: &[u8], visit: &mut dyn FnMut(Bytes, Record) -> bool) {
-        self.replica.scan(self.bucket, from, to, visit);
+        self.replica.scan_shown(self.bucket, from, to, visit);
     }
 
     fn is_certain(&self, from: &[u8], to: &[u8]) -> bool {
@@ -90,11 +91,12 @@ impl Leader {
         draft: &Draft,
         prefix: &Bytes,
         from: &Bytes,
+        cut: Option<u64>,
     ) -> Verdict<Outcome> {
         let replica = draft.replica();
         let mut cursor = Cursor { slot: draft.bucket.slot, key: from.max(prefix).clone() };
         let mut intents = &draft.header.intents[..];
-        let (mut rows, mut bytes) = (Vec::new(), 0);
+        let (mut rows, mut bytes, mut effort) = (Vec::new(), 0, Effort::default());
         let next = loop {
             let read = Read::range(
                 cursor.key,
@@ -102,7 +104,10 @@ impl Leader {
                 PAGE_ROWS - rows.len(),
                 Link::default(),
             );
-            let Some(found) = self.rows(replica, cursor.slot, intents, &read) else {
+            let past = cut.map(|cut| PastBucket::new(replica, self.bucket(cursor.slot), cut));
+            let found = past.map(|past| past.answer(&read, &mut effort));
+            let Some(found) = found.or_else(|| self.rows(replica, cursor.slot, intents, &read))
+            else {
                 return Verdict::Park;
             };
             bytes += found.rows.iter().map(|row| row.size_hint()).sum::<usize>();
@@ -115,7 +120,7 @@ impl Leader {
             let at_rest = !self.queues.is_busy(slot)
                 && !self.needs_write_back(replica, slot)
                 && !self.janitor.has_intents(slot);
-            if !at_rest || rows.len() >= PAGE_ROWS || bytes >= PAGE_BYTES {
+            if !at_rest || rows.len() >= PAGE_ROWS || bytes >= PAGE_BYTES || effort.is_spent() {
                 break Some(cursor);
             }
         };

@@ -30,7 +30,7 @@ impl Leader {
             && self.holds_latest(view, replica, outbox, repair, slot);
         let Some(mut work) = ready.then(|| self.queues.take(slot)).flatten() else { return };
         let proposal = match slot {
-            Slot::Control => self.draft_control(view, replica, office, &mut work),
+            Slot::Control => self.draft_control(view, replica, outbox, office, &mut work),
             _ => self.draft(view, replica, outbox, office, slot, &mut work),
         };
         if let Some(proposal) = proposal {
@@ -113,6 +113,7 @@ impl Leader {
         if slot == Slot::Control {
             self.act_on_control(view, replica, outbox, office);
         }
+        self.advance_hold(replica, outbox, &mut office.agenda, slot);
     }
 
     /// A lost write or acknowledgement, and a node that was away, are all mended from here.

@@ -3,7 +3,9 @@
 
 use super::Leader;
 use super::draft::{Draft, Proposal, Verdict};
+use super::history::preserve;
 use super::office::Office;
+use super::past::{Effort, PastBucket};
 use super::queues::{Job, Response, Work};
 use crate::ids::{Slot, TransactionId};
 use crate::protocol::outbox::{Outbox, Outgoing};
@@ -13,6 +15,8 @@ use crate::wire::{BucketMessage, Operation, Outcome, PeerMessage, Request, Route
 
 /// Larger answers always wait for a confirmation round, which is what paces a flood of them.
 const PROMPT_ANSWER_BYTES: usize = 32 << 10;
+const TOO_OLD: &str =
+    "there are snapshots now, which this version could damage; upgrade bizurfs on this host";
 
 impl Leader {
     /// `None` if there is nothing to write. The answers then wait for a confirmation round, unless
@@ -27,8 +31,12 @@ impl Leader {
         work: &mut Work,
     ) -> Option<Proposal> {
         let write_back = self.needs_write_back(replica, slot);
+        let last_ballot = replica.version(self.bucket(slot)).ballot;
         let mut draft = Draft::new(replica, self.bucket(slot), write_back);
         if write_back {
+            if self.cuts.is_stillborn(slot, last_ballot) {
+                draft.clear();
+            }
             self.janitor.inherit(view.awake(), &draft);
         }
         let (mut responses, mut room) = (Vec::new(), self.confirmations.room());
@@ -51,6 +59,10 @@ impl Leader {
                     }
                 }
                 Verdict::Park => work.parked.push((job, charge)),
+                Verdict::Postpone => {
+                    work.queue.push_front((job, charge));
+                    break;
+                }
                 Verdict::Ignore => {}
             }
             if std::mem::take(&mut draft.ends_a_wait) {
@@ -58,7 +70,9 @@ impl Leader {
             }
         }
         self.janitor.forget_cleared(view, &mut draft);
+        self.pruning.step(&self.cuts, &mut draft);
         if draft.dirty {
+            self.cuts.note_version(draft.header.latest);
             return Some(draft.into_proposal(responses));
         }
         for response in responses {
@@ -89,6 +103,7 @@ impl Leader {
                         Verdict::Answer(Outgoing::Remote(route.clone(), request.reply(outcome)))
                     }
                     Verdict::Park => Verdict::Park,
+                    Verdict::Postpone => Verdict::Postpone,
                     Verdict::Ignore => Verdict::Ignore,
                 };
             }
@@ -101,7 +116,9 @@ impl Leader {
                 (from, participant, BucketMessage::Resolve { id, commit, primary: draft.bucket })
             }
             &Job::Resolve { ref from, id, commit, primary } => {
-                self.resolve(draft, id, commit);
+                if !self.resolve(draft, id, commit) {
+                    return Verdict::Postpone;
+                }
                 (from, primary, BucketMessage::Resolved { id, participant: draft.bucket })
             }
         };
@@ -117,36 +134,63 @@ impl Leader {
         route: &Route,
         request: &Request,
     ) -> Verdict<Outcome> {
+        if request.is_of_version_1 && self.cuts.bars_version_1(&request.operation) {
+            return Verdict::Answer(Outcome::Rejected(TOO_OLD.into()));
+        }
         match &*request.operation {
+            Operation::ReadAt { at, .. } | Operation::WalkAt { at, .. } if !self.cuts.has(*at) => {
+                Verdict::Answer(Outcome::CutGone)
+            }
+            Operation::ReadAt { read, at } => {
+                office.counts.reads += 1;
+                let past = PastBucket::new(draft.replica(), draft.bucket, at.id);
+                let rows = past.answer(read, &mut Effort::default());
+                Verdict::Answer(Outcome::Read { rows, as_of: at.id, lease: None })
+            }
+            Operation::WalkAt { prefix, from, at } => {
+                self.walk(&mut office.counts, draft, prefix, from, Some(at.id))
+            }
             Operation::Read { read, lease } => {
                 self.read(view, office, draft, read, lease.then_some((route, request)))
             }
             Operation::ReadInSession { read, .. } => {
                 self.read(view, office, draft, read, Some((route, request)))
             }
-            Operation::Walk { prefix, from } => self.walk(&mut office.counts, draft, prefix, from),
+            Operation::Walk { prefix, from } => {
+                self.walk(&mut office.counts, draft, prefix, from, None)
+            }
             Operation::Commit(commit) => {
                 self.commit_once(view, outbox, office, draft, request, commit)
             }
-            Operation::Resolve { id, commit } => {
-                self.resolve(draft, *id, *commit);
-                Verdict::Answer(Outcome::Done)
-            }
-            Operation::ChangePlan(_) | Operation::Remind => Verdict::Ignore,
+            Operation::Resolve { id, commit } => match self.resolve(draft, *id, *commit) {
+                true => Verdict::Answer(Outcome::Done),
+                false => Verdict::Postpone,
+            },
+            Operation::ChangePlan(_) | Operation::Cuts(_) | Operation::Remind => Verdict::Ignore,
         }
     }
 
     /// Needs no recall: the intent's own was made before it was written, and nobody but its
-    /// author has been granted the bucket since.
-    fn resolve(&mut self, draft: &mut Draft, id: TransactionId, commit: bool) {
+    /// author has been granted the bucket since. False if it has to wait for the next write.
+    fn resolve(&mut self, draft: &mut Draft, id: TransactionId, commit: bool) -> bool {
         let Some(index) = draft.header.intents.iter().position(|intent| intent.id == id) else {
-            return;
+            return true;
         };
+        if commit && !self.cuts.is_empty() {
+            let changes = draft.header.intents[index].changes.clone();
+            if !preserve(&self.cuts, draft, changes.iter().map(|(key, _)| key)) {
+                return false;
+            }
+        }
+        if let Some(hold) = &mut self.hold {
+            hold.writing.insert(draft.bucket.slot);
+        }
         let intent = draft.header.intents.swap_remove(index);
         self.janitor.note_resolved(draft.bucket.slot, id);
         (draft.dirty, draft.ends_a_wait) = (true, true);
         for (key, value) in intent.changes.into_iter().filter(|_| commit) {
             draft.change(key, value, intent.version, None);
         }
+        true
     }
 }

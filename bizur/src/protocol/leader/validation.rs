@@ -3,7 +3,8 @@
 use crate::ids::{BucketId, Slot};
 use crate::limits::{self, BLOB_BYTES, TRANSACTION_BYTES};
 use crate::map::ClusterMap;
-use crate::wire::{Edit, Operation, Phase, Request, Target};
+use crate::reserved::{CATALOGUES, is_reserved};
+use crate::wire::{CutRequest, Edit, Operation, Phase, Request, Target};
 use crate::{BlobId, Error, Result};
 
 /// Our client checks all this first. The keys here carry its one byte of key space.
@@ -13,10 +14,24 @@ pub fn validate(map: &ClusterMap, request: &Request) -> Result<()> {
     let require =
         |holds, problem: &str| if holds { Ok(()) } else { Err(Error::Rejected(problem.into())) };
     let (operation, slot) = (&*request.operation, request.bucket.slot);
-    let is_plan = matches!(operation, Operation::ChangePlan(_));
-    require(is_plan == (slot == Slot::Control), "the request does not suit its bucket")?;
+    let suits = match operation {
+        Operation::ChangePlan(_) | Operation::Cuts(_) => slot == Slot::Control,
+        Operation::ReadAt { .. } | Operation::WalkAt { .. } => matches!(slot, Slot::Records(_)),
+        _ => slot != Slot::Control,
+    };
+    require(suits, "the request does not suit its bucket")?;
     match operation {
-        Operation::Read { read, .. } | Operation::ReadInSession { read, .. } => {
+        // Versions count on from a cut.
+        Operation::Cuts(CutRequest::Cut { id, .. }) => {
+            require(*id < 1 << 62, "the cut is too high")
+        }
+        Operation::Cuts(CutRequest::Keep { ids, .. }) => {
+            limits::check("snapshots", ids.len(), limits::SNAPSHOTS)?;
+            require(ids.is_sorted(), "the cuts are out of order")
+        }
+        Operation::Read { read, .. }
+        | Operation::ReadInSession { read, .. }
+        | Operation::ReadAt { read, .. } => {
             limits::check("prefixes in a link", read.link.prefixes.len(), limits::LINK_PREFIXES)?;
             steps(if let Target::Keys(keys) = &read.target { keys.len() } else { 0 })
         }
@@ -36,6 +51,9 @@ pub fn validate(map: &ClusterMap, request: &Request) -> Result<()> {
             require(!slot.holds_blobs() || !commit.has_patches(), "blobs cannot be patched")?;
             commit.edits.iter().try_for_each(|(edited, edit)| {
                 key(edited)?;
+                let is_free =
+                    slot.holds_blobs() || !is_reserved(edited) || edited.starts_with(CATALOGUES);
+                require(is_free, "keys that begin like this one are reserved")?;
                 if slot.holds_blobs() {
                     let name = BlobId::from_bytes(edited.clone()).map_or(0, |id| id.name().len());
                     limits::check("bytes in a blob's name", name, limits::BLOB_NAME_BYTES + 1)?;

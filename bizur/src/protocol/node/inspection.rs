@@ -114,6 +114,8 @@ pub struct BucketState {
     pub digest: u64,
     pub intents: usize,
     pub decisions: usize,
+    /// With the records that count them.
+    pub history_rows: usize,
 }
 
 #[cfg(feature = "internals")]
@@ -122,6 +124,7 @@ impl Node {
     pub fn inspect(&self) -> Vec<BucketState> {
         use crate::ids::{BucketId, ShardId, Slot};
         use crate::protocol::header::Header;
+        use crate::reserved::{HISTORY, RESERVED_END};
 
         let replica = &self.parts.replica;
         let state = |shard: ShardId, slot, version| {
@@ -136,7 +139,13 @@ impl Node {
                 Slot::Blobs(index) => (0x1_0000 + u32::from(index), Header::default()),
                 Slot::Control => (0x2_0000, Header::default()),
             };
+            let mut history_rows = 0;
+            replica.scan(bucket, HISTORY, RESERVED_END, &mut |_, _| {
+                history_rows += 1;
+                true
+            });
             BucketState {
+                history_rows,
                 bucket: u32::from(shard) << 18 | index,
                 shard,
                 version: format!("{version:?}"),

@@ -8,7 +8,8 @@ use crate::map::PLAN_SHARD;
 use crate::protocol::outbox::{Effect, Peer};
 use crate::protocol::shard::Parts;
 use crate::wire::{
-    LeaseMessage, Message, Outcome, PeerMessage, Recall, Request, Route, ShardMessage, Wanted,
+    CutRequest, LeaseMessage, Message, Operation, Outcome, PeerMessage, Recall, Request, Route,
+    SNAPSHOT_LEVEL, ShardMessage, Wanted,
 };
 
 impl Node {
@@ -137,7 +138,11 @@ impl Node {
         self.newest_seq.note(request.seq);
         self.view.note_work(request.operation.size_hint());
         let (view, Parts { outbox, office, .. }) = (&self.view, &mut self.parts);
+        // An older node could neither read a cut nor save history.
+        let is_early = matches!(*request.operation, Operation::Cuts(CutRequest::Hold { .. }))
+            && self.upgrade.levels().enabled < SNAPSHOT_LEVEL;
         match self.shards.leader_mut(request.bucket.shard) {
+            Some(_) if is_early => outbox.post(route, request.reply(Outcome::Conflict)),
             Some(leader)
                 if request.cluster == view.map().cluster && request.ballot == leader.ballot() =>
             {

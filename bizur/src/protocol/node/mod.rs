@@ -23,8 +23,10 @@ use super::upgrade::Upgrade;
 use super::view::View;
 use super::witness::Witness;
 use crate::ids::BucketId;
+use crate::key::prefix_end;
 use crate::map::ClusterMap;
 use crate::path::{ConnectionFailure, PathState};
+use crate::reserved::CATALOGUES;
 use crate::storage::Storage;
 use crate::wire::Request;
 use crate::{Address, BlobId, Space};
@@ -224,6 +226,18 @@ impl Node {
     pub fn is_settled(&self) -> bool {
         let is_moving = |shard| self.view.is_involved_in(shard) && self.map().is_moving(shard);
         self.view.is_active() && !(0..self.map().shards()).any(is_moving)
+    }
+
+    pub fn leads_the_catalogues(&self) -> bool {
+        self.shards.leader(BucketId::CATALOGUES.shard).is_some()
+    }
+
+    /// The addresses of all nodes, if there are snapshots and this node is to look after them.
+    pub fn keepers_peers(&self) -> Option<Vec<Address>> {
+        let (replica, end) = (&self.parts.replica, prefix_end(CATALOGUES));
+        let is_keeper =
+            self.leads_the_catalogues() && replica.has_any(BucketId::CATALOGUES, CATALOGUES, &end);
+        is_keeper.then(|| self.map().current_nodes().map(|node| node.address.clone()).collect())
     }
 
     /// Messages from nodes must not be handed over if their link speaks an older protocol.

@@ -41,7 +41,7 @@ impl Replica {
     }
 
     /// Stops the node before its next effect. A failed read does so too, so callers need not unwind.
-    pub fn condemn(&mut self, fault: Fault) {
+    pub fn condemn(&self, fault: Fault) {
         self.batches.fail(fault);
     }
 

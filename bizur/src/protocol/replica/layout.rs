@@ -7,7 +7,7 @@ use smallvec::SmallVec;
 use crate::codec::RECORD_FORMAT;
 use crate::ids::{Ballot, BucketId, BucketVersion, NodeId, ShardId, Slot};
 use crate::key::prefix_end;
-use crate::limits::KEY_BYTES;
+use crate::reserved::HISTORY_KEY_BYTES;
 use crate::{Record, Version};
 
 pub const IDENTITY: &[u8] = b"i";
@@ -79,7 +79,7 @@ pub fn record_key(bucket: BucketId, generation: Generation, key: &[u8]) -> Store
     let mut stored = bucket_key(RECORD, bucket);
     stored.extend_from_slice(&generation.to_be_bytes());
     // Engines panic on huge keys. No valid key or bound is this long, so none changes its order.
-    stored.extend_from_slice(&key[..key.len().min(KEY_BYTES + 8)]);
+    stored.extend_from_slice(&key[..key.len().min(HISTORY_KEY_BYTES + 8)]);
     stored
 }
 

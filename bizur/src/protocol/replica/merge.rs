@@ -113,9 +113,12 @@ pub fn merge(
 ) -> io::Result<Arc<dyn Storage>> {
     let mut copies = BTreeMap::<BucketId, Vec<(Head, &Survivor)>>::new();
     for survivor in survivors {
-        for (bucket, head) in survivor.heads()? {
-            // The control bucket is about nodes and clients that are gone.
-            if bucket.shard < shards && bucket.slot != Slot::Control {
+        for (bucket, mut head) in survivor.heads()? {
+            if bucket.slot == Slot::Control {
+                // It is about nodes and clients that are gone. The bucket's records are its cuts.
+                head.header.clear();
+            }
+            if bucket.shard < shards {
                 copies.entry(bucket).or_default().push((head, survivor));
             }
         }

@@ -29,6 +29,7 @@ use crate::codec::{RECORD_FORMAT, decode_record, encode_into};
 use crate::ids::{BucketId, BucketVersion, ShardId, Slot};
 use crate::key::prefix_end;
 use crate::map::ClusterMap;
+use crate::reserved::shown_parts;
 use crate::wire::{Change, Write};
 use crate::{BlobId, Record};
 
@@ -132,6 +133,35 @@ impl Replica {
         if let Some(head) = self.head(bucket) {
             self.scan_in(bucket, head.generation, from, to, visit);
         }
+    }
+
+    /// A scan for a client, which passes over the reserved keys.
+    pub fn scan_shown(
+        &self,
+        bucket: BucketId,
+        from: &[u8],
+        to: &[u8],
+        visit: &mut dyn FnMut(Bytes, Record) -> bool,
+    ) {
+        let mut goes_on = true;
+        for (from, to) in shown_parts(from, to) {
+            if goes_on {
+                self.scan(bucket, from, to, &mut |key, record| {
+                    goes_on = visit(key, record);
+                    goes_on
+                });
+            }
+        }
+    }
+
+    /// Whether a client would find a key in the range.
+    pub fn has_any(&self, bucket: BucketId, from: &[u8], to: &[u8]) -> bool {
+        let mut found = false;
+        self.scan_shown(bucket, from, to, &mut |_, _| {
+            found = true;
+            false
+        });
+        found
     }
 
     /// Visits the records from `from` on.

@@ -11,6 +11,7 @@ pub struct Allowance {
     pub reminders: usize,
     pub handovers: usize,
     pub moves: usize,
+    pub prunings: usize,
     tick: u16,
 }
 
@@ -21,6 +22,7 @@ impl Allowance {
             reminders: 128,
             handovers: 8,
             moves: MOVES_AT_ONCE.saturating_sub(moving),
+            prunings: 32,
             tick,
         }
     }

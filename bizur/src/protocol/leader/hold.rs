@@ -1,0 +1,42 @@
+//! A pause in the changes of one key space, during which all shards can cut at one instant. It
+//! lives only in memory, and lapses by itself.
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use super::office::Charge;
+use crate::ids::Slot;
+use crate::reserved::space_of;
+use crate::wire::{Commit, HoldToken, Request, Route};
+
+pub struct Hold {
+    pub space: u8,
+    pub attempt: u64,
+    pub token: HoldToken,
+    pub lapses_at: Duration,
+    pub stage: HoldStage,
+    /// Buckets whose write in flight may change the key space.
+    pub writing: BTreeSet<Slot>,
+}
+
+pub enum HoldStage {
+    /// The request is answered when intents and writes in flight have ended.
+    Draining { route: Route, request: Request, _charge: Charge },
+    /// Nothing in the key space has a version above `highest`.
+    Still { highest: u64 },
+    /// The cut is on its way to the disks. Its commit ends the hold.
+    Cutting,
+}
+
+impl Hold {
+    /// A part of a larger transaction is stopped even if it has only conditions.
+    pub fn stops(&self, commit: &Commit, alone: bool) -> bool {
+        let is_held = |key: &[u8]| space_of(key) == Some(self.space);
+        commit.edits.iter().any(|(key, _)| is_held(key))
+            || (!alone && commit.conditions.iter().any(|(key, _)| is_held(key)))
+    }
+
+    pub fn is_cutting(&self) -> bool {
+        matches!(self.stage, HoldStage::Cutting)
+    }
+}
