@@ -4,7 +4,8 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use bizur::internals::{
-    Ballot, BucketMessage, Message, NodeId, Operation, Outcome, PeerMessage, ShardId, ShardMessage,
+    Ballot, BucketMessage, CutRequest, Message, NodeId, Operation, Outcome, PeerMessage, ShardId,
+    ShardMessage,
 };
 
 use super::Peer;
@@ -48,12 +49,15 @@ impl Referee {
     }
 
     /// A leader answers nothing that it was asked after its successor's election, but for a read in
-    /// a session, which its client judges.
+    /// a session, which its client judges, and a hold, which counts only if its cut commits.
     pub(super) fn watch_calls(&mut self, from: Peer, to: Peer, message: &Message) {
         match message {
             Message::Request(request) => {
                 let is_over = self.is_over(request.bucket.shard, request.ballot)
-                    && !matches!(*request.operation, Operation::ReadInSession { .. });
+                    && !matches!(
+                        *request.operation,
+                        Operation::ReadInSession { .. } | Operation::Cuts(CutRequest::Hold { .. })
+                    );
                 self.requests.entry((from, request.seq, request.ballot)).or_insert(is_over);
             }
             Message::Reply(reply)
