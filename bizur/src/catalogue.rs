@@ -53,7 +53,7 @@ pub struct Catalogue {
     schedule: Schedule,
     scheduled_at_seconds: u64,
     /// For each period, the number of the last one that got its snapshot.
-    taken: [u64; Period::ALL.len()],
+    taken: [Option<u64>; Period::ALL.len()],
     snapshots: Vec<SnapshotInfo>,
 }
 
@@ -83,7 +83,8 @@ impl Catalogue {
     /// The periods whose snapshot is more than ten minutes late.
     pub fn overdue(&self, now: SystemTime) -> Vec<Period> {
         let is_late = |period: &Period| {
-            let due_at = period.start(self.taken[*period as usize].saturating_add(1));
+            let due_at =
+                self.taken[*period as usize].map_or(0, |it| period.start(it.saturating_add(1)));
             self.schedule.kept(*period) > 0
                 && seconds(now)
                     > due_at.max(self.scheduled_at_seconds).saturating_add(GRACE_SECONDS)
@@ -127,7 +128,7 @@ impl Catalogue {
     fn is_due(&self, period: Period, number: u64) -> bool {
         let taken = self.taken[period as usize];
         self.schedule.kept(period) > 0
-            && (number > taken || number + 1 < taken)
+            && taken.is_none_or(|taken| number > taken || number + 1 < taken)
             && self.named(&period.name(number)).is_none()
     }
 
@@ -143,7 +144,7 @@ impl Catalogue {
             return Err(Error::SnapshotExists);
         }
         if let Some((period, number)) = order.scheduled {
-            self.taken[period as usize] = number;
+            self.taken[period as usize] = Some(number);
             let is_like = |snapshot: &SnapshotInfo| snapshot.period == Some(period);
             let count = self.snapshots.iter().filter(|it| is_like(it)).count();
             let surplus = (count + 1).saturating_sub(self.schedule.kept(period).into());
@@ -223,7 +224,7 @@ mod tests {
         catalogue.set_schedule(Schedule::default().keeping(Period::Daily, 7), time(8));
         let order = SnapshotOrder { name: "n".into(), scheduled: Some((Period::Daily, 6)) };
         catalogue.add(&order, SnapshotId(5), time(9)).unwrap();
-        let bytes = [1, 5, 0, 0, 7, 0, 8, 0, 6, 0, 1, 5, 1, b'n', 9, 0, 1, 1];
+        let bytes = [1, 5, 0, 0, 7, 0, 8, 0, 1, 6, 0, 1, 5, 1, b'n', 9, 0, 1, 1];
         assert_eq!(encode_record(&catalogue), bytes[..]);
     }
 

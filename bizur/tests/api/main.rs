@@ -10,6 +10,7 @@ mod records;
 mod refusals;
 #[path = "../../examples/service_locator.rs"]
 mod service_locator;
+mod snapshots;
 
 #[test]
 fn the_lock_manager_example_runs() {

@@ -47,11 +47,10 @@ impl Pruning {
         self.is_complete = true;
     }
 
-    /// The buckets to wake.
+    /// The buckets to wake. One that was writing when it was last woken has not noticed.
     pub fn schedule(&mut self, mut is_allowed: impl FnMut() -> bool) -> Vec<Slot> {
         let next = self.pending.keys().copied().take(BUCKETS_AT_ONCE);
-        let idle = next.filter(|slot| !self.due.contains(slot));
-        let woken = Vec::from_iter(idle.take_while(|_| is_allowed()));
+        let woken = Vec::from_iter(next.take_while(|_| is_allowed()));
         self.due.extend(&woken);
         woken
     }

@@ -4,6 +4,7 @@
 //! knows nothing of them.
 
 mod bugs;
+mod snapshot_bugs;
 
 use std::ops::Range;
 use std::path::{Path, PathBuf};
@@ -13,6 +14,7 @@ use std::{env, fs};
 use anyhow::{Context, Result, bail, ensure};
 
 use bugs::{BUGS, Bug};
+use snapshot_bugs::SNAPSHOT_BUGS;
 
 const SWITCH: &str = "BIZURFS_PLANTED";
 
@@ -24,19 +26,23 @@ const FOLDERS: [&str; 6] = ["bench/fill", "bench/load", "bizur", "fsmeta", "moun
 
 const SEEDS: Range<u64> = 0..10_000;
 
+fn all_bugs() -> impl Iterator<Item = &'static Bug> {
+    BUGS.iter().chain(SNAPSHOT_BUGS)
+}
+
 pub fn catch_all(names: &[String], long: bool) -> bool {
     try_catch_all(names, long).inspect_err(|error| eprintln!("error: {error:#}")).unwrap_or(false)
 }
 
 fn try_catch_all(names: &[String], long: bool) -> Result<bool> {
-    if let Some(name) = names.iter().find(|name| BUGS.iter().all(|bug| bug.name != *name)) {
-        let known: Vec<_> = BUGS.iter().map(|bug| bug.name).collect();
+    if let Some(name) = names.iter().find(|name| all_bugs().all(|bug| bug.name != *name)) {
+        let known: Vec<_> = all_bugs().map(|bug| bug.name).collect();
         bail!("no bug is called {name:?}; choose from {}", known.join(", "));
     }
     let tests = build()?;
     let (mut caught, mut missed) = (0, 0);
     for bug in
-        BUGS.iter().filter(|bug| names.is_empty() || names.iter().any(|name| name == bug.name))
+        all_bugs().filter(|bug| names.is_empty() || names.iter().any(|name| name == bug.name))
     {
         match catch(&tests, bug, long) {
             Ok(()) => caught += 1,
@@ -90,7 +96,7 @@ fn build() -> Result<PathBuf> {
     for folder in FOLDERS {
         copy(&root, Path::new(folder), &scratch.join(COPIES))?;
     }
-    for edit in BUGS.iter().flat_map(|bug| bug.edits) {
+    for edit in all_bugs().flat_map(|bug| bug.edits) {
         ensure!(root.join(edit.file).is_file(), "{} is gone: update the planted bugs", edit.file);
     }
     write_if_changed(&scratch.join("Cargo.toml"), manifest(&root)?.as_bytes())?;
@@ -154,7 +160,7 @@ fn copy(root: &Path, path: &Path, copies: &Path) -> Result<()> {
 }
 
 fn plant(path: &Path, mut source: Vec<u8>) -> Result<Vec<u8>> {
-    for bug in BUGS {
+    for bug in all_bugs() {
         for edit in bug.edits.iter().filter(|edit| Path::new(edit.file) == path) {
             let text = String::from_utf8(source)?;
             let matches = text.matches(edit.find).count();
