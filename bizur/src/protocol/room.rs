@@ -4,7 +4,7 @@
 //! |---|---|
 //! | under its reserve: *full* | leads nothing that another can; if too few have room, growth is refused |
 //! | under half of it: *out of room* | takes only the writes and copies that do not make it grow |
-//! | under a quarter | fetches no blob at all |
+//! | under a quarter | fetches no blob at all, and as a leader refuses what would save history |
 //!
 //! Disks that fill up together so refuse growth before any of them falls behind.
 

@@ -15,6 +15,8 @@ pub async fn is_accounted_for(client: &Client, blob: &Blob) -> Result<bool> {
     let writer = records::read::<MountRecord>(client, &keys::mount(blob.writer)).await?;
     Ok(writer.is_some_and(|writer| blob.serial >= writer.blobs_settled)
         || is_owned(client, blob).await?
+        // Only a shortcut: a file may have very many held records.
+        || !snapshots_with(client, &[*blob]).await?.is_empty()
         || is_listed(client, keys::garbage_of(blob.ino), |list: Garbage| list.0.contains(blob))
             .await?
         || is_listed(client, keys::held_of(blob.ino), |list: Held| {

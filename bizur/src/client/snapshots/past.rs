@@ -42,7 +42,7 @@ impl Client {
     /// and some others. That one may have been deleted. Without one, all that hold anything.
     pub async fn changed_buckets(&self, since: Option<SnapshotId>) -> Result<Vec<Bucket>> {
         let (at, shards) = (self.cut().ok_or(Error::NoSuchSnapshot)?, self.shards().await?);
-        let changed = |_| CutRequest::Changed { at, since: since.map_or(1, SnapshotId::get) };
+        let changed = |_| CutRequest::Changed { at, since: since.map_or(0, SnapshotId::get) };
         let outcomes = self.ask_shards(self.0.options.timeout, changed, |_| false).await;
         let mut buckets = Vec::new();
         for (shard, outcome) in (0..).zip(outcomes) {
@@ -84,14 +84,32 @@ impl Client {
         keys: &[Key],
         mut visit: impl FnMut(&Key, &Record, SnapshotId),
     ) -> Result<()> {
-        let (catalogue, version) = self.snapshot_space().read().await?;
-        let keys = if version.is_some() { keys } else { &[] };
+        if !self.may_have_history(keys).await? {
+            return Ok(());
+        }
+        let catalogue = self.snapshots().await?;
         let searches: Vec<_> = keys.iter().map(|key| self.kept_versions(&catalogue, key)).collect();
         let mut found = stream::iter(searches).flatten_unordered(KEYS_AT_ONCE);
         while let Some((key, versions)) = found.try_next().await? {
             versions.iter().for_each(|(record, snapshot)| visit(key, record, *snapshot));
         }
         Ok(())
+    }
+
+    /// One request for each bucket, which is all that it costs where there are no snapshots.
+    async fn may_have_history(&self, keys: &[Key]) -> Result<bool> {
+        for in_bucket in keys.chunk_by(|one, other| one.bucket() == other.bucket()) {
+            let Some((first, last)) = in_bucket.iter().min().zip(in_bucket.iter().max()) else {
+                continue;
+            };
+            let [from, last] = [first, last].map(|key| history_of(&self.in_keyspace(key.bytes())));
+            let read = Read::range(from.into(), prefix_end(&last), 1, Link::default());
+            if !self.read_uncached(self.locate(first.bucket()).await?, read).await?.rows.is_empty()
+            {
+                return Ok(true);
+            }
+        }
+        Ok(false)
     }
 
     /// A page at a time.

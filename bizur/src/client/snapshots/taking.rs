@@ -22,7 +22,7 @@ impl SnapshotSpace<'_> {
             let (catalogue, version) = self.read().await?;
             catalogue.clone().add(order, SnapshotId(u64::MAX), runtime.wall_clock())?;
             if version.is_none() {
-                // Whoever finds no catalogue may conclude that no shard has a cut.
+                // The keeper finds the cuts of a taker that dies only through their catalogue.
                 self.write(&catalogue, None, true).await?;
                 continue;
             }

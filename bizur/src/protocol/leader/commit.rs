@@ -4,7 +4,7 @@ use bytes::Bytes;
 
 use super::Leader;
 use super::draft::{Draft, Verdict};
-use super::history::preserve;
+use super::history::makes_history;
 use super::office::Office;
 use crate::Version;
 use crate::key::prefix_end;
@@ -59,6 +59,9 @@ impl Leader {
         commit: &Commit,
     ) -> Verdict<Outcome> {
         let (bucket, alone) = (draft.bucket, matches!(commit.phase, Phase::Alone));
+        if let Some(refusal) = self.cuts.refusal_of_version_1(request) {
+            return Verdict::Answer(refusal);
+        }
         if let Some(intent) =
             draft.header.intents.iter().find(|intent| is_in_the_way(intent, commit))
         {
@@ -85,6 +88,14 @@ impl Leader {
             Ok(evaluated) => evaluated,
             Err(refusal) => return Verdict::Answer(refusal),
         };
+        // Under a snapshot even deletes take room, and must leave enough to delete the snapshot.
+        if view.disk().is_exhausted()
+            && !bucket.slot.holds_blobs()
+            && makes_history(&self.cuts, draft, &values)
+        {
+            let is_final = refuses_growth(view, self.shard);
+            return if is_final { Verdict::Answer(Outcome::NoSpace) } else { Verdict::Ignore };
+        }
         if alone && values.is_empty() {
             return Verdict::Answer(Outcome::Applied(Applied {
                 version: Version(draft.header.latest),
@@ -99,7 +110,7 @@ impl Leader {
 
         let changes_now =
             !bucket.slot.holds_blobs() && !matches!(commit.phase, Phase::Prepare { .. });
-        if changes_now && !preserve(&self.cuts, draft, values.iter().map(|(key, _)| key)) {
+        if changes_now && !self.preserver.preserve(&self.cuts, draft, &values) {
             return Verdict::Postpone;
         }
 

@@ -5,6 +5,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use crate::codec::{DecodeError, decode_record, encode_record};
@@ -12,7 +13,7 @@ use crate::ids::{Ballot, BucketId, Slot};
 use crate::protocol::fault::Fault;
 use crate::protocol::replica::Replica;
 use crate::reserved::space_of;
-use crate::wire::{AtCut, Change, Operation};
+use crate::wire::{AtCut, Change, Outcome, Request};
 use crate::{Record, Version};
 
 /// The key of [`ShardCuts`]. That of a [`SpaceCuts`] is its key space.
@@ -113,9 +114,12 @@ impl Cuts {
         ids.get(ids.partition_point(|&id| id <= version.0)).is_some_and(|&id| id <= until.id)
     }
 
-    pub fn bars_version_1(&self, operation: &Operation) -> bool {
+    pub fn refusal_of_version_1(&self, request: &Request) -> Option<Outcome> {
+        const WHY: &str = "there are snapshots now, which this version could damage; upgrade bizurfs on this host";
         let cuts_of = |key: &[u8]| self.spaces.get(&space_of(key)?);
-        operation.keys().iter().any(|key| cuts_of(key).is_some_and(|cuts| cuts.bars_version_1))
+        let is_barred = |key: &&Bytes| cuts_of(key).is_some_and(|cuts| cuts.bars_version_1);
+        (request.is_of_version_1 && request.operation.keys().iter().any(is_barred))
+            .then(|| Outcome::Rejected(WHY.into()))
     }
 
     pub fn add(&mut self, at: AtCut, bars_version_1: bool) {
@@ -158,16 +162,31 @@ impl Cuts {
     /// that was away. Recovering those would put them into a snapshot that was taken without them.
     pub fn is_stillborn(&self, slot: Slot, ballot: Ballot) -> bool {
         let (called_in, written) = &self.shard.roll;
-        ballot < *called_in
+        // Salvage gives the default ballot to records that it has found without their head.
+        Ballot::default() < ballot
+            && ballot < *called_in
             && matches!(slot, Slot::Records(index) if written.binary_search(&index).is_err())
     }
 }
 
 #[cfg(test)]
 mod tests {
-    use bytes::Bytes;
-
     use super::*;
+
+    #[test]
+    fn only_a_bucket_that_the_roll_missed_though_it_was_written_before_is_stillborn() {
+        let (mut cuts, ballot) = (Cuts::default(), |election| Ballot { instance: 1, election });
+        cuts.call_roll(ballot(5), [Slot::Records(4)].into_iter());
+        assert!(cuts.is_stillborn(Slot::Records(3), ballot(4)));
+        for (slot, ballot) in [
+            (Slot::Records(4), ballot(4)),
+            (Slot::Records(3), ballot(5)),
+            (Slot::Records(3), Ballot::default()),
+            (Slot::Blobs(3), ballot(4)),
+        ] {
+            assert!(!cuts.is_stillborn(slot, ballot), "{slot:?} under {ballot:?}");
+        }
+    }
 
     #[test]
     fn the_encoding_is_pinned() {

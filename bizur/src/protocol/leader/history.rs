@@ -9,38 +9,61 @@ use bytes::Bytes;
 
 use super::cuts::Cuts;
 use super::draft::Draft;
-use crate::Version;
+use crate::ids::Slot;
 use crate::reserved::{history_key, last_number, tally_key};
 use crate::wire::AtCut;
+use crate::{Record, Version};
 
 /// A small transaction may replace 256 MiB. What does not fit goes ahead of it, in writes of its own.
 const HISTORY_BYTES_PER_WRITE: usize = 4 << 20;
 
-/// Call before changing `keys`. False if the draft is full, and the change must wait for the next.
-pub fn preserve<'a>(cuts: &Cuts, draft: &mut Draft, keys: impl Iterator<Item = &'a Bytes>) -> bool {
-    if cuts.is_empty() {
-        return true;
-    }
-    let (mut tally, mut fits) = (Tallies::default(), true);
-    for key in keys {
-        let Some(until) = cuts.newest_for(key) else { continue };
-        let Some(old) = draft.get(key).filter(|old| old.version.0 < until.id) else { continue };
-        let row = history_key(key, until.id);
-        if draft.get(&row).is_some() {
-            continue;
+type Values = [(Bytes, Option<Bytes>)];
+
+/// For each bucket in which a change had to wait, the keys that are saved already, and at which floor.
+#[derive(Default)]
+pub struct Preserver(BTreeMap<Slot, (u64, Vec<Bytes>)>);
+
+impl Preserver {
+    /// Call before making `changes`. False if they must wait for the bucket's next write.
+    pub fn preserve(&mut self, cuts: &Cuts, draft: &mut Draft, changes: &Values) -> bool {
+        let (slot, keys) = (draft.bucket.slot, changes.iter().map(|(key, _)| key));
+        let earlier = self.0.remove(&slot).filter(|(floor, _)| *floor == cuts.floor());
+        if cuts.is_empty() {
+            return true;
         }
-        fits = draft.bytes() < HISTORY_BYTES_PER_WRITE;
-        if !fits {
-            break;
+        let saved = earlier.map_or(Vec::new(), |(_, saved)| saved);
+        let mut done = keys.clone().zip(&saved).take_while(|(key, saved)| key == saved).count();
+        let (mut tallies, mut bytes) = (Tallies::default(), draft.bytes());
+        while let Some((key, _)) = changes.get(done).filter(|_| bytes < HISTORY_BYTES_PER_WRITE) {
+            done += 1;
+            let Some((until, old)) = seen_by_a_cut(cuts, draft, key) else { continue };
+            let row = history_key(key, until.id);
+            let size = row.len() + old.value.len();
+            bytes += size;
+            if draft.get(&row).is_none() {
+                // Pruning looks only into buckets that were written after the cut.
+                draft.header.latest = draft.header.latest.max(until.id);
+                draft.dirty = true;
+                tallies.add(until, size as i64);
+                draft.change(row, Some(old.value), old.version, None);
+            }
         }
-        // Pruning looks only into buckets that were written after the cut.
-        draft.header.latest = draft.header.latest.max(until.id);
-        draft.dirty = true;
-        tally.add(until, (row.len() + old.value.len()) as i64);
-        draft.change(row, Some(old.value), old.version, None);
+        tallies.store(draft);
+        if done < changes.len() {
+            self.0.insert(slot, (cuts.floor(), keys.take(done).cloned().collect()));
+        }
+        done == changes.len()
     }
-    tally.store(draft);
-    fits
+}
+
+pub fn makes_history(cuts: &Cuts, draft: &Draft, changes: &Values) -> bool {
+    changes.iter().any(|(key, _)| seen_by_a_cut(cuts, draft, key).is_some())
+}
+
+/// The newest cut and the key's record, if the one sees the other.
+fn seen_by_a_cut(cuts: &Cuts, draft: &Draft, key: &[u8]) -> Option<(AtCut, Record)> {
+    let until = cuts.newest_for(key)?;
+    Some((until, draft.get(key).filter(|record| record.version.0 < until.id)?))
 }
 
 /// Changes in how many bytes of history a bucket has for each cut.

@@ -31,9 +31,18 @@ pub enum HoldStage {
 impl Hold {
     /// A part of a larger transaction is stopped even if it has only conditions.
     pub fn stops(&self, commit: &Commit, alone: bool) -> bool {
-        let is_held = |key: &[u8]| space_of(key) == Some(self.space);
-        commit.edits.iter().any(|(key, _)| is_held(key))
-            || (!alone && commit.conditions.iter().any(|(key, _)| is_held(key)))
+        commit.edits.iter().any(|(key, _)| self.covers(key))
+            || (!alone && commit.conditions.iter().any(|(key, _)| self.covers(key)))
+    }
+
+    pub fn covers(&self, key: &[u8]) -> bool {
+        space_of(key) == Some(self.space)
+    }
+
+    pub fn await_write(&mut self, slot: Slot) {
+        if !slot.holds_blobs() {
+            self.writing.insert(slot);
+        }
     }
 
     pub fn is_cutting(&self) -> bool {

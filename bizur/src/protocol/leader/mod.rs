@@ -1,8 +1,8 @@
 //! A node as the leader of one shard under one ballot. All its state goes when the ballot does.
 //!
-//! `confirmations`, `cuts`, `fairness`, `followers`, `hold`, `janitor`, `leases`, `memory`, `pruning`
-//! and `queues` each own a part of that state and know nothing of the leader. The other files are its
-//! algorithms. Only [`Leader::pump`], and what it calls, changes the replica.
+//! `confirmations`, `cuts`, `fairness`, `followers`, `history`, `hold`, `janitor`, `leases`,
+//! `memory`, `pruning` and `queues` each own a part of that state and know nothing of the leader. The
+//! other files are its algorithms. Only [`Leader::pump`], and what it calls, changes the replica.
 
 mod commit;
 mod confirmations;
@@ -37,6 +37,7 @@ use self::control::ControlState;
 use self::cuts::Cuts;
 use self::fairness::Fairness;
 use self::followers::Followers;
+use self::history::Preserver;
 use self::hold::Hold;
 use self::janitor::Janitor;
 use self::leases::Leases;
@@ -71,6 +72,7 @@ pub struct Leader {
     hold: Option<Hold>,
     /// How many there have been.
     holds: u64,
+    preserver: Preserver,
     pruning: Pruning,
     /// The plan's new members are being filled, ahead of a seal.
     precopying: bool,
@@ -102,6 +104,7 @@ impl Leader {
             cuts: Cuts::default(),
             hold: None,
             holds: 0,
+            preserver: Preserver::default(),
             pruning: Pruning::default(),
             precopying: false,
             handed_over_at: Duration::ZERO,

@@ -13,6 +13,7 @@ use crate::key::prefix_end;
 use crate::protocol::header::Intent;
 use crate::protocol::replica::Replica;
 use crate::protocol::view::View;
+use crate::reserved::{HISTORY, history_key};
 use crate::wire::{Cursor, Outcome, PAGE_BYTES, PAGE_ROWS, Read, Request, Route, Rows, Source};
 use crate::{Link, Record};
 
@@ -41,7 +42,12 @@ impl Source for GuardedBucket<'_> {
     }
 
     fn is_certain(&self, from: &[u8], to: &[u8]) -> bool {
-        self.is_clear_of_intents(|changed| from <= changed && changed < to)
+        let is_within = |key: &[u8]| from <= key && key < to;
+        // An intent that commits also adds to its keys' history.
+        self.is_clear_of_intents(|changed| match from.starts_with(HISTORY) {
+            true => is_within(&history_key(changed, u64::MAX)),
+            false => is_within(changed),
+        })
     }
 }
 

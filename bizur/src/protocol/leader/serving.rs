@@ -3,7 +3,6 @@
 
 use super::Leader;
 use super::draft::{Draft, Proposal, Verdict};
-use super::history::preserve;
 use super::office::Office;
 use super::past::{Effort, PastBucket};
 use super::queues::{Job, Response, Work};
@@ -15,8 +14,6 @@ use crate::wire::{BucketMessage, Operation, Outcome, PeerMessage, Request, Route
 
 /// Larger answers always wait for a confirmation round, which is what paces a flood of them.
 const PROMPT_ANSWER_BYTES: usize = 32 << 10;
-const TOO_OLD: &str =
-    "there are snapshots now, which this version could damage; upgrade bizurfs on this host";
 
 impl Leader {
     /// `None` if there is nothing to write. The answers then wait for a confirmation round, unless
@@ -38,6 +35,8 @@ impl Leader {
                 draft.clear();
             }
             self.janitor.inherit(view.awake(), &draft);
+            // Only a bucket that has committed may be on the roll.
+            self.hold.iter_mut().for_each(|hold| hold.await_write(slot));
         }
         let (mut responses, mut room) = (Vec::new(), self.confirmations.room());
         while !draft.is_full()
@@ -134,8 +133,11 @@ impl Leader {
         route: &Route,
         request: &Request,
     ) -> Verdict<Outcome> {
-        if request.is_of_version_1 && self.cuts.bars_version_1(&request.operation) {
-            return Verdict::Answer(Outcome::Rejected(TOO_OLD.into()));
+        // A commit may be a retry, which must get the outcome that it has had.
+        if !request.operation.must_not_repeat()
+            && let Some(refusal) = self.cuts.refusal_of_version_1(request)
+        {
+            return Verdict::Answer(refusal);
         }
         match &*request.operation {
             Operation::ReadAt { at, .. } | Operation::WalkAt { at, .. } if !self.cuts.has(*at) => {
@@ -178,14 +180,16 @@ impl Leader {
         };
         if commit && !self.cuts.is_empty() {
             let changes = draft.header.intents[index].changes.clone();
-            if !preserve(&self.cuts, draft, changes.iter().map(|(key, _)| key)) {
+            if !self.preserver.preserve(&self.cuts, draft, &changes) {
                 return false;
             }
         }
-        if let Some(hold) = &mut self.hold {
-            hold.writing.insert(draft.bucket.slot);
-        }
         let intent = draft.header.intents.swap_remove(index);
+        if let Some(hold) = &mut self.hold
+            && intent.changes(|key| hold.covers(key))
+        {
+            hold.await_write(draft.bucket.slot);
+        }
         self.janitor.note_resolved(draft.bucket.slot, id);
         (draft.dirty, draft.ends_a_wait) = (true, true);
         for (key, value) in intent.changes.into_iter().filter(|_| commit) {

@@ -141,8 +141,7 @@ impl Puller<'_> {
         }
         if copy.blobs.wants_any()
             && must_not_grow(self.view, bucket)
-            && (!self.view.disk().can_swap_blobs()
-                || copy.scales.copy_is_larger(self.replica, bucket))
+            && (self.view.disk().is_exhausted() || copy.scales.copy_is_larger(self.replica, bucket))
         {
             return self.decline_copy(bucket, copy.version, Some(copy));
         }

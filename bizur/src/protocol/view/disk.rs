@@ -27,9 +27,9 @@ impl Disk {
         self.space.free_bytes < self.reserve_bytes / 2
     }
 
-    /// Whether there is room to fetch a copy's blobs before those that it replaces are deleted.
-    pub fn can_swap_blobs(&self) -> bool {
-        self.space.free_bytes >= self.reserve_bytes / 4
+    /// There is no room to write a second copy of anything, even if the first is then deleted.
+    pub fn is_exhausted(&self) -> bool {
+        self.space.free_bytes < self.reserve_bytes / 4
     }
 
     pub fn is_stalled(&self, now: Duration) -> bool {

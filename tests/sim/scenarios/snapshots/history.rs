@@ -195,3 +195,38 @@ fn the_changed_buckets_are_known_even_after_the_earlier_snapshot_is_deleted() {
     assert_eq!(changed(stage, Some(first)), [3, 6, 9]);
     assert_eq!(changed(stage, None), [2, 3, 4, 5, 6, 7, 9]);
 }
+
+#[test]
+fn a_committed_transaction_has_made_its_history_even_before_its_intents_are_cleared() {
+    let stage = &mut quiet_stage(0);
+    let (writer, reader) = (stage.client(), stage.client());
+    set(stage, &writer, key(Q, "k"), "old");
+    let id = take(stage, &writer, "s");
+    stage.doom(Fate::Drop, |_, _, message| is_resolve(message));
+    commit(stage, &writer, Transaction::new().put(key(P, "k"), "new").put(key(Q, "k"), "new"));
+    let kept = stage.call(&reader, |client| async move {
+        let mut kept = Vec::new();
+        let note = |_: &Key, record: &bizur::Record, id| kept.push((record.value.clone(), id));
+        client.visit_kept_versions(&[key(Q, "k")], note).await.unwrap();
+        kept
+    });
+    assert_eq!(kept, [("old".into(), id)]);
+}
+
+#[test]
+fn history_leaves_full_disks_the_room_to_delete_its_snapshot() {
+    let stage = &mut quiet_stage(0);
+    let caller = stage.client();
+    let rewrite = |stage: &mut Stage, number: u16| {
+        stage.run_for(millis(30));
+        let put = Transaction::new().put(key(number, "k"), vec![7; 2_000]).even_when_full();
+        stage.call(&caller, |client| async move { client.commit(put).await }).err()
+    };
+    assert_eq!((0..140).find_map(|number| rewrite(stage, number)), None);
+    take(stage, &caller, "s");
+    stage.nodes().into_iter().for_each(|node| stage.set_disk_size(node, 400_000));
+    assert_eq!((0..140).find_map(|number| rewrite(stage, number)), Some(Error::NoSpace));
+    delete(stage, &caller, "s");
+    await_no_history(stage);
+    assert_eq!((0..140).find_map(|number| rewrite(stage, number)), None);
+}

@@ -29,10 +29,6 @@ fn begin_a_with_b(writer: &Caller) -> Pending<()> {
     writer.spawn(async move { _ = client.commit(both.put(key(Q, "+b"), "")).await.unwrap() })
 }
 
-fn is_resolve(message: &Message) -> bool {
-    matches!(message, Message::Request(it) if matches!(*it.operation, Operation::Resolve { .. }))
-}
-
 fn is_about(bucket: u16, message: &Message) -> bool {
     let wanted = BucketId::of_records(Bucket::new(bucket), TWO_SHARDS.shards);
     matches!(message, Message::Peer { message: PeerMessage::Bucket(it, _), .. } if *it == wanted)

@@ -57,6 +57,10 @@ fn names_in(
     names
 }
 
+fn is_resolve(message: &Message) -> bool {
+    matches!(message, Message::Request(it) if matches!(*it.operation, Operation::Resolve { .. }))
+}
+
 /// The shard that it goes to, and what it asks.
 fn cut_request(message: &Message) -> Option<(u16, &CutRequest)> {
     let Message::Request(request) = message else { return None };
