@@ -8,7 +8,7 @@ use clap::{CommandFactory, Parser, Subcommand};
 
 use crate::commands::{
     bench, cluster, contents, demo, evict, fsck, kv, locks, manual, mount, node, salvage, secret,
-    status, top, umount,
+    snapshot, status, top, umount,
 };
 use crate::connection::Connection;
 use crate::mounting::{background, helper};
@@ -50,6 +50,8 @@ pub enum Command {
     /// Use the key-value store, whose keys are apart from the filesystem's
     #[command(subcommand)]
     Kv(kv::KvCommand),
+    /// Take, list, delete and schedule snapshots of the whole filesystem
+    Snapshot(snapshot::Args),
     /// Check the filesystem, also while it is mounted; exits with 0 only if it is sound
     Fsck(fsck::Args),
     /// Mount, read-only, what the directories of stopped nodes still hold
@@ -116,6 +118,7 @@ pub fn run(Arguments { command, connection }: Arguments) -> Result<()> {
         Command::Evict(args) => block_on(evict::run(&connection, args)),
         Command::Cluster(change) => block_on(cluster::run(&connection, change)),
         Command::Kv(operation) => block_on(kv::run(&connection, operation)),
+        Command::Snapshot(args) => block_on(snapshot::run(&connection, args)),
         Command::Fsck(args) => block_on(fsck::run(&connection, args)),
         Command::Contents(args) => block_on(contents::run(&connection, args)),
         Command::Bench(Benchmark::Kv(args)) => block_on(bench::run(&connection, args)),

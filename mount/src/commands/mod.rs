@@ -13,6 +13,7 @@ pub mod mount;
 pub mod node;
 pub mod salvage;
 pub mod secret;
+pub mod snapshot;
 pub mod status;
 pub mod top;
 pub mod umount;

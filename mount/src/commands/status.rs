@@ -10,6 +10,7 @@ use tokio::time::{Instant, sleep};
 use crate::connection::{Connection, explain};
 use crate::health::mount_list::MountList;
 use crate::health::report;
+use crate::health::snapshots::SnapshotSummary;
 use crate::terminal::{say, say_json};
 
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(10);
@@ -25,7 +26,7 @@ pub struct Args {
 }
 
 pub async fn run(connection: &Connection, args: Args) -> Result<()> {
-    let (status, mounts) = match survey(connection).await {
+    let (status, mounts, snapshots) = match survey(connection).await {
         Ok(found) => found,
         Err(error) => {
             if args.json {
@@ -35,17 +36,19 @@ pub async fn run(connection: &Connection, args: Args) -> Result<()> {
         }
     };
     if args.json {
-        say_json(&report::json(&status, mounts.as_ref()))?;
+        say_json(&report::json(&status, mounts.as_ref(), snapshots.as_ref()))?;
     } else {
-        say(report::text(&status, mounts.as_ref()))?;
+        say(report::text(&status, mounts.as_ref(), snapshots.as_ref()))?;
     }
     let is_healthy = report::is_healthy(&status, mounts.as_ref());
     ensure!(is_healthy, "the cluster is not healthy; the report says what to do");
     Ok(())
 }
 
-/// The cluster's state, and its mounts if their list can be read.
-async fn survey(connection: &Connection) -> Result<(ClusterStatus, Option<MountList>)> {
+/// The cluster's state, and its mounts and snapshots if their lists can be read.
+async fn survey(
+    connection: &Connection,
+) -> Result<(ClusterStatus, Option<MountList>, Option<SnapshotSummary>)> {
     let mut options = connection.filesystem_options();
     options.timeout = connection.timeout.unwrap_or(DEFAULT_TIMEOUT);
     let client = connection.connect(options).await?;
@@ -54,6 +57,7 @@ async fn survey(connection: &Connection) -> Result<(ClusterStatus, Option<MountL
         sleep(SECOND_LOOK).await;
         status = client.status().await?;
     }
-    let mounts = MountList::read(&client, &status).await;
-    Ok((status, mounts))
+    let (mounts, snapshots) =
+        tokio::join!(MountList::read(&client, &status), SnapshotSummary::read(&client, &status));
+    Ok((status, mounts, snapshots))
 }

@@ -3,3 +3,4 @@
 pub mod diagnosis;
 pub mod mount_list;
 pub mod report;
+pub mod snapshots;

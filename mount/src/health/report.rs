@@ -6,9 +6,14 @@ use serde_json::{Value, json};
 
 use super::diagnosis;
 use super::mount_list::{MountList, hexadecimal};
+use super::snapshots::SnapshotSummary;
 use crate::terminal::{count, escape, table};
 
-pub fn text(status: &ClusterStatus, mounts: Option<&MountList>) -> String {
+pub fn text(
+    status: &ClusterStatus,
+    mounts: Option<&MountList>,
+    snapshots: Option<&SnapshotSummary>,
+) -> String {
     let headline = format!(
         "Cluster {} is {}: {}, {} with {} each, {} moving, protocol {}",
         hexadecimal(status.cluster),
@@ -22,13 +27,18 @@ pub fn text(status: &ClusterStatus, mounts: Option<&MountList>) -> String {
     let listed = mounts.map_or("The list of mounts cannot be read.".into(), MountList::table);
     let resilience = (status.shards_without_majority == 0).then(|| diagnosis::resilience(status));
     let headline = headline + &resilience.map(|it| format!("\n{it}")).unwrap_or_default();
-    let findings = findings(status, mounts).join("\n");
+    let findings = findings(status, mounts, snapshots).join("\n");
     let mut sections = vec![headline, node_table(&status.nodes), listed];
+    sections.extend(snapshots.map(SnapshotSummary::text));
     sections.extend((!findings.is_empty()).then_some(findings));
     sections.join("\n\n")
 }
 
-pub fn json(status: &ClusterStatus, mounts: Option<&MountList>) -> Value {
+pub fn json(
+    status: &ClusterStatus,
+    mounts: Option<&MountList>,
+    snapshots: Option<&SnapshotSummary>,
+) -> Value {
     let node = |node: &NodeStatus| {
         json!({
             "id": hexadecimal(node.id),
@@ -65,9 +75,10 @@ pub fn json(status: &ClusterStatus, mounts: Option<&MountList>) -> Value {
         "protocol_level": status.protocol_level,
         "nodes": status.nodes.iter().map(node).collect::<Value>(),
         "mounts": mounts.map(MountList::json),
+        "snapshots": snapshots.map(SnapshotSummary::json),
         "losses_survived": status.losses_survived,
         "problems": problems(status, mounts),
-        "warnings": warnings(status, mounts),
+        "warnings": warnings(status, mounts, snapshots),
     })
 }
 
@@ -102,13 +113,27 @@ fn problems(status: &ClusterStatus, mounts: Option<&MountList>) -> Vec<String> {
     [diagnosis::problems(status), mounts.map(MountList::problems).unwrap_or_default()].concat()
 }
 
-fn warnings(status: &ClusterStatus, mounts: Option<&MountList>) -> Vec<String> {
-    [diagnosis::warnings(status), mounts.map(MountList::warnings).unwrap_or_default()].concat()
+fn warnings(
+    status: &ClusterStatus,
+    mounts: Option<&MountList>,
+    snapshots: Option<&SnapshotSummary>,
+) -> Vec<String> {
+    [
+        diagnosis::warnings(status),
+        mounts.map(MountList::warnings).unwrap_or_default(),
+        snapshots.map(SnapshotSummary::warnings).unwrap_or_default(),
+    ]
+    .concat()
 }
 
 /// The problems, and then the warnings.
-pub fn findings(status: &ClusterStatus, mounts: Option<&MountList>) -> Vec<String> {
-    let warnings = warnings(status, mounts).into_iter().map(|line| format!("Warning: {line}"));
+pub fn findings(
+    status: &ClusterStatus,
+    mounts: Option<&MountList>,
+    snapshots: Option<&SnapshotSummary>,
+) -> Vec<String> {
+    let warnings =
+        warnings(status, mounts, snapshots).into_iter().map(|line| format!("Warning: {line}"));
     problems(status, mounts).into_iter().chain(warnings).collect()
 }
 

@@ -8,18 +8,19 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use bizur::Client;
-use tokio::time::sleep;
+use tokio::time::{sleep, timeout};
 
 use self::screen::Screen;
 use self::view::{StatusSample, TopView};
 use crate::connection::Connection;
 use crate::health::mount_list::MountList;
+use crate::health::snapshots::SnapshotSummary;
 use crate::signals::StopSignals;
 use crate::terminal::say;
 
 const INTERVAL: Duration = Duration::from_secs(1);
-/// A list of mounts that takes longer is left out, so that the nodes stay in view.
-const MOUNTS_PATIENCE: Duration = Duration::from_secs(6);
+/// A list of mounts or snapshots that takes longer is left out, so that the nodes stay in view.
+const LIST_PATIENCE: Duration = Duration::from_secs(6);
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -55,9 +56,12 @@ async fn watch(
         match client.status().await {
             Ok(status) => {
                 let sample = StatusSample { status, taken_at: Instant::now() };
-                let reading = MountList::read(client, &sample.status);
-                let mounts = tokio::time::timeout(MOUNTS_PATIENCE, reading).await.ok().flatten();
-                show(TopView::new(&earlier, &sample, mounts.as_ref()))?;
+                let (mounts, snapshots) = tokio::join!(
+                    timeout(LIST_PATIENCE, MountList::read(client, &sample.status)),
+                    timeout(LIST_PATIENCE, SnapshotSummary::read(client, &sample.status)),
+                );
+                let (mounts, snapshots) = (mounts.ok().flatten(), snapshots.ok().flatten());
+                show(TopView::new(&earlier, &sample, mounts.as_ref(), snapshots.as_ref()))?;
                 earlier = sample;
             }
             Err(error) => {

@@ -10,6 +10,7 @@ use indicatif::HumanBytes;
 
 use crate::health::mount_list::{MountList, hexadecimal, name_of};
 use crate::health::report;
+use crate::health::snapshots::SnapshotSummary;
 use crate::terminal::{escape, table};
 
 pub struct StatusSample {
@@ -26,7 +27,12 @@ pub struct TopView {
 }
 
 impl TopView {
-    pub fn new(earlier: &StatusSample, sample: &StatusSample, mounts: Option<&MountList>) -> Self {
+    pub fn new(
+        earlier: &StatusSample,
+        sample: &StatusSample,
+        mounts: Option<&MountList>,
+        snapshots: Option<&SnapshotSummary>,
+    ) -> Self {
         let status = &sample.status;
         let health = if report::is_healthy(status, mounts) { "healthy" } else { "NOT healthy" };
         let running = Vec::from_iter(mounts.into_iter().flat_map(MountList::running));
@@ -34,7 +40,7 @@ impl TopView {
             [nodes(earlier, sample), totals(&running), operations(&running), processes(&running)];
         Self {
             headline: format!("Cluster {} is {health}", hexadecimal(status.cluster)),
-            findings: report::findings(status, mounts),
+            findings: report::findings(status, mounts, snapshots),
             tables: tables.into_iter().filter(|table| table.contains('\n')).collect(),
         }
     }
