@@ -56,7 +56,7 @@ pub use admin::{
 };
 pub use error::{Error, Result};
 pub use filesystem::Filesystem;
-pub use fsck::{FsckOptions, Problem, ProblemKind, Progress, Report, fsck, mend_tree};
+pub use fsck::{FsckOptions, Problem, ProblemKind, Progress, Report, fsck, fsck_live, mend_tree};
 #[cfg(feature = "fuzzing")]
 #[doc(hidden)]
 pub use layout::fuzzing::fuzz_values;

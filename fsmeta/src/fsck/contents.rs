@@ -1,20 +1,42 @@
 //! Checks on sizes and blobs.
 
-use std::collections::BTreeSet;
-use std::future::ready;
+use std::collections::{BTreeMap, BTreeSet};
 
-use bizur::Transaction;
+use bizur::{Address, Transaction};
 use futures_util::{StreamExt, TryStreamExt, stream};
 
 use super::survey::Survey;
 use super::{Check, Problem, ProblemKind};
-use crate::layout::{Blob, Inode, keys};
+use crate::layout::{Blob, Held, Inode, Value, keys};
 use crate::reclaim::ownership::{delete_leaked, is_accounted_for, is_owned};
 use crate::records::{self, Steps};
 use crate::timers::STRAY_PATIENCE;
 use crate::{Error, Result};
 
-const PARALLEL_CHECKS: usize = 16;
+pub const PARALLEL_CHECKS: usize = 16;
+
+/// What a check has learnt of blobs, so that snapshots which share one do not read it again.
+#[derive(Default)]
+pub struct BlobLedger {
+    /// Those that the nodes and the object stores list.
+    pub listed: BTreeSet<Blob>,
+    /// Those that can be read, and of which there is no more to say.
+    pub settled: BTreeSet<Blob>,
+    /// What to say of the others, for each snapshot that needs one.
+    pub problems: BTreeMap<Blob, Problem>,
+}
+
+pub enum BlobFault {
+    Lost { how: String },
+    DamagedOn(Vec<Address>),
+}
+
+enum BlobVerdict {
+    Intact,
+    /// No live file needs it, though a snapshot may.
+    PassedOver,
+    Faulty(Problem),
+}
 
 impl Check<'_> {
     pub async fn sizes(&mut self, survey: &Survey) -> Result<()> {
@@ -38,25 +60,54 @@ impl Check<'_> {
         Ok(())
     }
 
-    /// Verifies every blob, and returns how many bytes are held in blobs.
-    pub async fn blobs(&mut self, survey: &Survey) -> Result<u64> {
-        let held = self.blobs.list(|_| true).await?;
-        self.verify(survey, &held).await?;
+    /// Verifies every blob of a live file, and returns how many bytes are stored in blobs.
+    pub async fn blobs(&mut self, survey: &Survey) -> Result<(u64, BlobLedger)> {
+        let ledger = self.verify(survey, self.blobs.list(|_| true).await?).await?;
         let legible = |blob: &&Blob| !survey.illegible.contains(&blob.ino);
-        let suspects = held.difference(&survey.blobs).filter(legible).copied().collect();
-        let deleted = self.leaks(suspects).await?;
-        Ok(held.difference(&deleted).map(|blob| u64::from(blob.size)).sum())
+        let suspects = ledger.listed.difference(&survey.blobs).filter(legible).copied().collect();
+        let deleted = self.leaks(self.without_held(suspects).await?).await?;
+        let bytes = ledger.listed.difference(&deleted).map(|blob| u64::from(blob.size)).sum();
+        Ok((bytes, ledger))
     }
 
-    async fn verify(&mut self, survey: &Survey, held: &BTreeSet<Blob>) -> Result<()> {
+    async fn verify(&mut self, survey: &Survey, listed: BTreeSet<Blob>) -> Result<BlobLedger> {
         let mut advance = self.begin("blobs", Some(survey.blobs.len() as u64));
-        let check = &*self;
-        let checks = stream::iter(survey.blobs.clone())
-            .map(|blob| async move { check.owned_blob(&blob, held.contains(&blob)).await });
-        let outcomes = checks.buffered(PARALLEL_CHECKS).inspect(|_| advance());
-        let problems: Vec<_> = outcomes.try_filter_map(|it| ready(Ok(it))).try_collect().await?;
+        let (mut ledger, mut problems) = (BlobLedger::default(), Vec::new());
+        let (check, all) = (&*self, &listed);
+        let checks = stream::iter(survey.blobs.clone()).map(|blob| async move {
+            check.owned_blob(&blob, all.contains(&blob)).await.map(|verdict| (blob, verdict))
+        });
+        let mut verdicts = checks.buffered(PARALLEL_CHECKS);
+        while let Some((blob, verdict)) = verdicts.try_next().await? {
+            match verdict {
+                BlobVerdict::Intact => _ = ledger.settled.insert(blob),
+                BlobVerdict::PassedOver => {}
+                BlobVerdict::Faulty(problem) => {
+                    match problem.kind {
+                        ProblemKind::LostBlob => _ = ledger.problems.insert(blob, problem.clone()),
+                        _ => _ = ledger.settled.insert(blob),
+                    }
+                    problems.push(problem);
+                }
+            }
+            advance();
+        }
+        drop(verdicts);
         self.problems.extend(problems);
-        Ok(())
+        Ok(BlobLedger { listed, ..ledger })
+    }
+
+    /// One pass spares asking after each of the many blobs that snapshots may hold.
+    async fn without_held(&self, mut suspects: BTreeSet<Blob>) -> Result<BTreeSet<Blob>> {
+        let mut lists = self.client.entries(&[keys::HELD]);
+        while !suspects.is_empty()
+            && let Some(list) = lists.try_next().await?
+        {
+            for (blob, _) in Held::decode(&list.record.value).iter().flat_map(|held| &held.0) {
+                suspects.remove(blob);
+            }
+        }
+        Ok(suspects)
     }
 
     /// Reports the suspects that have leaked, and returns those that are gone.
@@ -101,10 +152,20 @@ impl Check<'_> {
         Ok(existing)
     }
 
-    async fn owned_blob(&self, blob: &Blob, listed: bool) -> Result<Option<Problem>> {
+    async fn owned_blob(&self, blob: &Blob, listed: bool) -> Result<BlobVerdict> {
         if !listed && self.blobs.is_abandoned(blob).await? {
-            return Ok(None);
+            return Ok(BlobVerdict::PassedOver);
         }
+        let Some(fault) = self.examine(blob, listed).await? else { return Ok(BlobVerdict::Intact) };
+        // A blob is deleted only after its file has let go of it, or is itself gone.
+        let inode = records::version_of(self.client, &keys::inode(blob.ino)).await?;
+        if inode.is_none() || !is_owned(self.client, blob).await? {
+            return Ok(BlobVerdict::PassedOver);
+        }
+        self.treat(blob, fault).await.map(BlobVerdict::Faulty)
+    }
+
+    pub async fn examine(&self, blob: &Blob, listed: bool) -> Result<Option<BlobFault>> {
         let mut damaged = Vec::new();
         if blob.store == Blob::CLUSTER && listed {
             damaged = self.client.damaged_copies(&blob.id(), false).await?;
@@ -112,22 +173,24 @@ impl Check<'_> {
                 return Ok(None);
             }
         }
-        let lost = match self.blobs.get(blob).await {
-            Ok(_) if damaged.is_empty() => return Ok(None),
-            Ok(_) => None,
-            Err(Error::Corrupt(how)) => Some(how),
-            Err(error) => return Err(error),
-        };
-        // A blob is deleted only after its file has let go of it, or is itself gone.
-        let inode = records::version_of(self.client, &keys::inode(blob.ino)).await?;
-        if inode.is_none() || !is_owned(self.client, blob).await? {
-            return Ok(None);
+        match self.blobs.get(blob).await {
+            Ok(_) if damaged.is_empty() => Ok(None),
+            Ok(_) => Ok(Some(BlobFault::DamagedOn(damaged))),
+            Err(Error::Corrupt(how)) => Ok(Some(BlobFault::Lost { how })),
+            Err(error) => Err(error),
         }
+    }
+
+    /// Describes a fault, and mends it if that is wanted and possible.
+    pub async fn treat(&self, blob: &Blob, fault: BlobFault) -> Result<Problem> {
         let place = format!("chunk {} of inode {}", blob.chunk, blob.ino);
-        if let Some(how) = lost {
-            let description = format!("{place} cannot be read: {how}");
-            return Ok(Some(Problem { kind: ProblemKind::LostBlob, description, repaired: false }));
-        }
+        let damaged = match fault {
+            BlobFault::DamagedOn(nodes) => nodes,
+            BlobFault::Lost { how } => {
+                let description = format!("{place} cannot be read: {how}");
+                return Ok(Problem { kind: ProblemKind::LostBlob, description, repaired: false });
+            }
+        };
         let mut repaired = false;
         if self.repair {
             self.client.damaged_copies(&blob.id(), true).await?;
@@ -135,6 +198,6 @@ impl Check<'_> {
         }
         let nodes: Vec<String> = damaged.iter().map(ToString::to_string).collect();
         let description = format!("{place} has a missing or corrupt copy on {}", nodes.join(", "));
-        Ok(Some(Problem { kind: ProblemKind::DamagedCopy, description, repaired }))
+        Ok(Problem { kind: ProblemKind::DamagedCopy, description, repaired })
     }
 }

@@ -6,18 +6,20 @@
 mod contents;
 mod lost_and_found;
 mod namespace;
+mod snapshots;
 mod survey;
 
 use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
-use bizur::{Client, Transaction};
+use bizur::{Client, SnapshotInfo, Transaction};
 use serde::Serialize;
 
 use crate::blobs::Blobs;
 use crate::stores::Stores;
 use crate::{Result, StoreProvider, records};
+use snapshots::SnapshotCheck;
 use survey::Survey;
 
 /// One repair may uncover the next: a restored inode then needs a name.
@@ -80,6 +82,13 @@ pub struct Problem {
     pub repaired: bool,
 }
 
+impl Problem {
+    /// Whether it is in snapshots, which its description names, rather than in the live filesystem.
+    pub fn is_in_snapshot(&self) -> bool {
+        self.description.starts_with(snapshots::IN_SNAPSHOT)
+    }
+}
+
 impl fmt::Display for Problem {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         let suffix = if self.repaired { " (repaired)" } else { "" };
@@ -120,22 +129,28 @@ pub enum ProblemKind {
     ReplicasDiffer,
 }
 
-/// Checks the whole filesystem. It is safe while mounts use it; an inode that changes during the
-/// check is passed over. Memory use grows with the number of inodes and blobs.
+/// Checks the whole filesystem, and then each of its snapshots. It is safe while mounts use it; an
+/// inode that changes during the check is passed over, and so is a snapshot that is deleted.
+///
+/// Memory use grows with the number of inodes and blobs. All records of each snapshot are read, but
+/// each blob only once.
 pub async fn fsck(
     client: &Client,
     options: FsckOptions,
     progress: &(dyn Fn(Progress) + Send + Sync),
 ) -> Result<Report> {
-    let mut check = Check::new(client, options, progress);
-    check.replicas().await?;
-    if records::read_superblock(client).await?.is_none() {
-        return Ok(Report { problems: check.problems, ..Report::default() });
-    }
+    // First, so that their blobs are all in the listing that follows.
+    let catalogue = client.snapshots().await?;
+    Check::new(client, options, progress).run(catalogue.snapshots()).await
+}
 
-    let survey = check.records().await?;
-    let blob_bytes = check.blobs(&survey).await?;
-    Ok(check.into_report(&survey, blob_bytes))
+/// Like [`fsck`], but passes over the snapshots.
+pub async fn fsck_live(
+    client: &Client,
+    options: FsckOptions,
+    progress: &(dyn Fn(Progress) + Send + Sync),
+) -> Result<Report> {
+    Check::new(client, options, progress).run(&[]).await
 }
 
 /// The part of a repairing [`fsck`] that mends names and sizes. It reads no blob and deletes none,
@@ -146,7 +161,7 @@ pub async fn mend_tree(
 ) -> Result<Report> {
     let mut check = Check::new(client, FsckOptions { repair: true, stores: None }, progress);
     let survey = check.records().await?;
-    Ok(check.into_report(&survey, 0))
+    Ok(check.take_report(&survey, 0))
 }
 
 struct Check<'a> {
@@ -165,6 +180,20 @@ impl<'a> Check<'a> {
     ) -> Self {
         let blobs = Blobs::new(client.clone(), Arc::new(Stores::new(client.clone(), stores)));
         Self { client, blobs, repair, progress, problems: Vec::new() }
+    }
+
+    async fn run(mut self, snapshots: &[SnapshotInfo]) -> Result<Report> {
+        self.replicas().await?;
+        let Some(superblock) = records::read_superblock(self.client).await? else {
+            return Ok(Report { problems: self.problems, ..Report::default() });
+        };
+        let survey = self.records().await?;
+        let (blob_bytes, ledger) = self.blobs(&survey).await?;
+        let mut report = self.take_report(&survey, blob_bytes);
+        drop(survey);
+        let in_snapshots = SnapshotCheck::new(&self, ledger, superblock.chunk_bytes);
+        report.problems.extend(in_snapshots.run(snapshots).await?);
+        Ok(report)
     }
 
     /// Starts a phase, and returns what to call for each item that is done.
@@ -196,9 +225,9 @@ impl<'a> Check<'a> {
         }
     }
 
-    fn into_report(self, survey: &Survey, blob_bytes: u64) -> Report {
+    fn take_report(&mut self, survey: &Survey, blob_bytes: u64) -> Report {
         Report {
-            problems: self.problems,
+            problems: std::mem::take(&mut self.problems),
             files: survey.count_named(false),
             directories: survey.count_named(true),
             orphans: survey.count_orphans(),

@@ -33,6 +33,7 @@ pub struct Summary {
     pub version: Version,
     pub kind: Kind,
     pub parent: Option<Ino>,
+    pub size: u64,
     /// What the inode says. Its `end` is the size, or unbounded while it is being trimmed.
     pub claimed: InodeCounts,
     pub found: InodeCounts,
@@ -114,11 +115,13 @@ impl Survey {
 
     fn inode(&mut self, ino: Ino, entry: &Entry) -> Result<()> {
         let Seen { version, value: inode } = Seen::<Inode>::decode(&entry.record)?;
-        let Inode { kind, parent, links, data_bytes, blobs, .. } = inode;
-        let end = if inode.trimming { u64::MAX } else { inode.size };
+        let Inode { kind, parent, size, links, data_bytes, blobs, .. } = inode;
+        let end = if inode.trimming { u64::MAX } else { size };
         let claimed = InodeCounts { links, subdirectories: 0, data_bytes, blobs, end };
-        self.inodes
-            .insert(ino, Summary { version, kind, parent, claimed, found: InodeCounts::default() });
+        self.inodes.insert(
+            ino,
+            Summary { version, kind, parent, size, claimed, found: InodeCounts::default() },
+        );
         Ok(())
     }
 

@@ -193,6 +193,46 @@ async fn leaked_blobs_are_deleted_and_lost_ones_reported() {
 }
 
 #[tokio::test]
+async fn damage_in_snapshots_is_told_once_with_their_names_and_outlasts_the_repair() {
+    let tree = Tree::grow().await;
+    let admin = &tree.cluster.admin;
+    create_snapshot(admin, "sound").await.unwrap();
+    tree.edit(tree.file, |inode| inode.links = 5).await;
+    for name in ["a", "b", "c"] {
+        create_snapshot(admin, name).await.unwrap();
+    }
+    tree.cluster.fsck(true).await;
+    create_snapshot(admin, "mended").await.unwrap();
+
+    let problem = &tree.finds(&[WrongLinkCount]).await.problems[0];
+    assert!(problem.is_in_snapshot());
+    let expected =
+        format!(r#"in snapshot "a" and 2 more, up to "c": inode {} counts 5"#, tree.file);
+    assert!(problem.description.starts_with(&expected), "{problem}");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_snapshot_that_is_deleted_during_the_check_is_passed_over() {
+    let tree = Tree::grow().await;
+    let admin = &tree.cluster.admin;
+    tree.edit(tree.file, |inode| inode.links = 5).await;
+    create_snapshot(admin, "doomed").await.unwrap();
+    tree.edit(tree.file, |inode| inode.links = 1).await;
+    tree.finds(&[WrongLinkCount]).await;
+
+    let deletion = std::sync::Once::new();
+    let delete = || tokio::runtime::Handle::current().block_on(admin.delete_snapshot("doomed"));
+    let delete_once_begun = |step: crate::Progress| {
+        if step.phase == "snapshots" {
+            deletion.call_once(|| tokio::task::block_in_place(delete).unwrap());
+        }
+    };
+    let report = fsck(admin, FsckOptions::default(), &delete_once_begun).await.unwrap();
+    assert!(deletion.is_completed());
+    assert_eq!(report.problems, []);
+}
+
+#[tokio::test]
 async fn nothing_is_reported_while_mounts_are_busy() {
     let cluster = Cluster::start().await;
     let (a, b) = (cluster.mount().await, cluster.mount().await);

@@ -16,6 +16,9 @@ pub struct Args {
     /// Mend what can be mended. No data is discarded: what is unreachable goes to lost+found
     #[arg(long)]
     repair: bool,
+    /// Pass over the snapshots, each of which takes as long as the live records
+    #[arg(long)]
+    no_snapshots: bool,
     /// Print the report as JSON
     #[arg(long)]
     json: bool,
@@ -33,7 +36,11 @@ pub async fn run(connection: &Connection, args: Args) -> Result<()> {
     let report = {
         let progress = ProgressLine::new();
         let show = |step: fsmeta::Progress| progress.show(step.phase, step.done, step.total);
-        fsmeta::fsck(&target.client, options, &show).await?
+        if args.no_snapshots {
+            fsmeta::fsck_live(&target.client, options, &show).await?
+        } else {
+            fsmeta::fsck(&target.client, options, &show).await?
+        }
     };
     if args.json {
         say_json(&report)?;
@@ -42,9 +49,13 @@ pub async fn run(connection: &Connection, args: Args) -> Result<()> {
     }
     let left = report.problems.iter().filter(|problem| !problem.repaired).count();
     let replicas_differ = |it: &Problem| it.kind == ProblemKind::ReplicasDiffer && !it.repaired;
+    let is_for_good = |it: &Problem| it.is_in_snapshot() && it.kind != ProblemKind::DamagedCopy;
     let remedy = if args.repair && report.problems.iter().any(replicas_differ) {
         "Nothing was discarded, since the odd copy may be the good one: see \"When replicas differ\" \
          in the manual."
+    } else if report.problems.iter().all(|it| it.repaired || is_for_good(it)) {
+        "Only snapshots are damaged, and they cannot be changed. Copy out what you need, and \
+         delete those named in the report."
     } else if args.repair {
         "Restore the files named in the report from a backup, or delete them."
     } else {
