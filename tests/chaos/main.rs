@@ -11,6 +11,7 @@ mod evidence;
 mod faults;
 mod ledger;
 mod names;
+mod old_versions;
 mod programs;
 mod recorder;
 mod reshaping;
@@ -90,6 +91,13 @@ fn new_nodes_replace_those_of_a_mixed_cluster() {
 fn a_cluster_of_the_release_upgrades_under_load_with_its_mounts_attached() {
     require_mounts!();
     upgrade::upgrade_under_load();
+}
+
+#[test]
+#[ignore = "needs the release: run scripts/mixed"]
+fn a_snapshot_waits_for_old_nodes_and_shuts_out_old_mounts_only_by_force() {
+    require_mounts!();
+    old_versions::meet_a_snapshot();
 }
 
 fn strike_every_fault(versions: Versions) {

@@ -17,5 +17,6 @@ mod object_store;
 mod recipes;
 mod release;
 mod salvage;
+mod snapshots;
 mod traffic;
 mod tree;

@@ -11,6 +11,7 @@ use bizurfs_tests::{Cluster, wait_until};
 
 use super::files::{FILE_BYTES, assert_files, write_file};
 use super::image::Disk;
+use crate::snapshots::wait_until_held;
 
 /// Returns how many files fitted.
 fn fill(directory: &Path) -> u64 {
@@ -41,6 +42,35 @@ fn a_full_disk_refuses_growth_but_not_deletes_and_the_node_carries_on() {
     assert_files(mount.path(), 5..fitted);
     cluster.node(0).wait_for_line("has room on its disk again");
     assert!(cluster.node(0).is_running());
+}
+
+#[test]
+fn deleting_a_snapshot_gives_back_its_space_on_a_full_disk_with_no_mount() {
+    let cluster = Cluster::builder(1).prepare();
+    let Some(disk) = Disk::new(&cluster, 0, 240) else { return };
+    cluster.start_node(0);
+    cluster.wait_healthy();
+    let mount = cluster.mount("a");
+    let old = mount.join("old");
+    fs::create_dir(&old).unwrap();
+    (0..6).for_each(|number| write_file(&old, number).unwrap());
+    cluster.run(&["snapshot", "create", "holder"]).success();
+    let fitted = fill(mount.path());
+    // Or there would be room again, once the rest of the refused file is gone.
+    fs::write(disk.mount_point.join("filler"), vec![1; 2 * FILE_BYTES]).unwrap();
+    cluster.wait_for_status("is full");
+
+    fs::remove_dir_all(old).unwrap();
+    wait_until_held(&cluster, 6 * FILE_BYTES);
+    mount.unmount();
+    let free_when_full = disk.free_bytes();
+    assert_eq!(cluster.status()["nodes"][0]["full"], true);
+    cluster.run(&["snapshot", "delete", "holder"]).success();
+
+    wait_until("space to come back", || disk.free_bytes() > free_when_full + 5 * FILE_BYTES as u64);
+    mount.remount();
+    wait_until("writes to work again", || write_file(mount.path(), fitted).is_ok());
+    assert_files(mount.path(), 0..fitted + 1);
 }
 
 #[test]

@@ -1,6 +1,7 @@
 //! Contents in a real S3 server on loopback.
 
 mod gate;
+mod snapshots;
 mod troubles;
 
 use std::fs::{self, File};
