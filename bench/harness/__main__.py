@@ -12,7 +12,7 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 
-from . import everyday, filesystem, keyvalue, network, scale, tables
+from . import backups, everyday, filesystem, keyvalue, network, scale, snapshots, tables
 from .clusters import bizurfs_binary
 from .processes import BenchError, run, with_slow_sync
 from .results import Results
@@ -32,6 +32,7 @@ SECTIONS = {
     "slow-sync": "set, create and remove with 1 ms added to every sync",
     "move": "stalls while 3 nodes become 9, then 3 others",
     "growth": "rates, memory, failover and restart as the files multiply",
+    "snapshots": "the pause of taking one, everyday jobs with ten, and backups",
     "footprint": "idle CPU, and memory while streaming",
     "network": "failover at 0 to 300 ms, and the use of links of 20 to 1,000 Mbit/s",
     "lan": "tar x with 2 ms between all hosts, against the first release",
@@ -59,6 +60,9 @@ STAGES: list[tuple[set[str], Stage]] = [
     ({"slow-sync"}, functools.partial(filesystem.compare, slow_sync=True)),
     ({"move"}, scale.move),
     ({"growth"}, scale.growth),
+    ({"snapshots"}, snapshots.taking),
+    ({"snapshots"}, snapshots.everyday_jobs),
+    ({"snapshots"}, backups.measure),
     ({"footprint"}, scale.footprint),
     ({"network"}, network.measure),
     ({"lan"}, network.compare_with_release),
@@ -80,7 +84,7 @@ def parse_options() -> argparse.Namespace:
         prog="scripts/bench",
         description=__doc__,
         epilog=f"sections:\n{listing}\nBIZURFS_BINARY names a binary that is built already."
-        " For growth, bizurfs-fill must lie beside it."
+        " For growth and snapshots, bizurfs-fill must lie beside it."
         " BIZURFS_RELEASE_BINARY names one of the first release, for lan.",
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
@@ -91,7 +95,12 @@ def parse_options() -> argparse.Namespace:
         ("warm-up", 10.0, 0.1, "seconds of load before ZooKeeper is measured"),
         ("files", 2000, 8, "files in a run of one metadata call"),
         ("stream-mib", 1024, 1, "size of the large file; footprint streams ten times as much"),
-        ("growth-files", 2_000_000, 200, "files at the end of growth, half in one directory"),
+        (
+            "growth-files",
+            2_000_000,
+            200,
+            "most files in growth and snapshots, half in one directory",
+        ),
         ("move-files", 100_000, 1, "files stored during the move, beside one large file"),
     ]
     for name, default, _, what in sizes:

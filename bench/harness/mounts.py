@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
-from .clusters import Bare, Bizur, Cluster
+from .clusters import Bare, Bizur, Cluster, bizurfs_binary
 from .processes import Command, Daemon, run, run_json, wait_until
 from .results import Sample
 
@@ -105,3 +105,11 @@ def files_command(operation: str, directories: list[Path], **options: int) -> Co
 def files(operation: str, directories: list[Path], wrapper: Command = (), **options: int) -> Sample:
     """One thread in each directory makes its share of the calls."""
     return run_json([*wrapper, *files_command(operation, directories, **options)])
+
+
+def fill(cluster: Bizur, directory: Path, first: int, count: int) -> None:
+    """Creates the same files as `files` would, but past the kernel and many at a time."""
+    program = Path(bizurfs_binary()).parent / "bizurfs-fill"
+    secret = ["--secret-file", cluster.secret_file()]
+    which = [directory.stat().st_ino, first, count]
+    run([program, *which, "--peers", cluster.addresses(), *secret])

@@ -5,10 +5,10 @@ import time
 from argparse import Namespace
 from pathlib import Path
 
-from . import mounts, tools
-from .clusters import Bizur, bizurfs_binary
+from . import mounts, snapshots, tools
+from .clusters import Bizur
 from .filesystem import survive
-from .mounts import Mount, files, files_command
+from .mounts import Mount, files, files_command, fill
 from .processes import run, seconds_taken, started
 from .results import OURS, Results, Sample
 
@@ -22,14 +22,6 @@ def peak_memory(cluster: Bizur, *mounted: Mount) -> Sample:
         "node_mib": max(node.peak_mib() for node in cluster.nodes),
         "mount_mib": max(mount.daemon.peak_mib() for mount in mounted),
     }
-
-
-def fill(cluster: Bizur, directory: Path, first: int, count: int) -> None:
-    """Creates the same files as `files` would, but past the kernel and many at a time."""
-    program = Path(bizurfs_binary()).parent / "bizurfs-fill"
-    secret = ["--secret-file", cluster.secret_file()]
-    which = [directory.stat().st_ino, first, count]
-    run([program, *which, "--peers", cluster.addresses(), *secret])
 
 
 def growth(directory: Path, options: Namespace, results: Results) -> None:
@@ -66,6 +58,9 @@ def growth(directory: Path, options: Namespace, results: Results) -> None:
             listing = files("list", [filesystem.b.view_of(large[0])], count=in_large)
             results.add("growth: entries listed", size, listing)
             results.add("growth: memory", size, peak_memory(cluster, filesystem.a, filesystem.b))
+
+        if "snapshots" in options.sections:
+            snapshots.pauses(cluster, filesystem, "large", options, results)
 
         stalls = []
         for victim in range(cluster.size):

@@ -11,6 +11,8 @@ UNITS = {
     "bytes_moved": "{}x the bytes",
     "node_mib": "node {} MiB",
     "mount_mib": "mount {} MiB",
+    "peak_mib": "peak {} MiB",
+    "written_mib": "wrote {} MiB",
     "node_percent": "node {}%",
     "mount_percent": "mount {}%",
 }
@@ -29,7 +31,7 @@ def table(header: list[str], rows: list[list[str]]) -> str:
 
 
 def cell(experiment: str, medians: Sample) -> str:
-    if ", node " in experiment or experiment == "move":
+    if ", node " in experiment or experiment == "move" or experiment.startswith("writes "):
         return f"slowest {number(medians['max_ms'])} ms, {medians['errors']} errors"
     if RATE not in medians:
         return ", ".join(UNITS[metric].format(number(value)) for metric, value in medians.items())

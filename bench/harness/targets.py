@@ -9,6 +9,19 @@ ON_ETCD = "JuiceFS/etcd"
 ON_REDIS = "JuiceFS/Redis"
 BUFFERING = f"{OURS} -o append=buffered"
 FIRST_RELEASE = "first release"
+WITH_SNAPSHOTS = "ten snapshots"
+JOBS_WITH_SNAPSHOTS = {
+    "tar x": RATE,
+    "rm -r": RATE,
+    "git clone": RATE,
+    "git status, ten times": RATE,
+    "find -ls, warm": RATE,
+    "grep -r on the other mount, cold": RATE,
+    "grep -r on the other mount, warm": RATE,
+    "appends of one line": RATE,
+    "write a large file": "mib_per_second",
+    "overwrite it": "mib_per_second",
+}
 ROUND_TRIPS_MS = (0, 2, 30, 120, 300)
 LINK_MEGABITS = (20, 100, 1000)
 
@@ -111,6 +124,18 @@ def fills(experiment: str) -> list[Target]:
     ]
 
 
+def against(experiment: str, metric: str, ours: str, other: str, **bound: float) -> Target:
+    what = {RATE: "rate", "mib_per_second": "rate", "peak_mib": "memory", "written_mib": "bytes"}
+    title = f"{experiment}: {what.get(metric, 'time')}, {ours} against {other}"
+    one, another = Figure(experiment, (ours,), metric), Figure(experiment, (other,), metric)
+    return Target(title, one, another, **bound)
+
+
+def pauses_briefly(size: str) -> Target:
+    experiment = "writes while a snapshot is taken"
+    return below(f"{experiment}, {size} tree: slowest call, ms", experiment, "max_ms", 50, size)
+
+
 TARGETS = [
     faster("set, depth 64", "etcd", 5),
     faster("set, depth 64", "ZooKeeper", 2.5),
@@ -165,6 +190,20 @@ TARGETS = [
     flat("node"),
     flat("mount"),
     below("slowest call while shards move, ms", "move", "max_ms", 1000),
+    *(pauses_briefly(size) for size in ("small", "large")),
+    against("writes while a snapshot is taken", "max_ms", "large", "small", at_most=1.5),
+    *(
+        against(f"snapshots: {job}", metric, WITH_SNAPSHOTS, "none", at_least=0.8)
+        for job, metric in JOBS_WITH_SNAPSHOTS.items()
+    ),
+    *(
+        against("backup of the large tree", metric, "after 1% changed", "first", at_most=0.1)
+        for metric in ("seconds", "written_mib")
+    ),
+    *(
+        against(f"{command}, by the size of the tree", "peak_mib", "large", "small", at_most=1.5)
+        for command in ("backup", "restore")
+    ),
     *(fails_over(round_trip_ms) for round_trip_ms in ROUND_TRIPS_MS),
     *(
         target
