@@ -5,7 +5,7 @@ use std::time::UNIX_EPOCH;
 
 use bizur::limits::SNAPSHOTS;
 use bizurfs_tests::{
-    Cluster, Sandbox, files_under, full_size, random_bytes, refused, require_mounts, run,
+    Cluster, Sandbox, files_under, full_size, random_bytes, refused, require_mounts, run, wait_for,
     wait_until,
 };
 use serde_json::json;
@@ -77,10 +77,9 @@ fn no_snapshot_is_taken_while_a_shard_is_down() {
     let cluster = Cluster::builder(2).replicas(1).start();
     cluster.run(&["snapshot", "create", "before"]).success();
     let create = || cluster.run(&["snapshot", "create", "during", "--timeout", "1"]);
-
-    // One of them has the list of snapshots, and the other only shards that are needed.
-    for node in 0..2 {
+    let listed_without = |node| {
         cluster.node(node).kill();
+        let listing = cluster.run(&["snapshot", "list", "--json", "--timeout", "1"]);
         let error = create().failure();
         assert!(
             ["shard", "majority", "cannot reach"].iter().any(|it| error.contains(it)),
@@ -88,8 +87,13 @@ fn no_snapshot_is_taken_while_a_shard_is_down() {
         );
         cluster.start_node(node);
         cluster.wait_healthy();
-    }
+        (listing.code == Some(0)).then(|| listing.json()["snapshots"][0].clone())
+    };
 
+    // One of them has the list of snapshots, and the other only shards that are needed.
+    let listed = wait_for("a list", || listed_without(0).or(listed_without(1)));
+
+    assert!(listed["name"] == "before" && listed["bytes"].is_null(), "{listed}");
     assert_eq!(names(&cluster), ["before"]);
     cluster.run(&["snapshot", "create", "during"]).success();
 }
