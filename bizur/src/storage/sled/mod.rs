@@ -103,7 +103,7 @@ impl SledStorage {
     fn around(database: sled::Db, path: &Path, live_bytes: u64) -> io::Result<Self> {
         Ok(Self {
             database: RwLock::new(Some(database)),
-            usage: Mutex::new(DatabaseUsage::of(path, live_bytes)?),
+            usage: Mutex::new(DatabaseUsage::of(live_bytes)),
             path: path.into(),
             directory: Mutex::new(File::open(path)?),
             copying: Mutex::default(),

@@ -1,5 +1,7 @@
 //! The space of deleted records comes back, in far less room than the tree takes.
 
+use std::ops::Range;
+use std::os::unix::fs::MetadataExt;
 use std::time::{Duration, Instant};
 
 use nix::mount::{MntFlags, MsFlags, mount, umount2};
@@ -7,6 +9,8 @@ use nix::sched::{CloneFlags, unshare};
 use nix::sys::statvfs::statvfs;
 
 use super::*;
+use crate::storage::files::bytes_under;
+use crate::storage::sled::SledStorage;
 
 const VALUE_BYTES: usize = 20_000;
 const ROOM_BYTES: u64 = 64 << 20;
@@ -23,6 +27,15 @@ impl SizedDisk {
         mount(none, "/", none, MsFlags::MS_REC | MsFlags::MS_PRIVATE, none)?;
         mount(Some("tmpfs"), root.path(), Some("tmpfs"), MsFlags::empty(), none)?;
         Ok(Self(root))
+    }
+
+    fn unless_skipped() -> Option<Self> {
+        let is_needed = std::env::var("CI").as_deref() == Ok("true");
+        let explain = |error: &nix::Error| {
+            assert!(!is_needed, "no tmpfs: {error}");
+            eprintln!("SKIPPED: this test needs to mount a tmpfs: {error}");
+        };
+        Self::new().inspect_err(explain).ok()
     }
 
     fn path(&self) -> &Path {
@@ -64,11 +77,7 @@ fn reclaim_until(data: &NodeData, disk: &SizedDisk, goal_bytes: u64) {
 
 #[test]
 fn fjall_gives_space_back_a_few_tables_at_a_time_and_brings_nothing_back() {
-    let root = match SizedDisk::new() {
-        Ok(disk) => disk,
-        Err(error) if std::env::var("CI").as_deref() == Ok("true") => panic!("no tmpfs: {error}"),
-        Err(error) => return eprintln!("SKIPPED: this test needs to mount a tmpfs: {error}"),
-    };
+    let Some(root) = SizedDisk::unless_skipped() else { return };
     let mut random = fastrand::Rng::with_seed(1);
     let count = if full_size() { 40_000 } else { 10_000 };
     let mut keys = Vec::from_iter((0..count).map(|n| Bytes::from(format!("key {n}"))));
@@ -107,4 +116,55 @@ fn fjall_gives_space_back_a_few_tables_at_a_time_and_brings_nothing_back() {
         assert_eq!(expected.next(), None);
         assert!(keys.iter().all(|key| data.records.get(key).unwrap().is_some()));
     }
+}
+
+/// Puts records of `value_bytes` each, or deletes them.
+fn change(storage: &SledStorage, numbers: Range<usize>, value_bytes: Option<usize>) {
+    let change = |n| (format!("key {n:08}").into(), value_bytes.map(|it| vec![7; it].into()));
+    for some in Vec::from_iter(numbers.map(change)).chunks(storage.batch_limit()) {
+        storage.commit(some).unwrap();
+    }
+}
+
+/// Whether reclaiming replaced the files.
+fn is_copied(storage: &SledStorage, records: &Path) -> bool {
+    let inode = || fs::metadata(records).unwrap().ino();
+    let before = inode();
+    storage.reclaim(u64::MAX).unwrap();
+    inode() != before
+}
+
+/// Deleting makes sled's files grow, for it writes the pages that it merges and keeps the old ones.
+#[test]
+fn sled_shrinks_again_for_the_last_deletes_that_follow_a_shrinking() {
+    let root = scratch();
+    let records = root.path().join("records");
+    let storage = SledStorage::create(&records).unwrap();
+    change(&storage, 0..600, Some(48 << 10));
+    change(&storage, 250..600, None);
+    assert!(is_copied(&storage, &records));
+
+    change(&storage, 88..250, None);
+    let before = bytes_under(&records);
+    storage.reclaim(u64::MAX).unwrap();
+    let after = bytes_under(&records);
+    assert!(after < 16 << 20, "4 MiB of records took {before} bytes, and now take {after}");
+    assert_eq!(everything(&storage).len(), 88);
+}
+
+#[test]
+fn sled_tries_again_to_shrink_after_the_disk_filled_up_under_its_copy() {
+    let Some(disk) = SizedDisk::unless_skipped() else { return };
+    let records = disk.path().join("records");
+    let storage = SledStorage::create(&records).unwrap();
+    change(&storage, 0..400, Some(48 << 10));
+    change(&storage, 88..400, None);
+    for free_bytes in [1 << 20, 18 << 20] {
+        disk.leave_free(free_bytes);
+        assert!(!(0..5).any(|_| is_copied(&storage, &records)));
+    }
+
+    disk.leave_free(ROOM_BYTES);
+    assert!((0..20).any(|_| is_copied(&storage, &records)));
+    assert_eq!(everything(&storage).len(), 88);
 }
