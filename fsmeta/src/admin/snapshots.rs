@@ -1,10 +1,11 @@
 //! Snapshots of the filesystem: those of its key space, and the blobs that they hold.
 
 use std::collections::BTreeMap;
+use std::future::ready;
 use std::sync::Arc;
 
-use bizur::{Client, Schedule, SnapshotId, SnapshotInfo};
-use futures_util::TryStreamExt;
+use bizur::{Client, Key, Schedule, SnapshotId, SnapshotInfo};
+use futures_util::{StreamExt, TryStreamExt};
 
 use crate::blobs::Blobs;
 use crate::layout::{Held, Value, keys};
@@ -48,8 +49,8 @@ pub async fn release_held_blobs(
 ) -> Result<()> {
     let store = &Blobs::new(client.clone(), Arc::new(Stores::new(client.clone(), stores)));
     let catalogue = client.snapshots().await?;
-    let review = |key| async move { garbage::review(client, store, &key).await };
-    garbage::due_for_review(client, &catalogue)
-        .try_for_each_concurrent(PARALLEL_REVIEWS, review)
-        .await
+    let review = |key: Result<Key>| async move { garbage::review(client, store, &key?).await };
+    // One store that is out of reach must not keep the blobs of the others.
+    let outcomes = garbage::due_for_review(client, &catalogue).map(review);
+    outcomes.buffer_unordered(PARALLEL_REVIEWS).fold(Ok(()), |all, one| ready(all.and(one))).await
 }

@@ -6,7 +6,7 @@
 use bizur::{Catalogue, Client, Key, Transaction, Version};
 use futures_util::{Stream, TryStreamExt};
 
-use super::ownership::snapshots_with;
+use super::snapshots::snapshots_with;
 use crate::blobs::Blobs;
 use crate::layout::{Blob, Garbage, Held, Value, keys};
 use crate::{Error, Result, records};

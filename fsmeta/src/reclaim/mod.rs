@@ -10,6 +10,7 @@ pub mod garbage;
 mod leaks;
 mod orphans;
 pub mod ownership;
+mod snapshots;
 mod sweep;
 
 use std::sync::Arc;

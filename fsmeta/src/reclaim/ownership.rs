@@ -1,10 +1,11 @@
 //! Whether a blob has an owner or could still get one, and deleting it if not.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 
-use bizur::{Client, Key, Record, SnapshotId, Transaction};
+use bizur::{Client, Key, Transaction};
 use futures_util::TryStreamExt;
 
+use super::snapshots::snapshots_with;
 use crate::blobs::Blobs;
 use crate::layout::{Blob, Extents, Garbage, Held, MountRecord, Value, keys};
 use crate::{Error, Result, records, registry};
@@ -31,25 +32,6 @@ pub async fn is_owned(client: &Client, blob: &Blob) -> Result<bool> {
         Err(Error::Corrupt(_)) => Ok(true),
         chunk => Ok(chunk?.is_some_and(|chunk| chunk.owns(blob))),
     }
-}
-
-/// For each of these blobs that a snapshot has, the newest that does. No file may own them any more.
-pub async fn snapshots_with(client: &Client, blobs: &[Blob]) -> Result<BTreeMap<Blob, SnapshotId>> {
-    let mut by_chunk = BTreeMap::<_, Vec<_>>::new();
-    for blob in blobs {
-        by_chunk.entry(keys::chunk(blob.ino, blob.chunk)).or_default().push(*blob);
-    }
-    let mut newest = BTreeMap::new();
-    let note = |chunk: &Key, record: &Record, snapshot: SnapshotId| {
-        let extents = Extents::decode(&record.value).ok();
-        let is_owned = |blob: &&Blob| extents.as_ref().is_none_or(|extents| extents.owns(blob));
-        for blob in by_chunk.get(chunk).into_iter().flatten().filter(is_owned) {
-            let known = newest.entry(*blob).or_insert(snapshot);
-            *known = snapshot.max(*known);
-        }
-    };
-    client.visit_kept_versions(&Vec::from_iter(by_chunk.keys().cloned()), note).await?;
-    Ok(newest)
 }
 
 async fn is_listed<T: Value>(

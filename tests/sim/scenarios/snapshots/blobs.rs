@@ -41,6 +41,7 @@ fn overwritten_and_removed_contents_go_with_the_last_snapshot_that_has_them() {
             assert!(first.len() == 2 && both.len() == 4 && both.is_superset(&first));
             take(stage, &mount.caller, "b");
             stage.run_op(&mount, Op::Unlink { parent: ROOT, name: "file".into() });
+            take(stage, &mount.caller, "nameless");
             await_stored(stage, &mount, &both);
             let held =
                 stage.call(&mount.caller, |it| async move { fsmeta::snapshot_bytes(&it).await });
@@ -53,6 +54,7 @@ fn overwritten_and_removed_contents_go_with_the_last_snapshot_that_has_them() {
             await_stored(stage, &mount, &(&both - &first));
             delete(stage, &mount.caller, "b");
             await_stored(stage, &mount, &BTreeSet::new());
+            delete(stage, &mount.caller, "nameless");
             await_no_history(stage);
         });
     }
