@@ -60,6 +60,10 @@ pub enum Error {
     Incompatible(String),
     #[error("object store: {0}")]
     ObjectStore(String),
+    #[error("the filesystem is being restored; wait for `bizurfs restore`, or run it again")]
+    BeingRestored,
+    #[error("{0}")]
+    Backup(String),
     #[error(transparent)]
     Cluster(bizur::Error),
 }
@@ -94,6 +98,8 @@ impl Error {
             | Self::Corrupt(_)
             | Self::Incompatible(_)
             | Self::ObjectStore(_)
+            | Self::BeingRestored
+            | Self::Backup(_)
             | Self::Cluster(_) => libc::EIO,
         }
     }

@@ -9,6 +9,7 @@
 // The layers, from the top. Each owns its state, and uses only those that stand below it.
 //
 //   filesystem, fsck, admin      the public face of a mount, and what needs no mount
+//   backup                       copies of snapshots outside the cluster, and restoring them
 //   reclaim                      works off the backlog, and sweeps after dead mounts
 //   namespace, locks             names; advisory locks
 //   attributes                   what `stat` shows, and extended attributes
@@ -26,6 +27,7 @@
 mod admin;
 mod attributes;
 mod backlog;
+mod backup;
 mod blobs;
 mod contents;
 mod error;
@@ -53,6 +55,10 @@ pub use admin::{
     ContentsLocation, LockReport, MountInfo, MountReport, contents_location, create_snapshot,
     evict, forget_store, lock_reports, mount_reports, mounts, release_held_blobs,
     schedule_snapshots, set_contents_location, snapshot_bytes,
+};
+pub use backup::{
+    BackupEvent, BackupInfo, BackupOptions, BackupReport, BackupTarget, RestoreOptions, back_up,
+    check_backup, list_backups, restore,
 };
 pub use error::{Error, Result};
 pub use filesystem::Filesystem;

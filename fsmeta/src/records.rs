@@ -7,7 +7,7 @@ use bizur::{Client, Committed, Entry, Key, Record, Scan, Snapshot, Transaction, 
 use bytes::Bytes;
 use futures_util::{Stream, TryStreamExt, stream};
 
-use crate::layout::{Inode, MountId, MountRecord, Superblock, Value, keys};
+use crate::layout::{Inode, MountId, MountRecord, RestoreBar, Superblock, Value, keys};
 use crate::{Error, Ino, Result, Timestamp};
 
 /// A value as it was read, with the version that a transaction can require.
@@ -115,7 +115,10 @@ pub async fn is_live(client: &Client, id: MountId) -> Result<bool> {
 }
 
 pub async fn read_superblock(client: &Client) -> Result<Option<Seen<Superblock>>> {
-    read(client, &keys::superblock()).await
+    match client.get(&keys::superblock()).await? {
+        Some(bar) if RestoreBar::from_stored(&bar.value).is_some() => Err(Error::BeingRestored),
+        record => Seen::decode_optional(record.as_ref()),
+    }
 }
 
 pub async fn ensure_superblock(client: &Client, chunk_bytes: u32) -> Result<Seen<Superblock>> {

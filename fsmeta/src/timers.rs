@@ -79,6 +79,12 @@ pub const HEARTBEATS_PER_STORE_CHECK: u32 = 3;
 /// Requests cost money, so a store that works is asked only every ten minutes or so.
 pub const STORE_CHECKS_PER_ROUTINE_REQUEST: u64 = 200;
 
+// Backups and restores.
+
+/// How often one shows that it lives, and how many beats the next waits for before it takes over.
+pub const CLAIM_BEAT: Duration = Duration::from_millis(500);
+pub const CLAIM_BEATS_AWAITED: u32 = 8;
+
 // Waiters for locks.
 
 /// How often a waiter looks again. Under a lease, looking costs no request.

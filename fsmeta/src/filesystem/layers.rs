@@ -6,6 +6,7 @@ use bizur::Client;
 
 use crate::attributes::InodeAttributes;
 use crate::backlog::ReclaimBacklog;
+use crate::backup::keep_clearing_up;
 use crate::blobs::Blobs;
 use crate::contents::{
     BlobCache, Chunks, Committer, FileReader, FileWriter, Rewrites, Uploader, WriteBack,
@@ -156,6 +157,7 @@ impl Layers {
         registration.heartbeat().await?;
         tasks.spawn(registration.clone().keep_beating());
         tasks.spawn(write_back.clone().keep_writing_back());
+        tasks.spawn(keep_clearing_up(client.clone(), registration.clone(), tuning.eviction));
         reclaimer.start();
         Ok(Self {
             client,

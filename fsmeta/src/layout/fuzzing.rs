@@ -19,6 +19,7 @@ pub fn fuzz_values(bytes: &[u8]) {
     check::<MountNote>(bytes);
     check::<MountRecord>(bytes);
     check::<OpenSet>(bytes);
+    check::<RestoreBar>(bytes);
     check::<Superblock>(bytes);
     check::<Timestamp>(bytes);
     check::<Waiter>(bytes);

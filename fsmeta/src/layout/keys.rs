@@ -8,7 +8,7 @@ use crate::{Error, Ino, Result};
 
 pub const INODE: u8 = b'i';
 pub const ENTRY: u8 = b'e';
-const ENTRIES_CHANGED: u8 = b't';
+pub const ENTRIES_CHANGED: u8 = b't';
 pub const SUBDIRECTORIES: u8 = b'n';
 const SYMLINK: u8 = b's';
 pub const CHUNK: u8 = b'c';
@@ -21,6 +21,12 @@ const FENCE: u8 = b'f';
 const MOUNT: u8 = b'm';
 const OPEN_SET: u8 = b'p';
 const NOTE: u8 = b'v';
+const CLAIM: u8 = b'b';
+const RECEIPT: u8 = b'k';
+
+/// The kinds that make up the tree, and so go into a backup.
+pub const OF_THE_TREE: [u8; 7] =
+    [INODE, ENTRY, CHUNK, ENTRIES_CHANGED, SUBDIRECTORIES, SYMLINK, XATTR];
 
 /// The kind and the inode number that start every key of an inode.
 pub const HEAD_BYTES: usize = 9;
@@ -28,6 +34,7 @@ pub const HEAD_BYTES: usize = 9;
 /// Inodes live in the buckets below this one. Each of the others has one job, so that heartbeats
 /// and directory moves recall nobody's lease on anything else.
 pub const INODE_BUCKETS: u16 = 0xfff0;
+const BACKUPS_BUCKET: u16 = 0xfffc;
 const SUPERBLOCK_BUCKET: u16 = 0xfffd;
 const MOVES_BUCKET: u16 = 0xfffe;
 const REGISTRY_BUCKET: u16 = 0xffff;
@@ -158,6 +165,24 @@ pub fn notes() -> Key {
     Key::new(Bucket::new(REGISTRY_BUCKET), &[NOTE][..])
 }
 
+/// Rewritten for as long as a backup or a restore runs.
+pub fn claim(id: u64) -> Key {
+    key(Bucket::new(BACKUPS_BUCKET), CLAIM, id, &[])
+}
+
+pub fn claims() -> Key {
+    Key::new(Bucket::new(BACKUPS_BUCKET), &[CLAIM][..])
+}
+
+/// Present if the next backup may build on the one that was made under this claim.
+pub fn receipt(claim: u64) -> Key {
+    key(Bucket::new(BACKUPS_BUCKET), RECEIPT, claim, &[])
+}
+
+pub fn receipts() -> Key {
+    Key::new(Bucket::new(BACKUPS_BUCKET), &[RECEIPT][..])
+}
+
 fn number_at(key: &Key, offset: usize) -> Result<u64> {
     let number = key.bytes().get(offset..).and_then(<[u8]>::first_chunk);
     number.map(|bytes| u64::from_be_bytes(*bytes)).ok_or(Error::Corrupt("a short key".into()))
@@ -168,6 +193,10 @@ pub fn ino_of(key: &Key) -> Result<Ino> {
 }
 
 pub fn mount_of(key: &Key) -> Result<MountId> {
+    number_at(key, 1)
+}
+
+pub fn claim_of(key: &Key) -> Result<u64> {
     number_at(key, 1)
 }
 

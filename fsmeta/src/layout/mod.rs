@@ -10,6 +10,7 @@ pub mod keys;
 mod lock_table;
 mod mounts;
 mod open_set;
+mod restore_bar;
 mod superblock;
 #[cfg(test)]
 mod tests;
@@ -25,6 +26,7 @@ pub use inode::{EntryTarget, Inode};
 pub use lock_table::{LockSet, LockTable, Waiter};
 pub use mounts::{MountId, MountNote, MountRecord};
 pub use open_set::OpenSet;
+pub use restore_bar::RestoreBar;
 pub use superblock::Superblock;
 
 use crate::{Error, Kind, Result, Timestamp};

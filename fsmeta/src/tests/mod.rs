@@ -1,5 +1,6 @@
 //! Tests on an in-memory node in this process. Faults in the cluster are the simulator's job.
 
+mod backups;
 mod contents;
 mod cost;
 mod damage;
