@@ -7,8 +7,8 @@ use clap::error::{ContextKind, ErrorKind};
 use clap::{CommandFactory, Parser, Subcommand};
 
 use crate::commands::{
-    bench, cluster, contents, demo, evict, fsck, kv, locks, manual, mount, node, salvage, secret,
-    snapshot, status, top, umount,
+    backup, bench, cluster, contents, demo, evict, fsck, kv, locks, manual, mount, node, restore,
+    salvage, secret, snapshot, status, top, umount,
 };
 use crate::connection::Connection;
 use crate::mounting::{background, helper};
@@ -54,6 +54,10 @@ pub enum Command {
     Snapshot(snapshot::Args),
     /// Check the filesystem, also while it is mounted; exits with 0 only if it is sound
     Fsck(fsck::Args),
+    /// Copy a snapshot to a directory or to S3; only what has changed is written
+    Backup(backup::Args),
+    /// Fill an empty filesystem from a backup, or list the backups
+    Restore(restore::Args),
     /// Mount, read-only, what the directories of stopped nodes still hold
     Salvage(salvage::Args),
     /// Show or choose where new large contents go, or forget an object store
@@ -120,6 +124,8 @@ pub fn run(Arguments { command, connection }: Arguments) -> Result<()> {
         Command::Kv(operation) => block_on(kv::run(&connection, operation)),
         Command::Snapshot(args) => block_on(snapshot::run(&connection, args)),
         Command::Fsck(args) => block_on(fsck::run(&connection, args)),
+        Command::Backup(args) => block_on(backup::run(&connection, args)),
+        Command::Restore(args) => block_on(restore::run(&connection, args)),
         Command::Contents(args) => block_on(contents::run(&connection, args)),
         Command::Bench(Benchmark::Kv(args)) => block_on(bench::run(&connection, args)),
         Command::Manual(args) => manual::run(Arguments::command(), &args),

@@ -47,6 +47,14 @@ pub struct AdministeredFilesystem {
 }
 
 impl AdministeredFilesystem {
+    /// Like [`Self::open`], but `data` may be new.
+    pub async fn open_or_create(connection: &Connection, data: Option<PathBuf>) -> Result<Self> {
+        let Some(data) = data else { return Self::open(connection, None).await };
+        let data = sole_source(connection, data)?;
+        let (server, client) = start(&data, connection.filesystem_options()).await?;
+        Ok(Self { client, _local_node: Some(server) })
+    }
+
     /// Opens the existing local filesystem in `data` if that is given, and else the cluster's.
     pub async fn open(connection: &Connection, data: Option<PathBuf>) -> Result<Self> {
         let options = connection.filesystem_options();

@@ -1,6 +1,8 @@
 //! The `bizurfs` command: nodes, mounts and their administration.
 
 mod arguments;
+mod backup_directory;
+mod backup_target;
 mod commands;
 mod connection;
 mod fuse;

@@ -1,5 +1,6 @@
 //! One module for each command.
 
+pub mod backup;
 pub mod bench;
 pub mod cluster;
 pub mod contents;
@@ -11,6 +12,7 @@ pub mod locks;
 pub mod manual;
 pub mod mount;
 pub mod node;
+pub mod restore;
 pub mod salvage;
 pub mod secret;
 pub mod snapshot;

@@ -94,7 +94,7 @@ async fn create(client: &Client, name: &str, force: bool) -> Result<SnapshotInfo
     Ok(fsmeta::create_snapshot(client, name).await?)
 }
 
-async fn spare_old_mounts(client: &Client) -> Result<()> {
+pub async fn spare_old_mounts(client: &Client) -> Result<()> {
     // The first snapshot has shut them out already.
     if !client.snapshots().await?.snapshots().is_empty() {
         return Ok(());

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use fsmeta::{BlobStore, Error};
+use fsmeta::{BackupTarget, BlobStore, Error};
 use futures_util::future::BoxFuture;
 use futures_util::stream::{self, BoxStream};
 use futures_util::{FutureExt, StreamExt, TryStreamExt};
@@ -63,7 +63,7 @@ impl S3Bucket {
             .boxed()
     }
 
-    /// A page of names, and the token for the next.
+    /// A page of names with their sizes, and the token for the next.
     async fn page(&self, directory: &str, token: Option<String>) -> fsmeta::Result<NamesAndToken> {
         let listed = self.request(Access::Read, directory, move |s3, path| {
             let options = PaginatedListOptions { page_token: token.clone(), ..Default::default() };
@@ -71,13 +71,14 @@ impl S3Bucket {
         });
         let page = listed.await?;
         let names = page.result.objects.iter().filter_map(|object| {
-            Some(Path::from_iter(object.location.prefix_match(&self.prefix)?).to_string())
+            let name = Path::from_iter(object.location.prefix_match(&self.prefix)?);
+            Some((name.to_string(), object.size))
         });
         Ok((names.collect(), page.page_token.filter(|token| !token.is_empty())))
     }
 }
 
-type NamesAndToken = (Vec<String>, Option<String>);
+type NamesAndToken = (Vec<(String, u64)>, Option<String>);
 
 async fn fetch(s3: AmazonS3, path: Path) -> Result<Option<Bytes>, S3Failure> {
     match s3.get(&path).await {
@@ -141,6 +142,28 @@ impl BlobStore for S3Bucket {
     }
 
     fn list(&self, directory: String) -> BoxStream<'_, fsmeta::Result<String>> {
+        BackupTarget::list(self, directory).map_ok(|(name, _)| name).boxed()
+    }
+
+    fn trouble(&self) -> Option<String> {
+        self.queues.iter().find_map(RequestQueue::trouble)
+    }
+}
+
+impl BackupTarget for S3Bucket {
+    fn put(&self, name: String, contents: Bytes) -> BoxFuture<'_, fsmeta::Result<()>> {
+        BlobStore::put(self, name, contents)
+    }
+
+    fn get(&self, name: String) -> BoxFuture<'_, fsmeta::Result<Option<Bytes>>> {
+        BlobStore::get(self, name)
+    }
+
+    fn delete(&self, name: String) -> BoxFuture<'_, fsmeta::Result<()>> {
+        BlobStore::delete(self, name)
+    }
+
+    fn list(&self, directory: String) -> BoxStream<'_, fsmeta::Result<(String, u64)>> {
         let pages = stream::try_unfold(Some((directory, None)), move |next| async move {
             let Some((directory, token)) = next else { return Ok::<_, Error>(None) };
             let (names, token) = self.page(&directory, token).await?;
@@ -149,8 +172,9 @@ impl BlobStore for S3Bucket {
         pages.try_flatten().boxed()
     }
 
-    fn trouble(&self) -> Option<String> {
-        self.queues.iter().find_map(RequestQueue::trouble)
+    /// S3 answers a request only once it is durable.
+    fn sync(&self) -> BoxFuture<'_, fsmeta::Result<()>> {
+        std::future::ready(Ok(())).boxed()
     }
 }
 

@@ -11,7 +11,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use fsmeta::{BlobStore, Error, StoreProvider};
+use fsmeta::{BackupTarget, BlobStore, Error, StoreProvider};
 use object_store::path::Path as Prefix;
 use tokio::runtime::Handle;
 
@@ -32,6 +32,14 @@ impl S3Keys {
     pub fn provider(&self, connection: &Connection) -> anyhow::Result<Arc<dyn StoreProvider>> {
         provider(connection, self.env_file.as_deref())
     }
+
+    pub fn backup_target(
+        &self,
+        connection: &Connection,
+        url: &str,
+    ) -> anyhow::Result<Box<dyn BackupTarget>> {
+        Ok(Box::new(Provider::new(connection, self.env_file.as_deref())?.bucket(url)?))
+    }
 }
 
 /// Reaches stores with the `AWS_*` variables of `env_file` and of the environment, and waits for
@@ -40,12 +48,7 @@ pub fn provider(
     connection: &Connection,
     env_file: Option<&Path>,
 ) -> anyhow::Result<Arc<dyn StoreProvider>> {
-    let mut settings = Settings::of_environment();
-    if let Some(path) = env_file {
-        settings.overlay(env_file::read(path)?);
-    }
-    let timeout = connection.options().timeout;
-    Ok(Arc::new(Provider { settings, timeout, tasks: Handle::current() }))
+    Ok(Arc::new(Provider::new(connection, env_file)?))
 }
 
 struct Provider {
@@ -54,15 +57,29 @@ struct Provider {
     tasks: Handle,
 }
 
-impl StoreProvider for Provider {
-    fn open(&self, url: &str) -> fsmeta::Result<Arc<dyn BlobStore>> {
+impl Provider {
+    fn new(connection: &Connection, env_file: Option<&Path>) -> anyhow::Result<Self> {
+        let mut settings = Settings::of_environment();
+        if let Some(path) = env_file {
+            settings.overlay(env_file::read(path)?);
+        }
+        Ok(Self { settings, timeout: connection.options().timeout, tasks: Handle::current() })
+    }
+
+    fn bucket(&self, url: &str) -> fsmeta::Result<S3Bucket> {
         let shown = url.escape_debug().to_string();
         let unusable = |why: &str| Error::ObjectStore(format!("{shown}: {why}"));
         let (bucket, prefix) = parse_url(url).ok_or_else(|| {
             unusable("expected s3://BUCKET/PREFIX, with no credentials, query or empty part in it")
         })?;
         let s3 = self.settings.client(bucket).map_err(|why| unusable(&why))?;
-        Ok(Arc::new(S3Bucket::new(s3, prefix, &shown, self.timeout, self.tasks.clone())))
+        Ok(S3Bucket::new(s3, prefix, &shown, self.timeout, self.tasks.clone()))
+    }
+}
+
+impl StoreProvider for Provider {
+    fn open(&self, url: &str) -> fsmeta::Result<Arc<dyn BlobStore>> {
+        Ok(Arc::new(self.bucket(url)?))
     }
 }
 

@@ -1,5 +1,6 @@
 //! Contents in a real S3 server on loopback.
 
+mod backups;
 mod gate;
 mod snapshots;
 mod troubles;
