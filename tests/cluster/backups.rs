@@ -127,6 +127,7 @@ fn damage_is_named_and_mounts_are_refused_until_a_restore_succeeds() {
     assert!(bizurfs("restore target --check").failure().contains(&named));
     assert!(bizurfs("restore target --data new").failure().contains(&named));
     refused(bizurfs("mount old --data new"), &["is being restored"]);
+    assert!(bizurfs("status --data new").success().contains("A restore has begun"));
 
     fs::rename(sandbox.path("aside"), &blob).unwrap();
     bizurfs("restore target --data new").success();

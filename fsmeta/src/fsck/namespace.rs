@@ -84,6 +84,8 @@ impl Check<'_> {
         };
         let retype =
             unchanged.put(name.key.clone(), EntryTarget { ino, kind: inode.kind }.encode());
+        // Backups and caches look at a directory's entries only when its time has moved.
+        let retype = retype.entries_changed(name.directory, 0, records::now(self.client));
         let description = format!("{name} is listed as {kind:?}, but is {:?}", inode.kind);
         self.mend(ProblemKind::WrongKind, description, retype).await
     }

@@ -10,6 +10,7 @@ use crate::terminal::{escape, table};
 pub struct MountList {
     mounts: Vec<MountReport>,
     heard_clients: Option<Vec<u64>>,
+    is_being_restored: bool,
 }
 
 /// As `bizurfs evict` takes it.
@@ -27,9 +28,11 @@ impl MountList {
     pub async fn read(client: &Client, status: &ClusterStatus) -> Option<Self> {
         // Without a majority the answer would be a timeout, just when the report is most urgent.
         (status.shards_without_majority == 0).then_some(())?;
-        let mut mounts = fsmeta::mount_reports(client).await.ok()?;
+        let reports = fsmeta::mount_reports(client).await;
+        let is_being_restored = matches!(reports, Err(fsmeta::Error::BeingRestored));
+        let mut mounts = if is_being_restored { Vec::new() } else { reports.ok()? };
         mounts.sort_by_cached_key(|report| name_of(&report.mount));
-        Some(Self { mounts, heard_clients: status.heard_clients.clone() })
+        Some(Self { mounts, heard_clients: status.heard_clients.clone(), is_being_restored })
     }
 
     /// Those whose reports are current.
@@ -84,7 +87,9 @@ impl MountList {
     }
 
     pub fn warnings(&self) -> Vec<String> {
-        let mut lines = Vec::new();
+        const RESTORING: &str =
+            "A restore has begun, and mounts are refused until it ends. If it has stopped, run it again.";
+        let mut lines = Vec::from_iter(self.is_being_restored.then(|| RESTORING.into()));
         for report in &self.mounts {
             if self.is_silent(report) {
                 lines.push(format!(
