@@ -10,6 +10,7 @@
 //
 //   filesystem, fsck, admin      the public face of a mount, and what needs no mount
 //   backup                       copies of snapshots outside the cluster, and restoring them
+//   view                         files that are only read, as those of a snapshot are
 //   reclaim                      works off the backlog, and sweeps after dead mounts
 //   namespace, locks             names; advisory locks
 //   attributes                   what `stat` shows, and extended attributes
@@ -50,6 +51,7 @@ mod tasks;
 mod tests;
 mod timers;
 mod uploads;
+mod view;
 
 pub use admin::{
     ContentsLocation, LockReport, MountInfo, MountReport, contents_location, create_snapshot,
@@ -72,6 +74,7 @@ pub use model::{
 };
 pub use options::{Options, Tuning};
 pub use stores::{BlobStore, StoreProvider};
+pub use view::{ReadOnlyFile, ReadOnlyView, ViewListing};
 
 /// The key space that a client must use to reach the filesystem.
 pub const KEYSPACE: u8 = 1;

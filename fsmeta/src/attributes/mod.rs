@@ -1,5 +1,6 @@
 //! Reading and changing attributes.
 
+mod description;
 mod xattrs;
 
 use std::sync::Arc;
@@ -8,26 +9,22 @@ use std::time::Duration;
 use bizur::{Client, Scan, Transaction};
 use futures_util::future::{OptionFuture, join};
 
+use self::description::Described;
+pub use self::description::describe;
+pub use self::xattrs::{get_xattr, list_xattrs};
 use crate::contents::{FileWriter, WriteBack};
 use crate::guesses::Guesses;
-use crate::layout::{Inode, decode_counter, keys};
+use crate::layout::{Inode, keys};
 use crate::open_files::OpenFiles;
 use crate::records::{self, Seen, Steps};
 use crate::retry::ConflictBackoff;
-use crate::{Attr, Error, Ino, Result, SetAttr, SetTime, Stamp, Stat, Timestamp};
+use crate::{Attr, Error, Ino, Result, SetAttr, SetTime, Stamp, Stat};
 
 /// A local filesystem's clock ticks about this often, so programs expect no finer change times.
 const CLOCK_TICK: Duration = Duration::from_millis(4);
 
 /// Enough for most directories, and little to waste on those that are only looked at.
 const FIRST_ENTRIES: usize = 32;
-
-/// An inode, and the attributes that it and a directory's other records add up to.
-struct Described {
-    inode: Seen<Inode>,
-    stat: Stat,
-    stamp: Stamp,
-}
 
 /// Shows and changes attributes as if this mount's buffered writes were committed.
 pub struct InodeAttributes {
@@ -84,30 +81,14 @@ impl InodeAttributes {
     }
 
     async fn describe(&self, ino: Ino) -> Result<Described> {
-        let directory_keys =
-            ino.is_directory().then(|| [keys::entries_changed(ino), keys::subdirectories(ino)]);
-        let wanted = [keys::inode(ino)].into_iter().chain(directory_keys.into_iter().flatten());
         // Whoever looks at a directory is likely to look into it next.
         let is_new = ino.is_directory() && self.client.is_worth_prefetching(ino.bucket());
         let entries = OptionFuture::from(is_new.then(|| Box::pin(self.prefetch_entries(ino))));
-        let snapshot = join(records::read_together(&self.client, wanted), entries).await.0?;
-        let record = |index: usize| snapshot.records.get(index).and_then(Option::as_ref);
-
-        let inode = Seen::<Inode>::decode(record(0).ok_or(Error::Stale)?)?;
-        if inode.links > 0 && snapshot.fresh_for.is_zero() {
-            self.guesses.note(ino, inode);
+        let described = join(describe(&self.client, ino), entries).await.0?;
+        if described.inode.links > 0 && described.stat.fresh_for.is_zero() {
+            self.guesses.note(ino, described.inode);
         }
-        let mut attr = inode.attr(ino);
-        if let Some(changed) = Seen::<Timestamp>::decode_optional(record(1))? {
-            attr.mtime = changed.value;
-            attr.ctime = attr.ctime.max(changed.value);
-        }
-        if let Some(counter) = record(2).filter(|_| inode.links > 0) {
-            let subdirectories = decode_counter(&counter.value)?.clamp(0, i32::MAX.into());
-            attr.nlink = attr.nlink.saturating_add(subdirectories as u32);
-        }
-        let stamp = Stamp([0, 1].map(|index| record(index).map(|record| record.version)));
-        Ok(Described { inode, stat: Stat { attr, fresh_for: snapshot.fresh_for }, stamp })
+        Ok(described)
     }
 
     /// Leaves a directory's first entries in the client's cache. A failure is left to whoever needs them.

@@ -1,6 +1,6 @@
 //! Extended attributes.
 
-use bizur::Transaction;
+use bizur::{Client, Transaction};
 use bytes::Bytes;
 use futures_util::TryStreamExt;
 
@@ -25,20 +25,34 @@ fn check_name(name: &[u8]) -> Result<()> {
     }
 }
 
+pub async fn get_xattr(client: &Client, ino: Ino, name: &[u8]) -> Result<Bytes> {
+    check_name(name)?;
+    read_xattr(client, ino, name).await?.1.ok_or(Error::NoAttribute)
+}
+
+pub async fn list_xattrs(client: &Client, ino: Ino) -> Result<Vec<Bytes>> {
+    if records::read_inode(client, ino).await?.xattr_list_bytes == 0 {
+        return Ok(Vec::new());
+    }
+    let entries = records::scan_all(client, keys::xattrs(ino));
+    entries.map_ok(|entry| keys::name_of(&entry.key)).try_collect().await
+}
+
+/// Most inodes have no attributes and say so, which a cached inode answers for free.
+async fn read_xattr(
+    client: &Client,
+    ino: Ino,
+    name: &[u8],
+) -> Result<(records::Seen<Inode>, Option<Bytes>)> {
+    let inode = records::read_inode(client, ino).await?;
+    if inode.xattr_list_bytes == 0 {
+        return Ok((inode, None));
+    }
+    let value = records::read::<Bytes>(client, &keys::xattr(ino, name)).await?;
+    Ok((inode, value.map(|value| value.value)))
+}
+
 impl InodeAttributes {
-    pub async fn get_xattr(&self, ino: Ino, name: &[u8]) -> Result<Bytes> {
-        check_name(name)?;
-        self.read_xattr(ino, name).await?.1.ok_or(Error::NoAttribute)
-    }
-
-    pub async fn list_xattrs(&self, ino: Ino) -> Result<Vec<Bytes>> {
-        if records::read_inode(&self.client, ino).await?.xattr_list_bytes == 0 {
-            return Ok(Vec::new());
-        }
-        let entries = records::scan_all(&self.client, keys::xattrs(ino));
-        entries.map_ok(|entry| keys::name_of(&entry.key)).try_collect().await
-    }
-
     pub async fn set_xattr(
         &self,
         ino: Ino,
@@ -62,20 +76,6 @@ impl InodeAttributes {
         self.change_xattr(ino, name, None, XattrMode::Replace).await
     }
 
-    /// Most inodes have no attributes and say so, which a cached inode answers for free.
-    async fn read_xattr(
-        &self,
-        ino: Ino,
-        name: &[u8],
-    ) -> Result<(records::Seen<Inode>, Option<Bytes>)> {
-        let inode = records::read_inode(&self.client, ino).await?;
-        if inode.xattr_list_bytes == 0 {
-            return Ok((inode, None));
-        }
-        let value = records::read::<Bytes>(&self.client, &keys::xattr(ino, name)).await?;
-        Ok((inode, value.map(|value| value.value)))
-    }
-
     async fn change_xattr(
         &self,
         ino: Ino,
@@ -87,7 +87,7 @@ impl InodeAttributes {
         let listed = |value: &Option<Bytes>| value.as_ref().map_or(0, |_| name.len() + 1);
         let mut backoff = ConflictBackoff::new(&self.client);
         loop {
-            let (old, old_value) = self.read_xattr(ino, name).await?;
+            let (old, old_value) = read_xattr(&self.client, ino, name).await?;
             match (mode, &old_value) {
                 (XattrMode::Create, Some(_)) => return Err(Error::Exists),
                 (XattrMode::Replace, None) => return Err(Error::NoAttribute),

@@ -1,7 +1,8 @@
 //! File contents: buffered here, committed as chunk records, stored inline or in blobs.
 //!
 //! A write goes from [`FileWriter`] through [`WriteBack`] to [`Committer`], which has [`Uploader`]
-//! store its blobs. A read goes from [`FileReader`] to [`Chunks`] and [`BlobCache`].
+//! store its blobs. A read goes from [`FileReader`] through [`StoredContents`] to [`Chunks`] and
+//! [`BlobCache`].
 
 mod blob_cache;
 mod capabilities;
@@ -9,6 +10,7 @@ mod chunks;
 mod commit;
 mod reader;
 mod rewrites;
+mod stored;
 mod uploader;
 mod write_back;
 mod writer;
@@ -19,6 +21,7 @@ pub use self::chunks::Chunks;
 pub use self::commit::Committer;
 pub use self::reader::FileReader;
 pub use self::rewrites::Rewrites;
+pub use self::stored::{Overlay, StoredContents};
 pub use self::uploader::Uploader;
 pub use self::write_back::WriteBack;
 pub use self::writer::FileWriter;

@@ -3,7 +3,7 @@
 use bytes::Bytes;
 
 use super::Filesystem;
-use crate::{Attr, Ino, Result, SetAttr, Stamp, Stat, XattrMode};
+use crate::{Attr, Ino, Result, SetAttr, Stamp, Stat, XattrMode, attributes};
 
 impl Filesystem {
     /// An inode's attributes.
@@ -34,12 +34,12 @@ impl Filesystem {
 
     /// The value of an extended attribute.
     pub async fn get_xattr(&self, ino: Ino, name: &[u8]) -> Result<Bytes> {
-        self.layers.attributes.get_xattr(ino, name).await
+        attributes::get_xattr(self.client(), ino, name).await
     }
 
     /// The names of an inode's extended attributes.
     pub async fn list_xattrs(&self, ino: Ino) -> Result<Vec<Bytes>> {
-        self.layers.attributes.list_xattrs(ino).await
+        attributes::list_xattrs(self.client(), ino).await
     }
 
     /// Sets an extended attribute in the `user`, `trusted` or `security` namespace.

@@ -9,7 +9,8 @@ use crate::backlog::ReclaimBacklog;
 use crate::backup::keep_clearing_up;
 use crate::blobs::Blobs;
 use crate::contents::{
-    BlobCache, Chunks, Committer, FileReader, FileWriter, Rewrites, Uploader, WriteBack,
+    BlobCache, Chunks, Committer, FileReader, FileWriter, Rewrites, StoredContents, Uploader,
+    WriteBack,
 };
 use crate::guesses::Guesses;
 use crate::locks::FileLocks;
@@ -28,6 +29,7 @@ pub(crate) struct Layers {
     pub files: Arc<OpenFiles>,
     pub registration: Arc<Registration>,
     pub write_back: Arc<WriteBack>,
+    pub stored: Arc<StoredContents>,
     pub reader: Arc<FileReader>,
     pub writer: Arc<FileWriter>,
     pub attributes: Arc<InodeAttributes>,
@@ -81,14 +83,14 @@ impl Layers {
             committer.clone(),
             &tuning,
         ));
-        let reader = Arc::new(FileReader::new(
+        let stored = Arc::new(StoredContents::new(
             client.clone(),
             tasks.clone(),
             chunks,
             blob_cache,
-            write_back.clone(),
             tuning.read_cache_bytes,
         ));
+        let reader = Arc::new(FileReader::new(stored.clone(), write_back.clone()));
         let writer = Arc::new(FileWriter::new(
             client.clone(),
             files.clone(),
@@ -165,6 +167,7 @@ impl Layers {
             files,
             registration,
             write_back,
+            stored,
             reader,
             writer,
             attributes,

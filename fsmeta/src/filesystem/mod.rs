@@ -9,13 +9,13 @@ mod names;
 
 use std::sync::Arc;
 
-use bizur::{Client, Transaction};
+use bizur::{Client, SnapshotId, Transaction};
 use futures_util::future;
 
 use self::layers::Layers;
 use crate::layout::{Inode, Value, keys};
 use crate::tasks::{TaskOwner, Tasks};
-use crate::{Ino, Kind, Options, Result, StatFs, Workload, records};
+use crate::{Ino, Kind, Options, ReadOnlyView, Result, StatFs, Workload, records};
 
 /// About what an empty file's entry and inode take on a node's disk.
 const INODE_BYTES: u64 = 256;
@@ -74,6 +74,12 @@ impl Filesystem {
     /// The client that this mount uses.
     pub fn client(&self) -> &Client {
         &self.layers.client
+    }
+
+    /// The files as a snapshot has them. This costs no request, and shares the mount's cache of
+    /// blobs and its object stores.
+    pub fn snapshot(&self, id: SnapshotId) -> ReadOnlyView {
+        ReadOnlyView::new(self.client().at(id), &self.layers.stored)
     }
 
     /// Sets what [`mount_reports`](crate::mount_reports) shows, from the next heartbeat on.

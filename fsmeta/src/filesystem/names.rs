@@ -3,7 +3,7 @@
 use bytes::Bytes;
 
 use super::Filesystem;
-use crate::{Attr, Handle, Ino, Kind, Listing, NewInode, RenameMode, Result, Stat};
+use crate::{Attr, Handle, Ino, Kind, Listing, NewInode, RenameMode, Result, Stat, namespace};
 
 impl Filesystem {
     /// The attributes of what `name` names.
@@ -24,7 +24,7 @@ impl Filesystem {
 
     /// The target of a symbolic link.
     pub async fn readlink(&self, ino: Ino) -> Result<Bytes> {
-        self.layers.namespace.readlink(ino).await
+        namespace::readlink(self.client(), ino).await
     }
 
     /// Creates a file and opens it. Fails if the name exists.

@@ -1,29 +1,21 @@
-//! Finding names: lookup, listing and readlink.
+//! Finding names: lookup and listing.
 
 use std::time::Duration;
 
-use bizur::{Scan, Version};
-use bytes::Bytes;
 use futures_util::future::try_join_all;
 
+use super::entries::{FoundEntry, dir_entry, find, scan_entries};
 use super::{NamedInode, Namespace, check_name};
-use crate::layout::{EntryTarget, Inode, keys};
-use crate::records::{self, Seen};
-use crate::{DirEntry, Error, Ino, Listing, Result, Stat};
-
-/// An entry, with its inode if the same request could bring that along.
-struct FoundEntry {
-    version: Version,
-    ino: Ino,
-    inode: Option<Seen<Inode>>,
-}
+use crate::layout::{EntryTarget, keys};
+use crate::records;
+use crate::{Error, Ino, Listing, Result, Stat};
 
 impl Namespace {
     pub async fn lookup(&self, parent: Ino, name: &[u8]) -> Result<Stat> {
         check_name(parent, name)?;
         let mut dangling = None;
         loop {
-            let found = self.find(parent, name, dangling).await?.ok_or(Error::NotFound)?;
+            let found = find(&self.client, parent, name, dangling).await?.ok_or(Error::NotFound)?;
             // The inode that came along saves a request, unless a directory's other records or
             // buffered writes add to it. Under a lease the second read is free, and says how fresh.
             if let Some(inode) = found.inode.filter(|inode| inode.links > 0)
@@ -56,54 +48,15 @@ impl Namespace {
     }
 
     pub async fn readdir(&self, ino: Ino, after: Option<&[u8]>, limit: usize) -> Result<Listing> {
-        if !ino.is_directory() {
-            return Err(Error::NotADirectory);
-        }
-        let mut scan =
-            Scan::prefix(keys::entries(ino)).limit(limit.max(1)).link(keys::entry_to_inode());
-        if let Some(name) = after {
-            scan = scan.after(keys::entry(ino, name).bytes().clone());
-        }
-        let page = self.client.scan(&scan).await?;
-        let entries = page.entries.iter().map(|entry| {
-            let EntryTarget { ino, kind } = EntryTarget::decode(&entry.record.value)?;
-            Ok(DirEntry { name: keys::name_of(&entry.key), ino, kind })
-        });
-        Ok(Listing { entries: entries.collect::<Result<_>>()?, more: page.more })
-    }
-
-    pub async fn readlink(&self, ino: Ino) -> Result<Bytes> {
-        match records::read::<Bytes>(&self.client, &keys::symlink(ino)).await? {
-            Some(target) => Ok(target.value),
-            None => records::read_inode(&self.client, ino).await.and(Err(Error::Invalid)),
-        }
-    }
-
-    /// `dangling` is the version at which the caller found the entry's inode removed. That is what
-    /// a race with unlink looks like; but then the entry has changed too.
-    async fn find(
-        &self,
-        parent: Ino,
-        name: &[u8],
-        dangling: Option<Version>,
-    ) -> Result<Option<FoundEntry>> {
-        let (key, link) = (keys::entry(parent, name), keys::entry_to_inode());
-        let Some(entry) = self.client.lookup(&key, keys::HEAD_BYTES, &link).await? else {
-            return Ok(None);
-        };
-        let EntryTarget { ino, .. } = EntryTarget::decode(&entry.record.value)?;
-        if dangling == Some(entry.record.version) {
-            let name = name.escape_ascii();
-            return Err(Error::Corrupt(format!("\"{name}\" names inode {ino}, which is removed")));
-        }
-        let inode = Seen::decode_optional(entry.linked.first().and_then(Option::as_ref))?;
-        Ok(Some(FoundEntry { version: entry.record.version, ino, inode }))
+        let page = scan_entries(&self.client, ino, after, limit).await?;
+        let entries = page.entries.iter().map(dir_entry).collect::<Result<_>>()?;
+        Ok(Listing { entries, more: page.more })
     }
 
     pub(super) async fn child(&self, parent: Ino, name: &[u8]) -> Result<Option<NamedInode>> {
         let mut dangling = None;
         while let Some(FoundEntry { version, ino, inode }) =
-            self.find(parent, name, dangling).await?
+            find(&self.client, parent, name, dangling).await?
         {
             let inode = match inode {
                 Some(inode) => Some(inode),

@@ -1,6 +1,7 @@
 //! Names: finding, making, moving and removing them.
 
 mod create;
+mod entries;
 mod lookup;
 mod remove;
 mod rename;
@@ -9,6 +10,7 @@ use std::sync::Arc;
 
 use bizur::{Client, Version};
 
+pub use self::entries::{dir_entry, find, linked_inode, readlink, scan_entries};
 use crate::attributes::InodeAttributes;
 use crate::backlog::ReclaimBacklog;
 use crate::contents::WriteBack;
@@ -37,7 +39,7 @@ impl NamedInode {
     }
 }
 
-fn check_name(parent: Ino, name: &[u8]) -> Result<()> {
+pub fn check_name(parent: Ino, name: &[u8]) -> Result<()> {
     if !parent.is_directory() {
         Err(Error::NotADirectory)
     } else if name.len() > limits::NAME_BYTES {

@@ -12,6 +12,7 @@ mod namespace;
 mod reclaiming;
 mod stores;
 mod times;
+mod views;
 mod waiters;
 
 use std::sync::Arc;
