@@ -64,6 +64,26 @@ fn two_disks_give_what_either_has_missed() {
 }
 
 #[test]
+fn snapshots_are_salvaged_too() {
+    require_mounts!();
+    let cluster = Cluster::start(3);
+    let mount = cluster.mount("a");
+    let stored = populate(&mount.join("tree"));
+    for [action, name] in [["create", "deleted"], ["create", "kept"], ["delete", "deleted"]] {
+        cluster.run(&["snapshot", action, name]).success();
+    }
+    cluster.shell("cd a/tree; rm -r directory1*; echo new > large").success();
+    kill_all(&cluster);
+
+    let rescued = salvage(&cluster, "rescued", &[0, 2]);
+    assert_eq!(
+        cluster.shell("ls rescued/.snapshots; cat rescued/tree/large").success(),
+        "kept\nnew\n"
+    );
+    assert_same(&stored, &rescued.join(".snapshots/kept/tree"));
+}
+
+#[test]
 fn one_disk_of_five_gives_its_share_with_or_without_names() {
     require_mounts!();
     let cluster = Cluster::start(5);

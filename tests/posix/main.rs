@@ -14,6 +14,7 @@ mod pages;
 mod pair;
 mod programs;
 mod signals;
+mod snapshots;
 mod space;
 mod starved_readers;
 mod stuck_listings;

@@ -20,7 +20,8 @@ fn the_examples_run() {
         let (commands, output): (Vec<&str>, Vec<&str>) =
             example.split_inclusive('\n').partition(|line| line.starts_with("$ "));
         let script: String = commands.iter().map(|line| &line[2..]).collect();
-        let printed = pair.shell(&format!("set +e; export LC_ALL=C; exec 2>&1\n{script}true"));
+        let setting = format!("export LC_ALL=C BIZURFS_PEERS={}", pair.cluster.peers());
+        let printed = pair.shell(&format!("set +e; {setting}; exec 2>&1\n{script}true"));
         assert_eq!(printed, output.concat(), "in this example:\n{example}");
     }
 }

@@ -1,4 +1,5 @@
-//! The kernel's requests. Each callback decodes its arguments, makes one call and sends one reply.
+//! The kernel's requests about the live tree. Each callback decodes its arguments, makes one call and
+//! sends one reply. It is reached only if `router` has it too.
 
 use std::ffi::OsStr;
 use std::io;
@@ -223,14 +224,9 @@ impl fuser::Filesystem for Dispatcher {
         &self, request: &Request, ino: INodeNo, file: FileHandle, offset: i64, whence: i32,
         reply: ReplyLseek,
     ) {
-        let seek = match whence {
-            libc::SEEK_DATA => Seek::Data,
-            libc::SEEK_HOLE => Seek::Hole,
-            _ => return reply.error(Errno::EINVAL),
-        };
         self.serve("lseek", request, ino, reply, async move |mount| {
-            let offset = u64::try_from(offset).map_err(|_| Error::PastEnd)?;
-            mount.filesystem.seek(Handle(file.0), offset, seek).await
+            let (offset, wanted) = seek_target(offset, whence)?;
+            mount.filesystem.seek(Handle(file.0), offset, wanted).await
         });
     }
 
@@ -413,8 +409,17 @@ impl From<INodeNo> for Subject {
 }
 
 /// The request's buffer is reused as soon as its callback returns.
-fn owned(name: &OsStr) -> Vec<u8> {
+pub fn owned(name: &OsStr) -> Vec<u8> {
     name.as_bytes().to_vec()
+}
+
+pub fn seek_target(offset: i64, whence: i32) -> fsmeta::Result<(u64, Seek)> {
+    let wanted = match whence {
+        libc::SEEK_DATA => Seek::Data,
+        libc::SEEK_HOLE => Seek::Hole,
+        _ => return Err(Error::Invalid),
+    };
+    Ok((u64::try_from(offset).map_err(|_| Error::PastEnd)?, wanted))
 }
 
 fn permissions(mode: u32) -> u16 {
@@ -433,7 +438,7 @@ fn time(time: TimeOrNow) -> SetTime {
 }
 
 /// The kernel guards the values of trusted attributes, but leaves hiding their names to us.
-fn xattr_list(names: Vec<Bytes>, is_root: bool) -> Bytes {
+pub fn xattr_list(names: Vec<Bytes>, is_root: bool) -> Bytes {
     let visible = names.into_iter().filter(|name| is_root || !name.starts_with(b"trusted."));
     visible.flat_map(|name| name.into_iter().chain([0])).collect()
 }

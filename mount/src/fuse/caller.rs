@@ -67,6 +67,12 @@ impl Caller {
         maps.is_empty() || maps.lines().any(is_of_file)
     }
 
+    /// A path that it has passed to its system call. `None` if we may not know.
+    pub async fn path_at(self, address: u64) -> Option<Vec<u8>> {
+        // Its memory is locked while another of its threads waits for us in a page fault.
+        tokio::task::spawn_blocking(move || procfs::path_at(self.thread, address)).await.ok()?
+    }
+
     fn read(self, file: &str) -> String {
         procfs::read(self.thread, file).unwrap_or_default()
     }

@@ -11,7 +11,7 @@ use fsmeta::Ino;
 use parking_lot::Mutex;
 use rustc_hash::{FxBuildHasher, FxHashMap};
 
-/// Any other node id is an inode number. Those would get here after 2^46 files.
+/// Any other node id of the live tree is an inode number.
 const FIRST_ALIAS: u64 = 1 << 63;
 
 /// A name in the kernel's tree.

@@ -20,6 +20,7 @@ use super::procfs;
 use super::reply::KernelReply;
 use super::requested_name::RequestedName;
 use super::signals::{PendingSignal, SignalWatch};
+use super::snapshots::is_entrance;
 use crate::timers::{OUTAGE, SIGNAL_INTERVAL};
 
 /// These may be given up at any point. A read is not among them: failing one for a mapping kills.
@@ -139,12 +140,18 @@ impl KernelRequest {
     /// When a lookup of a directory that it knows fails with anything but `EINTR`, the kernel takes
     /// it for gone: it detaches the mounts beneath it, and `getcwd` fails there for good.
     fn errno(&self, mount: &MountParts, error: &Error) -> Errno {
-        let is_known =
-            |name: &Arc<[u8]>| mount.directories.has(DentryPlace::new(self.subject.node, name));
-        let is_in_doubt = self.operation == "lookup" && matches!(error, Error::Cluster(_));
-        match is_in_doubt && self.subject.name.as_ref().is_some_and(is_known) {
-            true => Errno::EINTR,
-            false => Errno::from_i32(error.errno()),
+        let Subject { node, name } = &self.subject;
+        let is_known = |name: &[u8]| {
+            let place = DentryPlace::new(*node, name);
+            mount.directories.has(place) || mount.snapshots.has(place)
+        };
+        match (self.operation, error, name) {
+            ("lookup", Error::Cluster(_), Some(name)) if is_known(name) => Errno::EINTR,
+            // The live tree has no such entry, so the kernel meant the virtual one.
+            ("rmdir" | "rename", Error::NotFound, Some(name)) if is_entrance(*node, name) => {
+                Errno::EROFS
+            }
+            _ => Errno::from_i32(error.errno()),
         }
     }
 

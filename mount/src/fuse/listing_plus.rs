@@ -14,6 +14,7 @@ use super::notices;
 use super::parts::MountParts;
 use super::reply::{KernelReply, PREFERRED_IO_BYTES};
 use super::requested_name::RequestedName;
+use super::snapshots::SnapshotTree;
 
 /// `fuse_entry_out`.
 const ENTRY_BYTES: usize = 128;
@@ -57,6 +58,23 @@ pub async fn list_and_lend(
     Ok(listed)
 }
 
+/// The same in `/.snapshots`, where the kernel may keep the names for good.
+pub async fn list_snapshot(
+    snapshots: &SnapshotTree,
+    (node, handle): (u64, Handle),
+    offset: u64,
+    mut room: usize,
+) -> Result<Vec<ListedName>> {
+    let entries = snapshots.list(handle, offset, room / FIXED_BYTES).await?;
+    let listed = entries.into_iter().map_while(|((name, attr), next)| {
+        room = room.checked_sub(encoded_bytes(&name))?;
+        let attr = attr.filter(|_| next <= LENT_ENTRIES);
+        let loan = attr.and_then(|attr| snapshots.lookup_listed(node, &name, attr));
+        Some(ListedName { name, next, loan })
+    });
+    Ok(listed.collect())
+}
+
 fn encoded_bytes(entry: &DirEntry) -> usize {
     (FIXED_BYTES + entry.name.len()).next_multiple_of(8)
 }
@@ -86,8 +104,8 @@ impl KernelReply for ListingReply {
     }
 
     async fn undo(listed: Vec<ListedName>, mount: &MountParts) {
-        let lent = listed.iter().filter(|listed| listed.loan.is_some());
-        lent.for_each(|listed| mount.dentries.forget(listed.name.ino.0, 1));
+        let lent = listed.iter().filter_map(|listed| listed.loan.as_ref());
+        lent.for_each(|entry| mount.discard_node(entry.attributes.attr.ino.0));
     }
 }
 

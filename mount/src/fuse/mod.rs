@@ -2,12 +2,13 @@
 //!
 //! `fsmeta` holds the POSIX rules. What lives here is whatever exists only because a kernel sits
 //! between it and the programs: the kernel's caches, its lock owners, directory offsets and
-//! signals. A request enters in `adapter`, is run by `dispatch` and leaves through `reply`.
+//! signals. A request enters in `router`, goes on to `adapter` unless it is about a snapshot, is run by
+//! `dispatch` and leaves through `reply`.
 //!
 //! Between those it meets the parts that `parts` builds. None knows of a layer above its own:
 //!
 //! 1. The requests: `lookups`, `getattr`, `name_changes`, `creation`, `files`, `file_changes` and
-//!    `locks`.
+//!    `locks`; and `snapshots`, which keeps its own records.
 //! 2. The rules that they share: `lending`, `dentries`, `listing`, `pages` and `shared_memory`.
 //! 3. The records of what the kernel has: `attribute_cache`, `name_cache`, `directories`, `inodes`
 //!    and `kernel_files`.
@@ -49,9 +50,11 @@ mod procfs;
 mod rename_guard;
 mod reply;
 mod requested_name;
+mod router;
 mod session;
 mod shared_memory;
 mod signals;
+mod snapshots;
 mod workload;
 
 pub use metrics::Metrics;

@@ -4,7 +4,7 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Instant;
 
-use fsmeta::{Filesystem, Ino};
+use fsmeta::{Filesystem, Handle, Ino};
 use fuser::INodeNo;
 use futures_util::future::join;
 
@@ -30,6 +30,7 @@ use super::options::MountOptions;
 use super::pages::PageCache;
 use super::rename_guard::RenameGuard;
 use super::shared_memory::SharedMemory;
+use super::snapshots::{SnapshotTree, is_in_snapshots};
 
 /// What a request can be sent to. No part sees this whole.
 pub struct MountParts {
@@ -45,6 +46,7 @@ pub struct MountParts {
     pub files: Arc<FileAccess>,
     pub changes: Arc<FileChanges>,
     pub locks: KernelLocks,
+    pub snapshots: SnapshotTree,
     pub lender: Arc<Lender>,
     pub kernel: Notifications,
     pub metrics: Metrics,
@@ -96,14 +98,31 @@ impl MountParts {
         ));
         let creator =
             FileCreator::new(fs(), names.clone(), dentries.clone(), open_files, files.clone());
+        let snapshots = SnapshotTree::new(fs(), failure_log.clone());
         Self {
             filesystem, lookups, attributes, names, dentries, directories, listings, creator, files,
-            changes, locks, lender, kernel, metrics, failure_log,
+            changes, locks, snapshots, lender, kernel, metrics, failure_log,
         }
     }
 
     pub fn ino(&self, node: INodeNo) -> Ino {
         self.directories.ino(node.0)
+    }
+
+    /// Takes back a node from a reply that the kernel never received.
+    pub fn discard_node(&self, node: u64) {
+        match is_in_snapshots(node) {
+            true => self.snapshots.forget(node, 1),
+            false => self.dentries.forget(node, 1),
+        }
+    }
+
+    /// Likewise, a handle.
+    pub async fn discard_handle(&self, handle: Handle) {
+        match is_in_snapshots(handle.0) {
+            true => self.snapshots.release(handle),
+            false => self.files.discard(handle).await,
+        }
     }
 
     /// Never ends.

@@ -101,7 +101,7 @@ impl KernelReply for ReplyEntry {
     }
 
     async fn undo(entry: Dentry, mount: &MountParts) {
-        mount.dentries.forget(entry.attributes.attr.ino.0, 1);
+        mount.discard_node(entry.attributes.attr.ino.0);
     }
 }
 
@@ -138,7 +138,7 @@ impl KernelReply for ReplyOpen {
     }
 
     async fn undo(opened: OpenedHandle, mount: &MountParts) {
-        mount.files.discard(opened.handle).await;
+        mount.discard_handle(opened.handle).await;
     }
 }
 
@@ -153,8 +153,8 @@ impl KernelReply for ReplyCreate {
     }
 
     async fn undo((entry, opened): Self::Value, mount: &MountParts) {
-        mount.dentries.forget(entry.attributes.attr.ino.0, 1);
-        mount.files.discard(opened.handle).await;
+        mount.discard_node(entry.attributes.attr.ino.0);
+        mount.discard_handle(opened.handle).await;
     }
 }
 

@@ -7,6 +7,7 @@ use fsmeta::Ino;
 use super::directories::DentryPlace;
 use super::paths::Subject;
 
+#[derive(Clone)]
 pub struct RequestedName {
     /// The directory's inode.
     pub parent: Ino,

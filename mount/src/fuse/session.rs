@@ -15,6 +15,7 @@ use super::dispatch::Dispatcher;
 use super::notices::DEVICE;
 use super::parts::MountParts;
 use super::polling::Polling;
+use super::router::Router;
 use super::{Metrics, MountOptions};
 
 /// How long programs get to close their files once the mount has been detached.
@@ -87,8 +88,8 @@ pub fn mount(
     let mount = Arc::new(MountParts::new(filesystem, mount_point, options, metrics));
     let config = options.kernel_config(source);
     let (runtime, polling) = (tokio::runtime::Handle::current(), Polling::new(options.polls()));
-    let dispatcher = Dispatcher { mount: mount.clone(), runtime, polling };
-    let mut session = fuser::Session::new(dispatcher, mount_point, &config).map_err(explain)?;
+    let router = Router { live: Dispatcher { mount: mount.clone(), runtime, polling } };
+    let mut session = fuser::Session::new(router, mount_point, &config).map_err(explain)?;
     let device = session.as_fd().try_clone_to_owned().map_err(explain)?;
     mount.kernel.connect(device.into());
 

@@ -1,6 +1,8 @@
 //! Objects that only a snapshot needs.
 
-use bizurfs_tests::{refused, require_mounts, run, wait_until, with_checksums};
+use std::fs;
+
+use bizurfs_tests::{random_bytes, refused, require_mounts, run, wait_until, with_checksums};
 
 use super::{STORE, Setup};
 use crate::snapshots::{FILE_BYTES, leave_a_file_to};
@@ -48,4 +50,16 @@ fn a_mount_deletes_the_objects_that_the_command_could_not_reach() {
     mount.remount();
     wait_until("the objects to go", || setup.objects().is_empty());
     cluster.fsck();
+}
+
+#[test]
+fn a_snapshot_is_read_from_a_store_that_is_no_longer_chosen() {
+    require_mounts!();
+    let Some(setup) = Setup::start() else { return };
+    let cluster = &setup.cluster;
+    cluster.run(&["contents", STORE]).success();
+    leave_a_file_to(&["one"], cluster, &cluster.mount("a"));
+    cluster.run(&["contents", "cluster"]).success();
+    let mount = cluster.mount("b");
+    assert!(fs::read(mount.join(".snapshots/one/removed")).unwrap() == random_bytes(1, FILE_BYTES));
 }
