@@ -127,9 +127,22 @@ fn damage_is_named_and_mounts_are_refused_until_a_restore_succeeds() {
     assert!(bizurfs("restore target --check").failure().contains(&named));
     assert!(bizurfs("restore target --data new").failure().contains(&named));
     refused(bizurfs("mount old --data new"), &["is being restored"]);
-    assert!(bizurfs("status --data new").success().contains("A restore has begun"));
 
     fs::rename(sandbox.path("aside"), &blob).unwrap();
     bizurfs("restore target --data new").success();
     assert_same(&stored, sandbox.mount("mounted", &["--data", "new"]).path());
+}
+
+#[test]
+fn status_tells_of_a_restore_that_has_not_ended() {
+    require_mounts!();
+    let cluster = Cluster::start(1);
+    let mount = cluster.mount("a");
+    fs::write(mount.join("file"), vec![7; 1 << 20]).unwrap();
+    mount.unmount();
+    cluster.run(&["backup", "target"]).success();
+    cluster.shell("rm -r target/bizurfs-backups/*/blobs").success();
+    found_anew(&cluster);
+    cluster.run(&["restore", "target"]).failure();
+    assert!(cluster.run(&["status"]).success().contains("A restore has begun"));
 }
