@@ -85,6 +85,7 @@ fn sweep(seeds: Range<u64>, step: usize) -> bool {
     std::panic::set_hook(Box::new(|_| {}));
     let started = Instant::now();
     let (mut passed, mut failed, mut answered, mut unknown, mut simulated) = (0, 0, 0, 0, 0.0);
+    let mut snapshots = 0;
     for seed in seeds.step_by(step) {
         let report = run(seed, false);
         simulated += report.length.as_secs_f64();
@@ -93,6 +94,7 @@ fn sweep(seeds: Range<u64>, step: usize) -> bool {
                 passed += 1;
                 answered += verdict.answered;
                 unknown += verdict.unknown;
+                snapshots += verdict.snapshots;
             }
             Err(failure) => {
                 failed += 1;
@@ -103,7 +105,8 @@ fn sweep(seeds: Range<u64>, step: usize) -> bool {
     }
     let took = started.elapsed().as_secs_f64();
     println!(
-        "{answered} calls answered, {unknown} unknown; {simulated:.0} s simulated in {took:.0} s"
+        "{answered} calls answered, {unknown} unknown, {snapshots} snapshots checked; \
+         {simulated:.0} s simulated in {took:.0} s"
     );
     println!("seeds: {passed} passed, {failed} failed");
     failed == 0

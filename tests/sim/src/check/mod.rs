@@ -37,7 +37,7 @@ pub trait Model: Clone + Debug + Default + Eq + Hash + Send + Sync + 'static {
 
 /// A moment in a history. Only `order` is compared; `at` is for the reader.
 #[derive(Clone, Copy)]
-struct Moment {
+pub struct Moment {
     order: i64,
     at: Duration,
 }
@@ -73,6 +73,7 @@ pub struct History<M: Model>(Arc<Mutex<Record<M>>>);
 struct Record<M: Model> {
     calls: Vec<Option<Call<M>>>,
     moments: i64,
+    snapshots: usize,
 }
 
 impl<M: Model> Record<M> {
@@ -106,12 +107,26 @@ impl<M: Model> History<M> {
         self.0.lock().calls[id.0] = None;
     }
 
+    /// Marks the present, for [`History::add_snapshot`].
+    pub fn now(&self, at: Duration) -> Moment {
+        self.0.lock().moment(at)
+    }
+
+    /// Records a read of everything at some instant in `span`. What a snapshot holds is learnt only
+    /// afterwards, and one that nobody reads has no effect.
+    pub fn add_snapshot(&self, caller: u32, span: Range<Moment>, op: M::Op, contents: M::Outcome) {
+        let mut record = self.0.lock();
+        let (began, ended) = (span.start, Some((span.end, contents)));
+        record.calls.push(Some(Call { caller, op, began, ended }));
+        record.snapshots += 1;
+    }
+
     /// How many calls have been answered, and how many have not.
     fn tally(&self) -> Verdict {
         let record = self.0.lock();
         let calls = record.calls.iter().flatten();
         let unknown = calls.clone().filter(|call| call.ended.is_none()).count();
-        Verdict { answered: calls.count() - unknown, unknown }
+        Verdict { answered: calls.count() - unknown, unknown, snapshots: record.snapshots }
     }
 
     /// Passes a linearizable history that has at least `least_answered` answered calls.
@@ -133,7 +148,9 @@ impl<M: Model> History<M> {
     }
 
     fn calls(&self) -> Vec<Call<M>> {
-        self.0.lock().calls.iter().flatten().cloned().collect()
+        let mut calls = Vec::from_iter(self.0.lock().calls.iter().flatten().cloned());
+        calls.sort_by_key(|call| call.began.order);
+        calls
     }
 }
 
@@ -142,6 +159,8 @@ impl<M: Model> History<M> {
 pub struct Verdict {
     pub answered: usize,
     pub unknown: usize,
+    /// They are among the answered calls.
+    pub snapshots: usize,
 }
 
 /// Why a history did not pass.
@@ -168,15 +187,43 @@ fn listed<T: Display>(items: impl IntoIterator<Item = T>) -> String {
     items.into_iter().map(|item| item.to_string()).collect::<Vec<_>>().join(", ")
 }
 
+/// A call, and its outcome if that is known.
+#[cfg(test)]
+type Exchange<M> = (<M as Model>::Op, Option<<M as Model>::Outcome>);
+
 /// Whether these calls pass when each begins after the one before has returned.
 #[cfg(test)]
-fn passes_in_order<M: Model>(calls: &[(M::Op, Option<M::Outcome>)]) -> bool {
+fn passes_in_order<M: Model>(calls: &[Exchange<M>]) -> bool {
     let history = History::<M>::default();
-    for (op, outcome) in calls {
-        let id = history.begin(0, Duration::ZERO, op.clone());
-        if let Some(outcome) = outcome {
-            history.end(id, Duration::ZERO, outcome.clone());
+    history.add_in_order(calls);
+    history.check(0).is_ok()
+}
+
+/// Whether a snapshot passes that was taken after `before`, throughout `during`, and read only after
+/// `later`.
+#[cfg(test)]
+fn snapshot_passes<M: Model>(
+    [before, during, later]: [&[Exchange<M>]; 3],
+    (op, contents): (M::Op, M::Outcome),
+) -> bool {
+    let history = History::<M>::default();
+    history.add_in_order(before);
+    let began = history.now(Duration::ZERO);
+    history.add_in_order(during);
+    let span = began..history.now(Duration::ZERO);
+    history.add_in_order(later);
+    history.add_snapshot(1, span, op, contents);
+    history.check(0).is_ok()
+}
+
+#[cfg(test)]
+impl<M: Model> History<M> {
+    fn add_in_order(&self, calls: &[Exchange<M>]) {
+        for (op, outcome) in calls {
+            let id = self.begin(0, Duration::ZERO, op.clone());
+            if let Some(outcome) = outcome {
+                self.end(id, Duration::ZERO, outcome.clone());
+            }
         }
     }
-    history.check(0).is_ok()
 }

@@ -116,6 +116,10 @@ impl Pace {
         !self.signals.stop.load(Relaxed)
     }
 
+    pub(super) fn is_patient(&self) -> bool {
+        self.patient
+    }
+
     /// Calls come in bursts, and now and then after a pause that outlasts a lease.
     pub(super) async fn think(&mut self) {
         let stormy = !self.signals.calm.load(Relaxed);
@@ -128,6 +132,18 @@ impl Pace {
         self.runtime.sleep(longest.mul_f64(self.rng.f64())).await;
     }
 
+    /// In the storm, often drops a call within `longest`, as its caller's death would.
+    pub(super) async fn perhaps_abandon<T>(
+        &mut self,
+        longest: Duration,
+        call: impl Future<Output = T>,
+    ) -> Option<T> {
+        if self.signals.calm.load(Relaxed) || self.rng.u8(..5) > 0 {
+            return Some(call.await);
+        }
+        self.within(longest, call).await
+    }
+
     /// An impatient caller now and then drops a call halfway.
     pub(super) async fn perhaps_drop<T>(
         &mut self,
@@ -137,10 +153,19 @@ impl Pace {
         if !stormy || self.rng.u8(..50) > 0 {
             return Ok(call.await);
         }
-        match select(pin!(call), self.runtime.sleep(self.think.mul_f64(self.rng.f64()))).await {
-            Either::Left((output, _)) => Ok(output),
-            Either::Right(_) => Err(Error::Unknown),
+        self.within(self.think, call).await.ok_or(Error::Unknown)
+    }
+
+    async fn within<T>(&mut self, longest: Duration, call: impl Future<Output = T>) -> Option<T> {
+        match select(pin!(call), self.runtime.sleep(longest.mul_f64(self.rng.f64()))).await {
+            Either::Left((output, _)) => Some(output),
+            Either::Right(_) => None,
         }
+    }
+
+    /// For a caller whose steps are many calls each, so that one step shows progress.
+    pub(super) fn judge_many(&self, result: Result<(), Error>) {
+        (0..PROGRESS_CALLS).for_each(|_| self.judge(result.clone()));
     }
 
     /// Judges how a call ended. Only an impatient client may time out.

@@ -6,8 +6,8 @@ use std::time::Duration;
 use bizur::{Client, ClientOptions};
 use fastrand::Rng;
 use fsmeta::{Error, Filesystem, FsckOptions, Options, Report, Tuning};
-use futures_util::FutureExt;
 use futures_util::future::{BoxFuture, Shared};
+use futures_util::{FutureExt, TryStreamExt};
 use parking_lot::Mutex;
 
 use super::blobs::await_payloads;
@@ -15,11 +15,18 @@ use super::crew::Pace;
 use super::kernel::watch;
 use super::open_file::Locking;
 use super::program::{Mix, Program, Rumours};
-use super::{Crew, FsCaller, LEAST_ANSWERED, Load};
+use super::snapshots::Snapshots;
+use super::{Crew, FsCaller, LEAST_ANSWERED, Load, SnapshotHabits};
 use crate::chance::pick;
 use crate::check::fs::{Kind, Op, Outcome, Tree};
 use crate::check::{History, Verdict};
 use crate::world::{Caller, World};
+
+/// The first bytes of the records that stand for work: inodes to reclaim, blobs to delete, and blobs
+/// to delete when a snapshot has gone.
+const MARKS: &[u8] = b"o";
+const GARBAGE: &[u8] = b"g";
+const HELD: &[u8] = b"h";
 
 /// Resolves once the filesystem is mounted, and keeps it mounted while a clone lives.
 type Mounting = Shared<BoxFuture<'static, Filesystem>>;
@@ -35,6 +42,7 @@ pub(crate) struct Files {
     watcher_due: bool,
     /// A mount that lives must give up its orphans and locks just as one that dies.
     mounts: Vec<Mounting>,
+    snapshots: Option<Snapshots<Tree>>,
 }
 
 /// Sizes so small that files of a few hundred bytes have chunks, blobs and compaction, and times
@@ -67,7 +75,12 @@ fn draw_tuning(rng: &mut Rng, evictable: bool) -> Tuning {
 }
 
 impl Files {
-    pub(crate) fn draw(rng: &mut Rng, clients: usize, patient: bool) -> Files {
+    pub(crate) fn draw(
+        rng: &mut Rng,
+        clients: usize,
+        patient: bool,
+        habits: Option<SnapshotHabits>,
+    ) -> Files {
         let evictable = !patient || rng.bool();
         let tuning = draw_tuning(rng, evictable);
         let either = if evictable { Locking::Wait } else { Locking::Ranges };
@@ -78,9 +91,10 @@ impl Files {
             locking: pick(rng, &[Locking::Try, either, either]),
             directory_percent: pick(rng, &[10, 40, 90]),
         };
-        let (history, rumours, mounts) = Default::default();
+        let (history, rumours, mounts): (History<Tree>, _, _) = Default::default();
         let (fsck_due, watcher_due) = (rng.u8(..4) == 0, clients > 2 && rng.bool());
-        Files { history, rumours, tuning, mix, evictable, fsck_due, watcher_due, mounts }
+        let snapshots = habits.map(|habits| Snapshots::new(habits, history.clone(), rng));
+        Files { history, rumours, tuning, mix, evictable, fsck_due, watcher_due, mounts, snapshots }
     }
 
     fn mount(&self, client: Client) -> Mounting {
@@ -121,6 +135,9 @@ impl Load for Files {
         if std::mem::take(&mut self.fsck_due) {
             crew.hire(caller, |pace| keep_checking(mounting.clone(), pace));
         }
+        if let Some(snapshots) = &mut self.snapshots {
+            snapshots.start(caller, crew, mounting.clone());
+        }
         self.mounts.push(mounting);
     }
 
@@ -128,25 +145,40 @@ impl Load for Files {
         let mut options = ClientOptions::default();
         options.keyspace = fsmeta::KEYSPACE;
         let auditor = world.start_client(nodes, options);
+        if self.snapshots.is_some() {
+            // Or its cache would hide the loss of a blob.
+            self.tuning.read_cache_bytes = 64;
+        }
         let filesystem = world.call(&auditor, |client| self.mount(client));
         let fs_caller = FsCaller { filesystem, history: self.history.clone(), caller: 0 };
 
         let surveyor = fs_caller.clone();
         let surveyed = world.call(&auditor, |_| async move { surveyor.survey().await });
         surveyed.expect("a healthy cluster answers");
+        if let Some(snapshots) = &mut self.snapshots {
+            snapshots.read_all(world, &auditor, &fs_caller.filesystem);
+        }
         let verdict = self.history.check(LEAST_ANSWERED);
         let verdict = verdict.unwrap_or_else(|violation| panic!("{violation}"));
-        assert_nothing_lasts(
-            world,
-            &auditor,
-            &FsCaller { history: History::default(), ..fs_caller },
-            nodes,
-        );
+        let fs_caller = FsCaller { history: History::default(), ..fs_caller };
+        remove_everything(world, &auditor, &fs_caller);
+        if let Some(snapshots) = &mut self.snapshots {
+            await_no_record(world, &auditor, MARKS);
+            await_no_record(world, &auditor, GARBAGE);
+            snapshots.read_all(world, &auditor, &fs_caller.filesystem);
+            snapshots.delete_all(world, &auditor, &fs_caller.filesystem, nodes);
+            await_no_record(world, &auditor, HELD);
+        }
+        await_all_space(world, &auditor, nodes);
         verdict
     }
 
     fn lines(&self) -> Vec<(Duration, String)> {
         self.history.lines()
+    }
+
+    fn snapshot_lines(&self) -> Vec<(Duration, String)> {
+        self.snapshots.as_ref().map_or(Vec::new(), Snapshots::lines)
     }
 }
 
@@ -180,6 +212,11 @@ pub fn assert_nothing_lasts(
     fs_caller: &FsCaller,
     nodes: &[usize],
 ) {
+    remove_everything(world, auditor, fs_caller);
+    await_all_space(world, auditor, nodes);
+}
+
+fn remove_everything(world: &mut World, auditor: &Caller, fs_caller: &FsCaller) {
     world.call(auditor, sound_fsck).expect("a healthy cluster answers");
     let surveyor = fs_caller.clone();
     let tree = world.call(auditor, |_| async move { surveyor.survey().await });
@@ -206,6 +243,18 @@ pub fn assert_nothing_lasts(
             world.call(auditor, |_| async move { fs_caller.perform(&remove, None).await });
         removed.expect("what was listed can be removed");
     }
+}
+
+fn await_no_record(world: &mut World, auditor: &Caller, prefix: &'static [u8]) {
+    world.eventually(|world| {
+        let first =
+            world.call(auditor, |client| async move { client.entries(prefix).try_next().await });
+        let first = first.expect("a healthy cluster answers");
+        first.map_or(Ok(()), |entry| Err(format!("a record is left: {entry:?}")))
+    });
+}
+
+fn await_all_space(world: &mut World, auditor: &Caller, nodes: &[usize]) {
     world.eventually(|world| {
         let report = world.call(auditor, sound_fsck).expect("a healthy cluster answers");
         let Report { files, directories, orphans, stored_bytes, .. } = report;

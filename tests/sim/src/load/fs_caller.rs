@@ -10,7 +10,7 @@ use crate::check::fs::{Claim, Kind, Op, Outcome, ROOT, RenameMode, Span, Stat, T
 use crate::check::{CallId, History, time_of};
 
 /// More than any file or directory of a simulation holds.
-const EVERYTHING: usize = 1 << 16;
+pub(super) const EVERYTHING: usize = 1 << 16;
 
 /// One caller of a mounted filesystem.
 #[derive(Clone)]
@@ -146,6 +146,7 @@ impl FsCaller {
                 return Ok(Outcome::Obstacle(held.map(claim_of)));
             }
             Op::Open { .. } | Op::Close { .. } => unreachable!("an `OpenFile` records these"),
+            Op::Snapshot(_) => unreachable!("a snapshot is recorded when it has been read"),
         }
         Ok(Outcome::Done)
     }

@@ -8,6 +8,8 @@ mod kernel;
 mod open_file;
 mod program;
 mod records;
+mod snapshot_files;
+mod snapshots;
 
 use std::time::Duration;
 
@@ -16,6 +18,8 @@ pub(crate) use files::Files;
 pub use files::{assert_nothing_lasts, miniature};
 pub use fs_caller::{FsCaller, Sighting};
 pub(crate) use records::Records;
+pub use snapshots::SnapshotHabits;
+pub(crate) use snapshots::start_keeper;
 
 use crate::check::Verdict;
 use crate::world::{Caller, World};
@@ -30,5 +34,9 @@ pub(crate) trait Load {
     /// Judges the run, on a healthy cluster of `nodes` on which the work has stopped.
     fn audit(&mut self, world: &mut World, nodes: &[usize]) -> Verdict;
 
+    /// The calls of the history.
     fn lines(&self) -> Vec<(Duration, String)>;
+
+    /// When snapshots were created and deleted.
+    fn snapshot_lines(&self) -> Vec<(Duration, String)>;
 }

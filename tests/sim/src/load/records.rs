@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
-use bizur::{Bucket, Client, ClientOptions, Error, Key, Transaction};
+use bizur::{Bucket, Client, ClientOptions, Error, Key, SnapshotId, SnapshotInfo, Transaction};
 use bytes::Bytes;
 use fastrand::Rng;
 use futures_util::TryStreamExt;
@@ -12,10 +12,11 @@ use parking_lot::Mutex;
 
 use super::blobs::Blobs;
 use super::crew::Pace;
-use super::{Crew, LEAST_ANSWERED, Load};
+use super::snapshots::{Snapshots, Subject};
+use super::{Crew, LEAST_ANSWERED, Load, SnapshotHabits};
 use crate::chance::pick;
 use crate::check::Verdict;
-use crate::check::kv::Workload;
+use crate::check::kv::{Op, Outcome, Reading, SortedMap, Workload};
 use crate::world::{Caller, World};
 
 const BALLAST: &[u8] = b"ballast/";
@@ -27,14 +28,17 @@ pub(crate) struct Records {
     blobs_due: bool,
     ballast: Ballast,
     blobs: Blobs,
+    snapshots: Option<Snapshots<SortedMap>>,
 }
 
 impl Records {
-    pub(crate) fn draw(rng: &mut Rng) -> Records {
+    pub(crate) fn draw(rng: &mut Rng, habits: Option<SnapshotHabits>) -> Records {
         let buckets: BTreeSet<u16> = (0..rng.u8(1..=4)).map(|_| rng.u16(..12)).collect();
         let buckets = Vec::from_iter(buckets);
+        let workload = Workload::new("sim", &buckets, rng.u8(1..=4));
         Records {
-            workload: Workload::new("sim", &buckets, rng.u8(1..=4)),
+            snapshots: habits.map(|habits| Snapshots::new(habits, workload.history().clone(), rng)),
+            workload,
             ballast_due: rng.u8(..6) == 0,
             blobs_due: rng.bool(),
             ballast: Ballast { bucket: Bucket::new(buckets[0]), acknowledged: Arc::default() },
@@ -61,6 +65,10 @@ impl Load for Records {
         if std::mem::take(&mut self.blobs_due) {
             crew.hire(caller, |pace| self.blobs.clone().work(caller.client.clone(), pace));
         }
+        if let Some(snapshots) = &mut self.snapshots {
+            let keys = KeysOf(caller.client.clone(), self.workload.clone());
+            snapshots.start(caller, crew, std::future::ready(keys));
+        }
     }
 
     fn audit(&mut self, world: &mut World, nodes: &[usize]) -> Verdict {
@@ -71,6 +79,11 @@ impl Load for Records {
             ballast.list(&client).await
         });
         read.expect("a healthy cluster answers");
+        if let Some(snapshots) = &mut self.snapshots {
+            let keys = KeysOf(auditor.client.clone(), self.workload.clone());
+            snapshots.read_all(world, &auditor, &keys);
+            snapshots.delete_all(world, &auditor, &keys, nodes);
+        }
         let verdict = self.workload.history().check(LEAST_ANSWERED);
         let verdict = verdict.unwrap_or_else(|violation| panic!("{violation}"));
         self.blobs.audit(world, &auditor, nodes);
@@ -79,6 +92,33 @@ impl Load for Records {
 
     fn lines(&self) -> Vec<(Duration, String)> {
         self.workload.history().lines()
+    }
+
+    fn snapshot_lines(&self) -> Vec<(Duration, String)> {
+        self.snapshots.as_ref().map_or(Vec::new(), Snapshots::lines)
+    }
+}
+
+#[derive(Clone)]
+struct KeysOf(Client, Workload);
+
+impl Subject for KeysOf {
+    type Model = SortedMap;
+
+    fn client(&self) -> &Client {
+        &self.0
+    }
+
+    fn op(name: String) -> Op {
+        Op::Snapshot(name)
+    }
+
+    async fn create(&self, name: &str) -> Result<SnapshotInfo, Error> {
+        self.0.create_snapshot(name).await
+    }
+
+    async fn read(&self, id: SnapshotId, rng: &mut Rng) -> Result<Outcome, Error> {
+        self.1.read_snapshot(&self.0, id, Reading::draw(rng)).await
     }
 }
 

@@ -15,7 +15,7 @@ use members::Members;
 pub use plan::Plan;
 
 use crate::check::Verdict;
-use crate::load::{Crew, Files, LEAST_ANSWERED, Load, Records};
+use crate::load::{Crew, Files, LEAST_ANSWERED, Load, Records, start_keeper};
 use crate::world::{Caller, World};
 
 /// How a run went.
@@ -39,6 +39,7 @@ pub fn run(seed: u64, log_messages: bool) -> Report {
     });
     let mut history = std::mem::take(&mut run.world.log.lines);
     history.extend(run.load.lines());
+    history.extend(run.load.snapshot_lines());
     history.sort_by_key(|(at, _)| *at);
     let (fingerprint, length) = (run.world.fingerprint(), run.world.now());
     Report { plan: run.plan, result, fingerprint, history, length }
@@ -63,8 +64,8 @@ impl Run {
         let plan = Plan::draw(seed, &mut rng);
         let world = World::new(rng.u64(..), plan.shape, plan.weather.clone());
         let load: Box<dyn Load> = match plan.filesystem {
-            true => Box::new(Files::draw(&mut rng, plan.clients, plan.patient)),
-            false => Box::new(Records::draw(&mut rng)),
+            true => Box::new(Files::draw(&mut rng, plan.clients, plan.patient, plan.snapshots)),
+            false => Box::new(Records::draw(&mut rng, plan.snapshots)),
         };
         Run {
             crew: Crew::new(rng.fork(), plan.think, plan.patient),
@@ -85,6 +86,9 @@ impl Run {
             self.members.whole = true;
         }
         (0..self.plan.clients).for_each(|_| self.start_client());
+        if self.plan.snapshots.is_some() {
+            start_keeper(&mut self.world, &self.members.present());
+        }
         self.storm();
         self.end_storm();
 

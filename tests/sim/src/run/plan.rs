@@ -8,6 +8,7 @@ use fastrand::Rng;
 
 use super::faults::Fault;
 use crate::chance::{pick, some_of};
+use crate::load::SnapshotHabits;
 use crate::world::{Shape, Topic, Weather};
 
 /// Clocks run up to this much fast or slow.
@@ -38,6 +39,8 @@ pub struct Plan {
     pub storm: Duration,
     /// The mean pause between the calls of one caller.
     pub think: Duration,
+    /// Some runs have none, as many clusters have.
+    pub snapshots: Option<SnapshotHabits>,
 }
 
 fn micros(rng: &mut Rng, longest: &[u64]) -> RangeInclusive<Duration> {
@@ -80,7 +83,13 @@ impl Plan {
             straggler_per_mille: pick(rng, &[0, 5, 50]),
             clock_error_ppm: CLOCK_ERROR_PPM,
         };
+        let snapshots = (rng.u8(..4) > 0).then(|| SnapshotHabits::draw(rng));
+        let mut aims = some_of(rng, Topic::ALL, 40);
+        if snapshots.is_some() {
+            aims.extend(some_of(rng, Topic::OF_SNAPSHOTS, 50));
+        }
         Plan {
+            snapshots,
             filesystem: seed % 2 == 1,
             shape,
             weather,
@@ -89,7 +98,7 @@ impl Plan {
             patient: rng.u8(..3) > 0,
             rough_founding,
             faults,
-            aims: some_of(rng, Topic::ALL, 40),
+            aims,
             falter_percent: pick(rng, &[0, 50, 100]),
             follow_up_percent: pick(rng, &[0, 30, 60]),
             fault_gap: Duration::from_millis(if is_long {

@@ -1,7 +1,7 @@
 //! What a message is about, so that a fault can be timed by it.
 
 use bizur::internals::{
-    BucketMessage, LeaseMessage, Message, Operation, PeerMessage, ShardMessage,
+    BucketMessage, CutRequest, LeaseMessage, Message, Operation, PeerMessage, ShardMessage,
 };
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -17,9 +17,13 @@ pub enum Topic {
     Vote,
     Survey,
     Move,
+    Hold,
+    Cut,
 }
 
 impl Topic {
+    pub const OF_SNAPSHOTS: [Topic; 2] = [Topic::Hold, Topic::Cut];
+    /// Those that any run has.
     pub const ALL: [Topic; 11] = [
         Topic::Commit,
         Topic::Reply,
@@ -40,9 +44,12 @@ impl Topic {
 
     fn of(message: &Message) -> Option<Topic> {
         Some(match message {
-            Message::Request(request) if matches!(*request.operation, Operation::Commit(_)) => {
-                Topic::Commit
-            }
+            Message::Request(request) => match *request.operation {
+                Operation::Commit(_) => Topic::Commit,
+                Operation::Cuts(CutRequest::Hold { .. }) => Topic::Hold,
+                Operation::Cuts(CutRequest::Cut { .. }) => Topic::Cut,
+                _ => return None,
+            },
             Message::Reply(_) => Topic::Reply,
             Message::Lease {
                 message: LeaseMessage::Renewed { .. } | LeaseMessage::Recall(_),

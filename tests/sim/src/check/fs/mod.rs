@@ -28,7 +28,7 @@ pub enum RenameMode {
     Exchange,
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Op {
     Lookup {
         parent: u64,
@@ -126,6 +126,8 @@ pub enum Op {
         owner: u64,
         claim: Claim,
     },
+    /// Any reads at one instant, under this name.
+    Snapshot(String),
 }
 
 /// Attributes. Those that are `None` are not compared.
@@ -156,5 +158,7 @@ pub enum Outcome {
     Data(Vec<u8>),
     /// One of the locks that are in the way, if any is.
     Obstacle(Option<Claim>),
+    /// The reads of a snapshot, and their answers.
+    Together(Vec<(Op, Outcome)>),
     Failed(i32),
 }

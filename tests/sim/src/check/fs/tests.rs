@@ -268,3 +268,44 @@ fn many_unknown_writes_that_are_open_together_are_settled_however_many_take_effe
     assert!(passes(&history(5, &[4, 3, 2, 1])));
     assert!(!passes(&history(5, &[4, 4])));
 }
+
+/// Whether it may show `reads`, if it is taken while `during` goes on, after `/p/a` and `/q` were made
+/// as the inodes 2 to 4.
+fn snapshot_may_show(during: &[Recorded], later: &[Recorded], reads: &[Recorded]) -> bool {
+    let before = [
+        make(ROOT, "p", Kind::Directory, 2),
+        make(ROOT, "q", Kind::Directory, 3),
+        make(2, "a", Kind::File, 4),
+    ];
+    let reads = reads.iter().cloned().map(|(read, answer)| (read, answer.unwrap()));
+    let snapshot = (Op::Snapshot("s".into()), Outcome::Together(reads.collect()));
+    crate::check::snapshot_passes::<Tree>([&before, during, later], snapshot)
+}
+
+#[test]
+fn a_snapshot_with_half_a_rename_fails() {
+    for outcome in [None, Some(Outcome::Done)] {
+        let moving = [rename((2, "a"), (3, "a"), outcome)];
+        let may_show = |p, q| snapshot_may_show(&moving, &[], &[list(2, p), list(3, q)]);
+        assert!(may_show(&["a"], &[]) && may_show(&[], &["a"]));
+        assert!(!may_show(&["a"], &["a"]) && !may_show(&[], &[]));
+    }
+}
+
+#[test]
+fn a_snapshot_with_the_second_call_and_without_the_first_fails() {
+    let calls = [done(Op::Append { ino: 4, data: b"x".to_vec() }), make(3, "b", Kind::File, 5)];
+    let may_show = |data: &[u8], names| {
+        let read = (Op::Read { ino: 4 }, Some(Outcome::Data(data.to_vec())));
+        snapshot_may_show(&calls, &[], &[read, list(3, names)])
+    };
+    assert!(may_show(b"", &[]) && may_show(b"x", &[]) && may_show(b"x", &["b"]));
+    assert!(!may_show(b"", &["b"]));
+}
+
+#[test]
+fn a_snapshot_that_shows_a_later_change_fails() {
+    let later = [make(3, "b", Kind::File, 5)];
+    assert!(snapshot_may_show(&[], &later, &[list(3, &[])]));
+    assert!(!snapshot_may_show(&[], &later, &[list(3, &["b"])]));
+}

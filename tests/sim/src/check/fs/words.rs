@@ -46,6 +46,7 @@ impl Display for Op {
             }
             Op::Unlock { ino, owner, span } => write!(f, "unlock {ino} for {owner}, {span}"),
             Op::TestLock { ino, owner, claim } => write!(f, "test {ino} for {owner}, {claim}"),
+            Op::Snapshot(name) => write!(f, "snapshot {name}"),
         }
     }
 }
@@ -68,6 +69,9 @@ impl Display for Outcome {
             Outcome::Data(data) => write!(f, "{}", runs(data)),
             Outcome::Obstacle(Some(claim)) => write!(f, "held {claim}"),
             Outcome::Obstacle(None) => write!(f, "free"),
+            Outcome::Together(reads) => reads
+                .iter()
+                .try_for_each(|(read, answer)| write!(f, "\n{:16}{read} -> {answer}", "")),
             Outcome::Failed(errno) => write!(f, "{}", io::Error::from_raw_os_error(*errno)),
         }
     }

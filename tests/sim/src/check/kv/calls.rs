@@ -4,12 +4,33 @@ use std::collections::BTreeMap;
 
 use bizur::{Bucket, Client, Committed, Error, Key, Link, Record, Scan, Transaction, Version};
 use bytes::Bytes;
+use futures_util::TryStreamExt;
+use futures_util::future::try_join_all;
 use parking_lot::Mutex;
 
 use super::{Change, Condition, Op, Outcome, Seen, Slot};
+use crate::chance::pick;
 
 /// Stands for a value or a version that was due and was not given. No model accepts it.
 const NONSENSE: i64 = i64::MIN;
+
+/// The ways to read all keys of a snapshot.
+#[derive(Clone, Copy, Debug)]
+pub enum Reading {
+    Get,
+    GetMany,
+    Lookup,
+    /// In pages of this many keys.
+    Scan(usize),
+    Entries,
+}
+
+impl Reading {
+    pub fn draw(rng: &mut fastrand::Rng) -> Reading {
+        let scan = Reading::Scan(rng.usize(1..=4));
+        pick(rng, &[Reading::Get, Reading::GetMany, Reading::Lookup, scan, Reading::Entries])
+    }
+}
 
 /// Where the model's keys live: `prefix`, shelf, index.
 pub(super) struct Keys {
@@ -59,10 +80,9 @@ impl Keys {
             }
             Op::Scan(slot) => {
                 let page = client.scan(&Scan::prefix(self.shelf(*slot))).await?;
-                let slot_of =
-                    |key: &Key| Slot { index: key.bytes()[key.bytes().len() - 1], ..*slot };
                 page.entries.into_iter().map(|e| (slot_of(&e.key), Some(e.record))).collect()
             }
+            Op::Snapshot(_) => unreachable!("a snapshot is recorded when it has been read"),
             Op::Commit { conditions, changes, primary } => {
                 return match client.commit(self.transaction(conditions, changes, *primary)).await {
                     Ok(committed) => Ok(self.written(changes, &committed)),
@@ -73,6 +93,54 @@ impl Keys {
         };
         let found = records.iter().filter_map(|(slot, r)| Some(self.seen(*slot, r.as_ref()?)));
         Ok(Outcome::Found(found.collect()))
+    }
+
+    /// All that exists of `slots`, which are sorted.
+    pub(super) async fn read_everything(
+        &self,
+        client: &Client,
+        slots: &[Slot],
+        reading: Reading,
+    ) -> Result<Vec<Seen>, Error> {
+        let buckets = slots.chunk_by(|one, next| one.bucket == next.bucket);
+        let reads: Vec<Op> = match reading {
+            Reading::Get => slots.iter().map(|&slot| Op::Get(vec![slot])).collect(),
+            Reading::GetMany => buckets.map(|slots| Op::Get(slots.to_vec())).collect(),
+            Reading::Lookup => slots.iter().copied().map(Op::Lookup).collect(),
+            Reading::Scan(limit) => {
+                let scans = buckets.map(|slots| self.scan_bucket(client, slots[0].bucket, limit));
+                return Ok(try_join_all(Vec::from_iter(scans)).await?.concat());
+            }
+            Reading::Entries => {
+                let entries = client.entries(&self.prefix);
+                let seen = entries.map_ok(|entry| self.seen(slot_of(&entry.key), &entry.record));
+                let mut found: Vec<Seen> = seen.try_collect().await?;
+                found.sort_by_key(|seen| seen.slot);
+                return Ok(found);
+            }
+        };
+        let outcomes = try_join_all(reads.iter().map(|read| self.perform(client, read))).await?;
+        let records = |outcome| if let Outcome::Found(found) = outcome { found } else { vec![] };
+        Ok(outcomes.into_iter().flat_map(records).collect())
+    }
+
+    async fn scan_bucket(
+        &self,
+        client: &Client,
+        bucket: u16,
+        limit: usize,
+    ) -> Result<Vec<Seen>, Error> {
+        let mut scan =
+            Scan::prefix(Key::new(Bucket::new(bucket), self.prefix.clone())).limit(limit);
+        let mut found = Vec::new();
+        loop {
+            let page = client.scan(&scan).await?;
+            found.extend(page.entries.iter().map(|it| self.seen(slot_of(&it.key), &it.record)));
+            match page.entries.last().filter(|_| page.more) {
+                Some(last) => scan = scan.after(last.key.bytes().clone()),
+                None => return Ok(found),
+            }
+        }
     }
 
     fn transaction(
@@ -122,4 +190,8 @@ impl Keys {
         });
         Outcome::Committed(records.collect())
     }
+}
+
+fn slot_of(key: &Key) -> Slot {
+    Slot { bucket: key.bucket().index(), index: key.bytes()[key.bytes().len() - 1] }
 }

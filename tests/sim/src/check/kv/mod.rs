@@ -8,6 +8,7 @@ mod workload;
 use std::collections::BTreeMap;
 use std::fmt::{self, Display};
 
+pub use calls::Reading;
 pub use workload::{Session, Workload};
 
 use super::{Model, listed};
@@ -59,6 +60,8 @@ pub enum Op {
     Lookup(Slot),
     /// A scan of this key's shelf.
     Scan(Slot),
+    /// A read of all keys in all buckets, under this name.
+    Snapshot(String),
     Commit {
         conditions: Vec<Condition>,
         changes: Vec<Change>,
@@ -66,7 +69,7 @@ pub enum Op {
     },
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Outcome {
     /// The records that exist, of those asked for.
     Found(Vec<Seen>),
@@ -159,6 +162,7 @@ impl Model for SortedMap {
             Op::Get(slots) => self.read(|slot| slots.contains(&slot), outcome),
             Op::Lookup(asked) => self.read(|slot| slot == *asked, outcome),
             Op::Scan(asked) => self.read(|slot| slot.shelf() == asked.shelf(), outcome),
+            Op::Snapshot(_) => self.read(|_| true, outcome),
             Op::Commit { conditions, changes, .. } => {
                 let written = match outcome {
                     Some(Outcome::Refused(index)) => {
@@ -219,6 +223,7 @@ impl Display for Op {
             Op::Get(slots) => write!(f, "get {}", listed(slots)),
             Op::Lookup(slot) => write!(f, "look up {slot}"),
             Op::Scan(slot) => write!(f, "scan the shelf of {slot}"),
+            Op::Snapshot(name) => write!(f, "snapshot {name}"),
             Op::Commit { conditions, changes, primary } => {
                 write!(f, "{}", listed(changes))?;
                 if !conditions.is_empty() {

@@ -100,3 +100,33 @@ fn a_search_that_runs_out_of_steps_fails() {
     };
     assert!(stuck.starts_with("no order explains\n  caller 0: get"), "{stuck}");
 }
+
+/// Whether it may hold `records`, if it is taken after the first calls and while the second are made.
+fn snapshot_may_hold(calls: [&[(Op, Option<Outcome>)]; 3], records: &[Seen]) -> bool {
+    let snapshot = (Op::Snapshot("s".into()), Outcome::Found(records.to_vec()));
+    crate::check::snapshot_passes::<SortedMap>(calls, snapshot)
+}
+
+#[test]
+fn a_snapshot_with_the_second_write_and_without_the_first_fails() {
+    let may_hold = |records| snapshot_may_hold([&[], &[put(X, 1, 1), put(Y, 2, 1)], &[]], records);
+    let (a, b) = (seen(X, 1, 1), seen(Y, 2, 1));
+    let [none, first, both, second] = [vec![], vec![a], vec![a, b], vec![b]];
+    assert!(may_hold(&none) && may_hold(&first) && may_hold(&both));
+    assert!(!may_hold(&second));
+}
+
+#[test]
+fn a_snapshot_with_half_a_transaction_fails() {
+    let both = [(commit(&[], &[Change::Put(X, 1), Change::Put(Y, 1)]), None)];
+    assert!(snapshot_may_hold([&[], &both, &[]], &[seen(X, 1, 1), seen(Y, 1, 1)]));
+    assert!(!snapshot_may_hold([&[], &both, &[]], &[seen(X, 1, 1)]));
+}
+
+#[test]
+fn a_snapshot_of_an_instant_outside_its_call_fails_however_late_it_is_read() {
+    let calls = [&[put(X, 1, 1), put(X, 2, 2)][..], &[], &[put(X, 3, 3)]];
+    assert!(snapshot_may_hold(calls, &[seen(X, 2, 2)]));
+    assert!(!snapshot_may_hold(calls, &[seen(X, 1, 1)]));
+    assert!(!snapshot_may_hold(calls, &[seen(X, 3, 3)]));
+}

@@ -1,14 +1,14 @@
 //! Random calls on a few contended keys, recorded for the checker.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use bizur::{Client, Error};
+use bizur::{Client, Error, SnapshotId};
 use fastrand::Rng;
 use parking_lot::Mutex;
 
 use super::calls::Keys;
-use super::{Change, Condition, Op, Outcome, Seen, Slot, SortedMap};
+use super::{Change, Condition, Op, Outcome, Reading, Seen, Slot, SortedMap};
 use crate::check::{History, time_of};
 
 /// A set of keys and the history of the calls on them. Clones share both.
@@ -72,6 +72,22 @@ impl Workload {
             self.call(caller, client, Op::Get(slots.collect())).await?;
         }
         Ok(())
+    }
+
+    /// What a snapshot holds of the keys: the outcome of an [`Op::Snapshot`]. Records nothing.
+    pub async fn read_snapshot(
+        &self,
+        client: &Client,
+        id: SnapshotId,
+        reading: Reading,
+    ) -> Result<Outcome, Error> {
+        let slots_in =
+            |&bucket: &u16| (0..self.keys_per_bucket).map(move |index| Slot { bucket, index });
+        let slots = Vec::from_iter(BTreeSet::from_iter(self.buckets.iter().flat_map(slots_in)));
+        let found = self.keys.read_everything(&client.at(id), &slots, reading).await?;
+        let later = found.iter().find(|seen| seen.version >= id.get());
+        assert_eq!(later, None, "{id:?} has a version that is not below its id");
+        Ok(Outcome::Found(found))
     }
 }
 

@@ -101,7 +101,7 @@ impl Tree {
                 let refusal: &[i32] = if *wait { &[] } else { &[EAGAIN] };
                 self.inode(*ino)?.locking(*owner, *claim, refusal, errors);
             }
-            Op::Close { .. } => {}
+            Op::Close { .. } | Op::Snapshot(_) => {}
             Op::List { ino }
             | Op::Stat { ino }
             | Op::Chmod { ino, .. }

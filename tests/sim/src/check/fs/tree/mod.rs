@@ -153,10 +153,22 @@ impl Tree {
                 let index = self.make(*parent, name, *kind)?;
                 self.observe(index, &Stat::identity(*number, *kind))
             }
+            (Op::Snapshot(_), Some(Outcome::Together(reads))) => {
+                return reads
+                    .iter()
+                    .try_fold(self, |tree, (read, answer)| tree.reread(read, answer));
+            }
             (_, None | Some(Outcome::Done)) => self.change(op).is_some(),
             _ => false,
         };
         fits.then_some(self)
+    }
+
+    /// One read of a snapshot. None fails, for each follows from what an earlier one showed.
+    fn reread(self, read: &Op, answer: &Outcome) -> Option<Tree> {
+        let mut errors = Errors::default();
+        self.find_errors(read, &mut errors)?;
+        (!errors.certain && Tree::only_reads(answer)).then(|| self.succeed(read, Some(answer)))?
     }
 
     /// Checks attributes, and learns the inode's number, which no other inode may ever have had.
@@ -242,7 +254,8 @@ impl Tree {
             | Op::List { .. }
             | Op::Stat { .. }
             | Op::Read { .. }
-            | Op::TestLock { .. } => return None,
+            | Op::TestLock { .. }
+            | Op::Snapshot(_) => return None,
         }
         Some(())
     }
