@@ -17,12 +17,15 @@ pub enum Standing {
     Bystander,
     /// Its own mount may be frozen, cut off or killed.
     Exposed,
+    /// Must see no error either, but its calls are long: it makes one to a beat, and none waits for it.
+    Unhurried,
 }
 
 pub struct Callers {
     began: Instant,
     stopping: AtomicBool,
     errors_excused: AtomicBool,
+    outage: AtomicBool,
     bystanders: Mutex<Vec<Arc<AtomicUsize>>>,
     errors: Mutex<Vec<String>>,
 }
@@ -33,6 +36,7 @@ impl Callers {
             began: Instant::now(),
             stopping: AtomicBool::new(false),
             errors_excused: AtomicBool::new(false),
+            outage: AtomicBool::new(false),
             bystanders: Mutex::default(),
             errors: Mutex::default(),
         }
@@ -49,6 +53,7 @@ impl Callers {
         if standing == Standing::Bystander {
             self.bystanders.lock().unwrap().push(beats.clone());
         }
+        let burst = if standing == Standing::Unhurried { 1 } else { CALLS_PER_BEAT };
         let (prepared, ready) = mpsc::channel();
         scope.spawn(move || {
             // A program started to end a fault would otherwise inherit this thread's open files,
@@ -59,7 +64,7 @@ impl Callers {
             while !self.stopping.load(Ordering::SeqCst) {
                 let past_beat = self.began.elapsed().as_nanos() % BEAT.as_nanos();
                 thread::sleep(BEAT - Duration::from_nanos(past_beat as u64));
-                if let Err(error) = (0..CALLS_PER_BEAT).try_for_each(|_| call()) {
+                if let Err(error) = (0..burst).try_for_each(|_| call()) {
                     return self.failed(standing, error);
                 }
                 beats.fetch_add(1, Ordering::SeqCst);
@@ -69,7 +74,7 @@ impl Callers {
     }
 
     fn failed(&self, standing: Standing, error: String) {
-        if standing == Standing::Bystander || !self.errors_excused.load(Ordering::SeqCst) {
+        if standing != Standing::Exposed || !self.errors_excused.load(Ordering::SeqCst) {
             self.errors.lock().unwrap().push(format!("{:.3?}: {error}", self.began.elapsed()));
         }
     }
@@ -77,6 +82,15 @@ impl Callers {
     /// From now on, exposed callers may end with an error.
     pub fn excuse_errors(&self) {
         self.errors_excused.store(true, Ordering::SeqCst);
+    }
+
+    /// All nodes are about to be down.
+    pub fn note_outage(&self) {
+        self.outage.store(true, Ordering::SeqCst);
+    }
+
+    pub fn has_seen_an_outage(&self) -> bool {
+        self.outage.load(Ordering::SeqCst)
     }
 
     /// Waits until every bystander has made two whole bursts of calls.

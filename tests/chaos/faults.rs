@@ -119,6 +119,7 @@ fn lose_packets(scene: &mut Scene) {
 fn kill_all_nodes(scene: &mut Scene) {
     let mut nodes: Vec<_> = (0..NODES).map(|index| scene.cluster.node(index)).collect();
     scene.linger(100);
+    scene.callers.note_outage();
     // Stopped first, so that none has time to react to the death of another.
     nodes.iter().for_each(|node| node.pause());
     nodes.iter().for_each(|node| node.kill());

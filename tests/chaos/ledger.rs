@@ -10,6 +10,11 @@ use fastrand::Rng;
 const FILES: usize = 24;
 const DIRECTORY: &str = "ledger";
 
+/// Its path from the root.
+pub fn some_file(random: &mut Rng) -> String {
+    format!("{DIRECTORY}/{}", random.usize(..FILES))
+}
+
 pub struct Ledger {
     views: [PathBuf; 2],
     contents: Vec<Vec<u8>>,

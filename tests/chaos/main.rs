@@ -14,9 +14,11 @@ mod names;
 mod old_versions;
 mod programs;
 mod recorder;
+mod relay;
 mod reshaping;
 mod rig;
 mod shuttle;
+mod snapshots;
 mod upgrade;
 
 use std::thread;

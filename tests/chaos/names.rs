@@ -12,8 +12,8 @@ use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
 use std::time::Instant;
 
-use bizurfs_sim::check::History;
 use bizurfs_sim::check::fs::{Kind, Op, Outcome, ROOT, RenameMode, Stat, Tree};
+use bizurfs_sim::check::{History, Moment};
 use bizurfs_tests::Mount;
 use fastrand::Rng;
 use nix::errno::Errno;
@@ -35,6 +35,9 @@ const PAGE: &str = "page";
 /// The file whose bytes are locked.
 const LATCH: &str = "latch";
 const LONGEST_LOG: usize = 64 << 10;
+
+/// Reads of the model, each with the path that answers it in a snapshot.
+pub type SnapshotReads = Vec<(Op, PathBuf)>;
 
 /// What one episode's callers share.
 pub struct Names {
@@ -72,6 +75,17 @@ impl Names {
 
     pub fn history(&self) -> &History<Tree> {
         &self.history
+    }
+
+    pub fn now(&self) -> Moment {
+        self.history.now(self.began.elapsed())
+    }
+
+    /// No lookups, for a snapshot shows other inode numbers.
+    pub fn snapshot_reads(&self) -> SnapshotReads {
+        let lists = self.parents.into_iter().map(|ino| Op::List { ino }).zip(PARENTS);
+        let reads = [(Op::Read { ino: self.log }, LOG), (Op::Read { ino: self.page }, PAGE)];
+        lists.chain(reads).map(|(op, name)| (op, PathBuf::from(&self.home).join(name))).collect()
     }
 
     pub fn session(

@@ -17,6 +17,7 @@ use crate::evidence::Evidence;
 use crate::ledger::Ledger;
 use crate::names::Names;
 use crate::programs::{found_with_release, release, upgrade};
+use crate::snapshots::{Setting, Snapshots};
 
 /// The name of the one mount that faults strike.
 pub const EXPOSED: &str = "c";
@@ -48,6 +49,8 @@ pub struct Rig {
     calls: usize,
     began: Instant,
     ledger: Ledger,
+    /// The release cannot bear any.
+    snapshots: Option<Snapshots>,
     clients: [Client; 2],
     runtime: Runtime,
     mounts: [Mount; 3],
@@ -128,6 +131,8 @@ impl Rig {
             runtime.block_on(cluster.connect_with(options))
         });
         let ledger = Ledger::create([&mounts[0], &mounts[1]], random.fork());
+        let snapshots = (versions == Versions::Current)
+            .then(|| Snapshots::new([&mounts[0], &mounts[1]], random.fork()));
         let began = Instant::now();
         Self {
             random,
@@ -138,6 +143,7 @@ impl Rig {
             calls: 0,
             began,
             ledger,
+            snapshots,
             clients,
             runtime,
             mounts,
@@ -148,7 +154,7 @@ impl Rig {
     /// Runs `fault` under load. It must restart what it stops; the network is healed for it.
     pub fn episode(&mut self, name: &str, fault: impl FnOnce(&mut Scene)) {
         self.episodes += 1;
-        let Self { cluster, mounts, clients, runtime, ledger, random, .. } = self;
+        let Self { cluster, mounts, clients, runtime, ledger, snapshots, random, .. } = self;
         let (runtime, label) = (&*runtime, format!("episode-{}", self.episodes));
         println!("{:4} s: {label}: {name}", self.began.elapsed().as_secs());
         let names = Names::create(&mounts[0], &label);
@@ -157,6 +163,15 @@ impl Rig {
         let evidence =
             Evidence::new(&folder, cluster.path("logs"), names.history(), keys.history());
         let callers = Callers::new();
+        let setting = Setting {
+            cluster,
+            mounts: [&mounts[0], &mounts[1]],
+            callers: &callers,
+            names: &names,
+            keys: &keys,
+            client: &clients[0],
+            runtime,
+        };
 
         thread::scope(|scope| {
             let _running = callers.running();
@@ -174,8 +189,8 @@ impl Rig {
                     let mut session =
                         names.session(caller as u32, mount, is_first_on_mount, random);
                     move || match standing {
-                        Standing::Bystander => session.step_with_descriptors(owner),
                         Standing::Exposed => session.step(),
+                        _ => session.step_with_descriptors(owner),
                     }
                 });
             }
@@ -187,6 +202,10 @@ impl Rig {
             }
             let ledger = &mut *ledger;
             callers.start(scope, Standing::Bystander, move || move || ledger.step());
+            if let Some(snapshots) = snapshots {
+                let setting = &setting;
+                callers.start(scope, Standing::Unhurried, move || move || snapshots.step(setting));
+            }
 
             callers.advance();
             let (bystander, exposed) = (&mounts[0], &mounts[2]);
@@ -206,8 +225,13 @@ impl Rig {
         self.calls += evidence.check(LEAST_ANSWERED);
     }
 
-    pub fn finish(self) {
+    pub fn finish(mut self) {
         self.cluster.fsck();
+        if let Some(snapshots) = self.snapshots.take() {
+            let keys = (&self.clients[1], &self.runtime);
+            let checked = or_fail(snapshots.finish(&self.cluster, &self.mounts[2], keys));
+            println!("{checked} snapshots checked");
+        }
         let Self { episodes, calls, .. } = self;
         println!("{episodes} episodes in {:.0?}, {calls} calls checked", self.began.elapsed());
     }
