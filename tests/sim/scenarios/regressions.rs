@@ -1,10 +1,11 @@
 //! Bugs that the product once had, each as small as it can be made.
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
+use std::collections::BTreeSet;
 use std::rc::Rc;
 use std::time::UNIX_EPOCH;
 
-use bizur::internals::{BucketMessage, Message, Operation, ShardMessage};
+use bizur::internals::{BucketMessage, CutRequest, Message, Operation, ShardMessage};
 use bizur::{BlobId, Error};
 use bizurfs_sim::check::fs::{Kind, Op, ROOT};
 use bizurfs_sim::load::miniature;
@@ -218,5 +219,26 @@ fn a_client_whose_clock_is_behind_is_not_taken_for_one_that_was_forgotten() {
             stage.await_health(&[0, 1, 2]);
             stage.run_for(millis(2_000));
         }
+    });
+}
+
+#[test]
+fn doubled_requests_neither_spoil_a_snapshot_nor_hold_a_shard_again() {
+    play(Shape { shards: 4, ..Shape::default() }, |stage| {
+        let (taker, attempts) = (stage.client(), Rc::new(RefCell::new(BTreeSet::new())));
+        let seen = attempts.clone();
+        stage.script(move |_, _, message| {
+            if let Message::Request(request) = message
+                && let Operation::Cuts(CutRequest::Hold { attempt, .. }) = *request.operation
+            {
+                seen.borrow_mut().insert(attempt);
+            }
+            Fate::Deliver
+        });
+        stage.weather.duplicate_per_mille = 1000;
+        for name in ["a", "b", "c", "d", "e"] {
+            stage.call(&taker, |client| async move { client.create_snapshot(name).await }).unwrap();
+        }
+        assert_eq!(attempts.borrow().len(), 5);
     });
 }

@@ -36,14 +36,26 @@ impl Leader {
                 let newest = self.cuts.ids(space).last().copied().unwrap_or(0);
                 Outcome::Kept { newest, can_hold: self.has_recovered_records() }
             }
-            CutRequest::Hold { .. } if self.hold.is_some() => Outcome::Conflict,
+            CutRequest::Hold { attempt, .. }
+                if !self.holds.note_attempt(attempt) || self.hold.is_some() =>
+            {
+                match self.hold.as_mut().filter(|hold| hold.attempt == attempt) {
+                    Some(Hold { stage: HoldStage::Draining { route: back, .. }, .. }) => {
+                        *back = route;
+                        return None;
+                    }
+                    Some(&mut Hold { stage: HoldStage::Still { highest }, token, .. }) => {
+                        Outcome::Held { token, highest }
+                    }
+                    _ => Outcome::Conflict,
+                }
+            }
             CutRequest::Hold { space, attempt, for_ms } => {
-                self.holds += 1;
                 let length = Duration::from_millis(for_ms.into()).min(LONGEST_HOLD);
                 self.hold = Some(Hold {
                     space,
                     attempt,
-                    token: HoldToken { ballot: self.ballot, number: self.holds },
+                    token: HoldToken { ballot: self.ballot, number: self.holds.next_number() },
                     lapses_at: view.awake() + length,
                     stage: HoldStage::Draining { route, request, _charge: charge },
                     writing: self.queues.writing().filter(|it| !it.holds_blobs()).collect(),
@@ -54,6 +66,7 @@ impl Leader {
             }
             CutRequest::Cut { token, id, bars_version_1 } => self.cut(token, id, bars_version_1),
             CutRequest::Release { attempt } => {
+                self.holds.note_attempt(attempt);
                 self.end_hold_if(outbox, agenda, |it| it.attempt == attempt && !it.is_cutting());
                 Outcome::Done
             }
@@ -80,6 +93,9 @@ impl Leader {
     }
 
     fn cut(&mut self, token: HoldToken, id: u64, bars_version_1: bool) -> Outcome {
+        if self.holds.last_cut == Some((token, id)) {
+            return Outcome::Done;
+        }
         // After a break in the hold, other shards may have cut without writes that this one has.
         let hold = self.hold.as_mut().filter(|hold| hold.token == token);
         let Some(hold) = hold else { return Outcome::Conflict };
@@ -89,6 +105,7 @@ impl Leader {
             return Outcome::Conflict;
         }
         hold.stage = HoldStage::Cutting;
+        self.holds.last_cut = Some((token, id));
         self.cuts.add(AtCut { space: hold.space, id }, bars_version_1);
         Outcome::Done
     }

@@ -1,13 +1,16 @@
 //! A pause in the changes of one key space, during which all shards can cut at one instant. It
 //! lives only in memory, and lapses by itself.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, VecDeque};
 use std::time::Duration;
 
 use super::office::Charge;
 use crate::ids::Slot;
 use crate::reserved::space_of;
 use crate::wire::{Commit, HoldToken, Request, Route};
+
+/// A copy of a request that comes later than this many others costs a pause, and nothing more.
+const ATTEMPTS_REMEMBERED: usize = 256;
 
 pub struct Hold {
     pub space: u8,
@@ -47,5 +50,32 @@ impl Hold {
 
     pub fn is_cutting(&self) -> bool {
         matches!(self.stage, HoldStage::Cutting)
+    }
+}
+
+/// What a leader remembers of earlier holds, for requests that come late or twice.
+#[derive(Default)]
+pub struct HoldLog {
+    count: u64,
+    /// Those that were held, refused or released. Their takers would not end another hold.
+    attempts: VecDeque<u64>,
+    /// With the cut's id.
+    pub last_cut: Option<(HoldToken, u64)>,
+}
+
+impl HoldLog {
+    pub fn next_number(&mut self) -> u64 {
+        self.count += 1;
+        self.count
+    }
+
+    /// True the first time.
+    pub fn note_attempt(&mut self, attempt: u64) -> bool {
+        let is_new = !self.attempts.contains(&attempt);
+        if is_new {
+            self.attempts.truncate(ATTEMPTS_REMEMBERED - 1);
+            self.attempts.push_front(attempt);
+        }
+        is_new
     }
 }

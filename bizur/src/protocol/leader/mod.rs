@@ -38,7 +38,7 @@ use self::cuts::Cuts;
 use self::fairness::Fairness;
 use self::followers::Followers;
 use self::history::Preserver;
-use self::hold::Hold;
+use self::hold::{Hold, HoldLog};
 use self::janitor::Janitor;
 use self::leases::Leases;
 use self::memory::Memory;
@@ -70,8 +70,7 @@ pub struct Leader {
     /// Loaded with `control`.
     cuts: Cuts,
     hold: Option<Hold>,
-    /// How many there have been.
-    holds: u64,
+    holds: HoldLog,
     preserver: Preserver,
     pruning: Pruning,
     /// The plan's new members are being filled, ahead of a seal.
@@ -103,7 +102,7 @@ impl Leader {
             janitor: Janitor::default(),
             cuts: Cuts::default(),
             hold: None,
-            holds: 0,
+            holds: HoldLog::default(),
             preserver: Preserver::default(),
             pruning: Pruning::default(),
             precopying: false,
