@@ -275,7 +275,9 @@ impl FileLocks {
         self.tasks.spawn(async move {
             loop {
                 let turn = file.turn.lock().await;
-                if !matches!(locks.publish_locks(&file).await, Err(Error::Cluster(_))) {
+                // Under a snapshot even a release needs room.
+                let published = locks.publish_locks(&file).await;
+                if !matches!(published, Err(Error::Cluster(_) | Error::NoSpace)) {
                     return;
                 }
                 drop(turn);

@@ -7,7 +7,7 @@ use std::time::UNIX_EPOCH;
 
 use bizur::internals::{BucketMessage, CutRequest, Message, Operation, ShardMessage};
 use bizur::{BlobId, Error};
-use bizurfs_sim::check::fs::{Kind, Op, ROOT};
+use bizurfs_sim::check::fs::{Kind, Op, Outcome, ROOT};
 use bizurfs_sim::load::miniature;
 use bizurfs_sim::world::{Caller, Fate, Peer, Shape};
 use fsmeta::Tuning;
@@ -241,4 +241,30 @@ fn doubled_requests_neither_spoil_a_snapshot_nor_hold_a_shard_again() {
         }
         assert_eq!(attempts.borrow().len(), 5);
     });
+}
+
+#[test]
+fn a_lock_whose_release_found_no_room_comes_free_with_the_disk() {
+    let refusals = Cell::new(0);
+    play(Shape { founders: 1, ..Shape::default() }, |stage| {
+        let [holder, other] = [(); 2].map(|()| stage.mount(0, Tuning::default()));
+        let ino = stage.make(&holder, ROOT, "f", Kind::File);
+        let lock = move |owner| Op::Lock { ino, owner, exclusive: true };
+        let fs_caller = holder.fs_caller.clone();
+        let handle = stage.with(&holder, |fs| async move {
+            let (_, handle) = fs.open(fsmeta::Ino(ino)).await.unwrap();
+            fs_caller.perform(&lock(1), Some(handle)).await.unwrap();
+            fsmeta::create_snapshot(fs.client(), "s").await.unwrap();
+            handle
+        });
+        stage.set_disk_full(0, true);
+        stage.run_for(millis(500));
+        let released = stage.with(&holder, |fs| async move { fs.release(handle).await });
+        refusals.set(refusals.get() + u32::from(matches!(released, Err(fsmeta::Error::NoSpace))));
+        stage.run_for(millis(100));
+        stage.set_disk_full(0, false);
+        stage.run_for(millis(3_000));
+        assert_eq!(stage.run_op(&other, lock(2)), Outcome::Done);
+    });
+    assert!(refusals.get() > 0, "no disk was full enough");
 }
