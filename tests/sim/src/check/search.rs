@@ -19,6 +19,8 @@ const HORIZONS: [usize; 2] = [32, 256];
 /// Many that are open together can be put in countless orders, though few take effect together. So
 /// an order is also sought in which at most this many do between two reads.
 const BURST: usize = 2;
+/// Every scope gets a few steps before any gets more, for one may need gigabytes where the next needs little.
+const SHARES_OF_STEPS: [u64; 4] = [512, 64, 8, 1];
 
 /// Narrows a search. An order that is found within it is an order all the same.
 #[derive(Clone, Copy)]
@@ -151,10 +153,21 @@ pub(super) fn linearize<M: Model>(calls: &[Call<M>], steps: u64) -> Result<(), V
     let soon = HORIZONS.into_iter().filter(binds).map(|horizon| Scope { horizon, ..whole });
     let are_many = calls.iter().filter(|call| call.ended.is_none()).count() > 2 * BURST;
     let few = are_many.then_some(Scope { burst: BURST, ..whole });
-    if few.into_iter().chain(soon).any(|scope| search(calls, steps, scope).is_ok()) {
-        return Ok(());
+    let mut narrow = Vec::from_iter(few.into_iter().chain(soon));
+    for share in SHARES_OF_STEPS {
+        for scope in std::mem::take(&mut narrow) {
+            match search(calls, steps / share, scope) {
+                Ok(()) => return Ok(()),
+                Err(Violation::GaveUp { .. }) => narrow.push(scope),
+                Err(_) => {}
+            }
+        }
+        match search(calls, steps / share, whole) {
+            Err(Violation::GaveUp { .. }) if share > 1 => {}
+            verdict => return verdict,
+        }
     }
-    search(calls, steps, whole)
+    unreachable!("the last share is all steps")
 }
 
 fn search<M: Model>(calls: &[Call<M>], steps: u64, scope: Scope) -> Result<(), Violation> {
