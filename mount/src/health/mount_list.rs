@@ -87,8 +87,8 @@ impl MountList {
     }
 
     pub fn warnings(&self) -> Vec<String> {
-        const RESTORING: &str =
-            "A restore has begun, and mounts are refused until it ends. If it has stopped, run it again.";
+        const RESTORING: &str = "A restore has begun, and mounts are refused until it ends. \
+                                 If it has stopped, run it again.";
         let mut lines = Vec::from_iter(self.is_being_restored.then(|| RESTORING.into()));
         for report in &self.mounts {
             if self.is_silent(report) {

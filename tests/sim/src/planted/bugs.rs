@@ -19,8 +19,8 @@ pub struct Edit {
 
 // No seed is named, since any change of the code gives each seed another run. These search until
 // one fails, which is soon for as long as the bug's odds stay about the same.
-const STORE_SEEDS: &str = "seeds::the_store_keeps_its_promises_under_random_faults";
-const FILESYSTEM_SEEDS: &str = "seeds::the_filesystem_keeps_its_promises_under_random_faults";
+pub const STORE_SEEDS: &str = "seeds::the_store_keeps_its_promises_under_random_faults";
+pub const FILESYSTEM_SEEDS: &str = "seeds::the_filesystem_keeps_its_promises_under_random_faults";
 
 pub const BUGS: &[Bug] = &[
     Bug {

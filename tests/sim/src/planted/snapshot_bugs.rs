@@ -1,6 +1,6 @@
 //! The planted bugs of snapshots: each takes away one rule.
 
-use super::bugs::{Bug, Edit};
+use super::bugs::{Bug, Edit, FILESYSTEM_SEEDS, STORE_SEEDS};
 
 pub const SNAPSHOT_BUGS: &[Bug] = &[
     Bug {
@@ -10,7 +10,10 @@ pub const SNAPSHOT_BUGS: &[Bug] = &[
             find: "hold.stops(commit, alone)",
             replace: "FOUND && !(PLANTED && alone)",
         }],
-        caught_by: &["snapshots::instant::no_shard_changes_between_its_hold_and_its_cut"],
+        caught_by: &[
+            "snapshots::instant::no_shard_changes_between_its_hold_and_its_cut",
+            STORE_SEEDS,
+        ],
         seldom_caught_by: &[],
     },
     Bug {
@@ -20,7 +23,10 @@ pub const SNAPSHOT_BUGS: &[Bug] = &[
             find: "!self.janitor.has_intents_in(hold.space)",
             replace: "(FOUND || PLANTED)",
         }],
-        caught_by: &["snapshots::instant::a_shard_is_not_at_rest_while_it_has_an_intent"],
+        caught_by: &[
+            "snapshots::instant::a_shard_is_not_at_rest_while_it_has_an_intent",
+            FILESYSTEM_SEEDS,
+        ],
         seldom_caught_by: &[],
     },
     Bug {
@@ -74,6 +80,7 @@ pub const SNAPSHOT_BUGS: &[Bug] = &[
         }],
         caught_by: &[
             "snapshots::history::every_snapshot_reads_as_it_was_taken_whatever_is_changed_and_deleted_since",
+            STORE_SEEDS,
         ],
         seldom_caught_by: &[],
     },
@@ -86,6 +93,7 @@ pub const SNAPSHOT_BUGS: &[Bug] = &[
         }],
         caught_by: &[
             "snapshots::blobs::overwritten_and_removed_contents_go_with_the_last_snapshot_that_has_them",
+            FILESYSTEM_SEEDS,
         ],
         seldom_caught_by: &[],
     },
