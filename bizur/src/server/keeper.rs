@@ -30,7 +30,9 @@ fn serve_while_on_duty(driver: &Driver, peers: &[Address], secret: &Secret) -> i
         let client =
             Client::new(peers, secret, ClientOptions::default()).map_err(io::Error::other)?;
         let relieved = async {
-            while !driver.is_stopped() && driver.host.lock().node.leads_the_catalogues() {
+            // A lone node that has got a new port lists its old one for a moment.
+            let is_on_duty = || driver.host.lock().node.keepers_peers().as_deref() == Some(peers);
+            while !driver.is_stopped() && is_on_duty() {
                 tokio::time::sleep(STOP_CHECK).await;
             }
         };

@@ -228,15 +228,11 @@ impl Node {
         self.view.is_active() && !(0..self.map().shards()).any(is_moving)
     }
 
-    pub fn leads_the_catalogues(&self) -> bool {
-        self.shards.leader(BucketId::CATALOGUES.shard).is_some()
-    }
-
     /// The addresses of all nodes, if there are snapshots and this node is to look after them.
     pub fn keepers_peers(&self) -> Option<Vec<Address>> {
         let (replica, end) = (&self.parts.replica, prefix_end(CATALOGUES));
-        let is_keeper =
-            self.leads_the_catalogues() && replica.has_any(BucketId::CATALOGUES, CATALOGUES, &end);
+        let is_keeper = self.shards.leader(BucketId::CATALOGUES.shard).is_some()
+            && replica.has_any(BucketId::CATALOGUES, CATALOGUES, &end);
         is_keeper.then(|| self.map().current_nodes().map(|node| node.address.clone()).collect())
     }
 
