@@ -10,19 +10,27 @@ use super::outbox::{Outbox, Peer};
 use super::replica::Replica;
 use super::view::View;
 use crate::ids::NodeId;
+use crate::timers::TICK;
 use crate::wire::{Levels, PROTOCOL_VERSION, PeerMessage, Versions};
 
-const ASK_INTERVAL: Duration = Duration::from_millis(250);
+/// The first questions follow each other sooner, so that a new cluster has its level when it is healthy.
+const LONGEST_ASK_INTERVAL: Duration = Duration::from_millis(250);
 
 pub struct Upgrade {
     levels: Levels,
     answers: BTreeMap<NodeId, Versions>,
     asked_at: Duration,
+    interval: Duration,
 }
 
 impl Upgrade {
     pub fn new(levels: Levels) -> Self {
-        Self { levels, answers: BTreeMap::new(), asked_at: Duration::ZERO }
+        Self {
+            levels,
+            answers: BTreeMap::new(),
+            asked_at: Duration::ZERO,
+            interval: Duration::ZERO,
+        }
     }
 
     pub fn levels(&self) -> Levels {
@@ -32,11 +40,12 @@ impl Upgrade {
     pub fn tick(&mut self, view: &View, replica: &mut Replica, outbox: &mut Outbox) {
         if self.levels.enabled >= PROTOCOL_VERSION
             || !view.map().is_founded()
-            || view.since(self.asked_at) < ASK_INTERVAL
+            || view.since(self.asked_at) < self.interval
         {
             return;
         }
         self.asked_at = view.awake();
+        self.interval = (self.interval + TICK / 4).min(LONGEST_ASK_INTERVAL);
         let members = Vec::from_iter(view.map().current_nodes().map(|node| node.id));
         // A node with another plan may know of members that we do not.
         self.answers.retain(|_, answer| answer.plan_epoch == view.map().plan.epoch);

@@ -125,6 +125,7 @@ fn one_snapshot_too_many_is_refused() {
 fn the_nodes_take_each_scheduled_snapshot_once_whichever_of_them_dies() {
     let cluster = Cluster::start(3);
     let schedule = |flags: &[&str]| cluster.run(&[&["snapshot", "schedule"], flags].concat());
+    cluster.wait_for_status("protocol 2");
 
     // Each node dies in turn, so one of them ran the schedule. Each period begins while one is dead.
     for (node, period) in ["weekly", "daily", "hourly"].into_iter().enumerate() {

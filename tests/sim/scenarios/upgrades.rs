@@ -44,3 +44,14 @@ fn the_levels_rise_only_when_every_member_has_spoken_and_then_for_good() {
         (0..=newcomer).for_each(|node| assert_eq!(levels(&world, node), NEWEST));
     }
 }
+
+#[test]
+fn a_new_cluster_can_lose_a_node_and_take_snapshots_as_soon_as_it_is_healthy() {
+    for seed in 0..8 {
+        let mut world = World::new(seed, Shape::default(), Weather::default());
+        world.await_health(&[0, 1, 2]);
+        world.crash(0);
+        let taker = world.start_client(&[1, 2], Default::default());
+        world.call(&taker, |client| async move { client.create_snapshot("s").await }).unwrap();
+    }
+}
