@@ -1,6 +1,6 @@
 //! The cluster's levels follow its oldest member. `scripts/mixed` runs the real older release.
 
-use bizur::internals::{Levels, PROTOCOL_VERSION};
+use bizur::internals::{Levels, Message, PROTOCOL_VERSION, PeerMessage};
 use bizurfs_sim::world::{Fate, Peer, Shape, Weather, World};
 
 use crate::stage::*;
@@ -54,4 +54,20 @@ fn a_new_cluster_can_lose_a_node_and_take_snapshots_as_soon_as_it_is_healthy() {
         let taker = world.start_client(&[1, 2], Default::default());
         world.call(&taker, |client| async move { client.create_snapshot("s").await }).unwrap();
     }
+}
+
+#[test]
+fn a_disk_that_hangs_before_the_level_is_reached_is_named_to_whoever_wants_a_snapshot() {
+    let mut world = World::new(0, Shape::default(), Weather::default());
+    world.script(|_, _, message| match message {
+        Message::Peer { message: PeerMessage::AskVersions(_), .. } => Fate::Drop,
+        _ => Fate::Deliver,
+    });
+    world.await_health(&[0, 1, 2]);
+    world.hang_disk(2, millis(3_600_000));
+    world.mend_network();
+    let taker = world.start_client(&[0, 1], Default::default());
+    let refusal = world.call(&taker, |client| async move { client.create_snapshot("s").await });
+    let refusal = refusal.unwrap_err().to_string();
+    assert!(refusal.contains(&format!("{} has a stalled disk", World::address(2))), "{refusal}");
 }

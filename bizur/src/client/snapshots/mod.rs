@@ -93,10 +93,14 @@ impl Client {
                 return Ok(());
             }
             let behind = status.nodes.iter().find(|node| node.protocol < Some(SNAPSHOT_LEVEL));
+            let stalled = status.nodes.iter().find(|node| node.disk_stalled);
             let is_late = self.0.runtime.now() - began_at >= LEVEL_PATIENCE;
             let obstacle = match behind.map(|node| (&node.address, &node.version)) {
                 Some((node, Some(version))) => format!("{node} runs version {version}; upgrade it"),
                 Some((node, None)) if is_late => format!("{node} is down; start or remove it"),
+                None if let Some(node) = stalled.filter(|_| is_late) => {
+                    format!("{} has a stalled disk; mend or remove it", node.address)
+                }
                 None if self.0.runtime.now() - began_at >= self.0.options.timeout => {
                     return Err(Error::Unavailable);
                 }

@@ -59,7 +59,7 @@ impl<S: Subject> Taker<S> {
             };
             pace.judge_many(match result {
                 // A node may have gone out before the new cluster had raised its level.
-                Err(Error::Rejected(why)) if why.contains("is down; start or remove it") => Ok(()),
+                Err(Error::Rejected(why)) if why.contains("all known to be upgraded") => Ok(()),
                 // Time ran out. Unlike a write's unknown outcome, this costs the checker nothing.
                 Err(Error::Rejected(_) | Error::Unknown) if !pace.is_patient() => {
                     Err(Error::Unavailable)
