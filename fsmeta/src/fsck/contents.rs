@@ -137,12 +137,11 @@ impl Check<'_> {
         blobs: BTreeSet<Blob>,
         gone: &mut BTreeSet<Blob>,
     ) -> Result<BTreeSet<Blob>> {
-        let mut suspects = BTreeSet::new();
-        for blob in blobs {
-            if !is_accounted_for(self.client, &blob).await? {
-                suspects.insert(blob);
-            }
-        }
+        let checks = stream::iter(blobs).map(|blob| async move {
+            is_accounted_for(self.client, &blob).await.map(|is_it| (!is_it).then_some(blob))
+        });
+        let verdicts: Vec<_> = checks.buffered(PARALLEL_CHECKS).try_collect().await?;
+        let suspects = BTreeSet::from_iter(verdicts.into_iter().flatten());
         if suspects.is_empty() {
             return Ok(suspects);
         }
