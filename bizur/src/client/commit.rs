@@ -1,6 +1,7 @@
 //! Transactions. Across buckets they are two-phase commit on Bizur itself: intents in the other
 //! buckets, then one conditional write in the primary that decides.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -19,6 +20,9 @@ use crate::{Bucket, Committed, Error, Key, Result, Transaction, Version};
 const PATIENCE_MS: u32 = 100;
 const ROUND_TRIPS_TO_DECIDE: u32 = 6;
 const MOST_PATIENCE_MS: u32 = 6400;
+/// Then it takes its buckets one by one, from the lowest. That is slower, but it may wait in each,
+/// so no stream of rivals can turn it away for good.
+const CONFLICTS_BEFORE_QUEUING: u32 = 2;
 const FIRST_BACKOFF: Duration = Duration::from_micros(500);
 const LONGEST_BACKOFF: Duration = Duration::from_millis(64);
 
@@ -71,7 +75,7 @@ impl Client {
                     .map(|applied| vec![applied])
                     .map_err(Setback::into_error)
             }
-            Some((primary, participants)) => self.commit_across(primary, participants).await,
+            Some(_) => self.commit_across(&parts).await,
         };
         let mut committed = Committed::default();
         for (part, applied) in parts.iter().zip(guard.result.as_ref().map_err(Error::clone)?) {
@@ -143,28 +147,35 @@ impl Client {
         }
     }
 
-    async fn commit_across(
-        &self,
-        primary: &TransactionPart,
-        participants: &[TransactionPart],
-    ) -> Result<Vec<Applied>> {
+    async fn commit_across(&self, parts: &[TransactionPart]) -> Result<Vec<Applied>> {
+        // The parts by their positions, with the primary last.
+        let mut order = Vec::from_iter(0..parts.len());
         let (began_at, round_trip) = {
             let routing = &self.0.lock().routing;
-            (routing.awake, routing.span_of(primary.id.shard))
+            (routing.awake, routing.span_of(parts[parts.len() - 1].id.shard))
         };
         let mut patience_ms = PATIENCE_MS + ROUND_TRIPS_TO_DECIDE * round_trip.as_millis() as u32;
         // Rivals that back off by less than an attempt takes keep meeting.
-        let (mut fence, mut backoff) = (0, FIRST_BACKOFF.max(round_trip));
+        let (mut fence, mut backoff, mut conflicts) = (0, FIRST_BACKOFF.max(round_trip), 0);
         loop {
             let stamp = self.0.lock().calls.next_seq_at(self.0.wall_micros(), fence);
             let id = TransactionId { stamp, client: self.0.id };
-            match self.attempt(id, patience_ms, primary, participants).await {
-                Ok(applied) => return Ok(applied),
+            let in_turn = conflicts >= CONFLICTS_BEFORE_QUEUING;
+            if in_turn {
+                order.sort_unstable_by_key(|&position| parts[position].id);
+            }
+            let ordered = Vec::from_iter(order.iter().map(|&position| &parts[position]));
+            match self.attempt(id, patience_ms, &ordered, in_turn).await {
+                Ok(applied) => {
+                    let by_position = BTreeMap::from_iter(order.into_iter().zip(applied));
+                    return Ok(by_position.into_values().collect());
+                }
                 Err(Setback::Final(error)) => return Err(error),
                 Err(Setback::Aborted { through }) => {
                     (fence, patience_ms) = (through, MOST_PATIENCE_MS.min(2 * patience_ms));
                 }
                 Err(Setback::Conflict) => {
+                    conflicts += 1;
                     let chance = (self.0.runtime.random() % 1024) as u32;
                     self.0.runtime.sleep(backoff * chance / 1024).await;
                     backoff = LONGEST_BACKOFF.max(8 * round_trip).min(2 * backoff);
@@ -176,20 +187,41 @@ impl Client {
         }
     }
 
+    /// Stops at the first that fails.
+    async fn prepare_in_turn(
+        &self,
+        participants: &[&TransactionPart],
+        phase: Phase,
+    ) -> Vec<Result<Applied, Setback>> {
+        let mut results = Vec::new();
+        while let Some(part) = participants.get(results.len())
+            && results.last().is_none_or(Result::is_ok)
+        {
+            self.count_durable_round();
+            results.push(self.send_part(part, phase.clone()).await);
+        }
+        results
+    }
+
     async fn attempt(
         &self,
         id: TransactionId,
         patience_ms: u32,
-        primary: &TransactionPart,
-        participants: &[TransactionPart],
+        parts: &[&TransactionPart],
+        in_turn: bool,
     ) -> Result<Vec<Applied>, Setback> {
-        self.count_durable_round();
-        let prepare =
-            |part| self.send_part(part, Phase::Prepare { id, primary: primary.id, patience_ms });
+        let (participants, primary) = (&parts[..parts.len() - 1], parts[parts.len() - 1]);
+        let results = if in_turn {
+            let phase = Phase::PrepareInTurn { id, primary: primary.id, patience_ms };
+            self.prepare_in_turn(participants, phase).await
+        } else {
+            self.count_durable_round();
+            let phase = Phase::Prepare { id, primary: primary.id, patience_ms };
+            let prepares = participants.iter().map(|part| self.send_part(part, phase.clone()));
+            join_all(Vec::from_iter(prepares)).await
+        };
         let (mut applied, mut prepared, mut setback) = (Vec::new(), Vec::new(), None);
-        for (part, result) in
-            participants.iter().zip(join_all(participants.iter().map(prepare)).await)
-        {
+        for (part, result) in participants.iter().zip(results) {
             match result {
                 Ok(intent) => {
                     applied.push(intent);

@@ -200,6 +200,23 @@ pub enum Phase {
         id: TransactionId,
         participants: Vec<BucketId>,
     },
+    /// A `Prepare` that may wait for other intents, since its transaction has none in higher buckets.
+    PrepareInTurn {
+        id: TransactionId,
+        primary: BucketId,
+        patience_ms: u32,
+    },
+}
+
+impl Phase {
+    /// The transaction, its primary and its patience, if this leaves an intent.
+    pub fn intent(&self) -> Option<(TransactionId, BucketId, u32)> {
+        match *self {
+            Self::Prepare { id, primary, patience_ms }
+            | Self::PrepareInTurn { id, primary, patience_ms } => Some((id, primary, patience_ms)),
+            Self::Alone | Self::Decide { .. } => None,
+        }
+    }
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -5,7 +5,9 @@
 
 use std::borrow::Cow;
 
-use super::{Answer, BucketMessage, Message, Operation, Outcome, PeerMessage, Question, Request};
+use super::{
+    Answer, BucketMessage, Message, Operation, Outcome, PeerMessage, Phase, Question, Request,
+};
 use crate::map::PlanChange;
 
 impl Message {
@@ -34,7 +36,13 @@ impl Message {
             }
             Self::Request(ref request) => {
                 let operation = match &*request.operation {
-                    Operation::Commit(commit) => Operation::Commit(commit.without_patches()),
+                    Operation::Commit(commit) => {
+                        let mut commit = commit.without_patches();
+                        if let Some((id, primary, patience_ms)) = commit.phase.intent() {
+                            commit.phase = Phase::Prepare { id, primary, patience_ms };
+                        }
+                        Operation::Commit(commit)
+                    }
                     Operation::ReadInSession { read, .. } => {
                         Operation::Read { read: read.clone(), lease: true }
                     }
@@ -65,7 +73,9 @@ impl Message {
             ),
             Self::Request(request) => match &*request.operation {
                 Operation::ChangePlan(change) => is_new_change(change),
-                Operation::Commit(commit) => commit.has_patches(),
+                Operation::Commit(commit) => {
+                    commit.has_patches() || matches!(commit.phase, Phase::PrepareInTurn { .. })
+                }
                 Operation::Read { .. } | Operation::Walk { .. } | Operation::Resolve { .. } => {
                     false
                 }
@@ -98,7 +108,7 @@ impl Message {
 mod tests {
     use super::*;
     use crate::codec::encode;
-    use crate::ids::{Ballot, BucketId, Slot};
+    use crate::ids::{Ballot, BucketId, Slot, TransactionId};
     use crate::wire::*;
     use crate::{Link, Record, Version};
 
@@ -243,7 +253,14 @@ mod tests {
         let read = Read { target: Target::Keys(Vec::new()), link: Link::default() };
         let session = Session { ballot: Ballot::default(), number: 5 };
 
+        let in_phase = |phase| asking(Operation::Commit(Commit { phase, ..Commit::default() }));
+        let (id, primary, patience_ms) = (TransactionId { stamp: 4, client: 5 }, BUCKET, 6);
         for (new, old, ending) in [
+            (
+                in_phase(Phase::PrepareInTurn { id, primary, patience_ms }),
+                in_phase(Phase::Prepare { id, primary, patience_ms }),
+                vec![3, 4, 5, 1, 2, 6, 0, 0],
+            ),
             (
                 commit(Edit::Patch(patch)),
                 commit(Edit::Put(value)),

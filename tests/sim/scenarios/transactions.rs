@@ -1,6 +1,7 @@
-//! Transactions across buckets whose client stops halfway.
+//! Transactions across buckets whose client stops halfway, or has rivals.
 
 use bizur::internals::{Message, Operation, Phase};
+use bizur::{Bucket, Key, Transaction};
 use bizurfs_sim::check::fs::{self, Kind, ROOT, RenameMode};
 use bizurfs_sim::check::kv::Change;
 use bizurfs_sim::load::miniature;
@@ -60,4 +61,26 @@ fn of_two_renames_that_together_make_a_loop_one_fails() {
         stage.check();
         assert!(outcomes.contains(&fs::Outcome::Done));
     });
+}
+
+#[test]
+fn rivals_that_take_the_buckets_in_the_other_order_starve_nobody() {
+    let [x, y] = [0, 1].map(|bucket| Key::new(Bucket::new(bucket), "hot"));
+    let both = Transaction::new().add(x.clone(), 1).add(y.clone(), 1);
+    for (ours, theirs) in [(&x, &y), (&y, &x)] {
+        play(TWO_SHARDS, |stage| {
+            stage.weather.sync_time = millis(10)..=millis(30);
+            for rival in [(); 6].map(|()| stage.client()) {
+                let (client, both) =
+                    (rival.client.clone(), both.clone().decide_in(theirs.bucket()));
+                rival.spawn(async move { while client.commit(both.clone()).await.is_ok() {} });
+            }
+            let caller = stage.client();
+            for _ in 0..10 {
+                let (began_at, both) = (stage.now(), both.clone().decide_in(ours.bucket()));
+                stage.call(&caller, |client| async move { client.commit(both).await }).unwrap();
+                assert!(stage.now() - began_at < millis(5_000), "{:?}", stage.now() - began_at);
+            }
+        });
+    }
 }

@@ -7,6 +7,7 @@ use super::draft::{Draft, Verdict};
 use super::history::makes_history;
 use super::office::Office;
 use crate::Version;
+use crate::ids::BucketId;
 use crate::key::prefix_end;
 use crate::protocol::header::{Decision, Intent, Precedent};
 use crate::protocol::outbox::Outbox;
@@ -66,8 +67,8 @@ impl Leader {
             draft.header.intents.iter().find(|intent| is_in_the_way(intent, commit))
         {
             self.janitor.note_awaited(bucket.slot, intent.id);
-            // A transaction that holds intents elsewhere must not wait, or two could deadlock.
-            return if alone { Verdict::Park } else { Verdict::Answer(Outcome::Conflict) };
+            let waits = may_wait(bucket, &commit.phase);
+            return if waits { Verdict::Park } else { Verdict::Answer(Outcome::Conflict) };
         }
         let is_held = !bucket.slot.holds_blobs()
             && self.hold.as_ref().is_some_and(|hold| hold.stops(commit, alone));
@@ -108,8 +109,7 @@ impl Leader {
             return Verdict::Park;
         }
 
-        let changes_now =
-            !bucket.slot.holds_blobs() && !matches!(commit.phase, Phase::Prepare { .. });
+        let changes_now = !bucket.slot.holds_blobs() && commit.phase.intent().is_none();
         if changes_now && !self.preserver.preserve(&self.cuts, draft, &values) {
             return Verdict::Postpone;
         }
@@ -118,7 +118,7 @@ impl Leader {
         draft.dirty = true;
         draft.header.latest = self.cuts.floor().max(draft.header.latest + 1);
         let version = Version(draft.header.latest);
-        if let &Phase::Prepare { id, primary, patience_ms } = &commit.phase {
+        if let Some((id, primary, patience_ms)) = commit.phase.intent() {
             let tested = |prefixes: bool| {
                 let chosen = commit
                     .conditions
@@ -178,7 +178,7 @@ impl Leader {
             Phase::Decide { .. } if header.decisions.len() >= DECISIONS => {
                 return Some(Outcome::Conflict);
             }
-            Phase::Prepare { .. }
+            Phase::Prepare { .. } | Phase::PrepareInTurn { .. }
                 if header.intents.iter().map(Intent::size).sum::<usize>() >= INTENT_BYTES =>
             {
                 return Some(Outcome::Conflict);
@@ -191,6 +191,15 @@ impl Leader {
             return Some(Outcome::Refused { condition });
         }
         (!commit.even_when_full && refuses_growth(view, self.shard)).then_some(Outcome::NoSpace)
+    }
+}
+
+/// Whoever has intents elsewhere waits only in a higher bucket than those, so no two deadlock.
+fn may_wait(bucket: BucketId, phase: &Phase) -> bool {
+    match phase {
+        Phase::Alone | Phase::PrepareInTurn { .. } => true,
+        Phase::Prepare { .. } => false,
+        Phase::Decide { participants, .. } => participants.iter().all(|held| *held < bucket),
     }
 }
 
