@@ -53,8 +53,9 @@ fn programs_find_the_tree_as_it_was() {
     let expected = pair.shell(&format!("cd model; {facts}"));
     for mount in ["b", "c"] {
         let old = format!("{mount}/.snapshots/s/tree");
+        // Without -@-1, rsync leaves a time alone that is right to the second.
         pair.shell(&format!(
-            "diff -r model {old}; cp -a {old} cp-{mount}; rsync -aHX {old}/ rsync-{mount}
+            "diff -r model {old}; cp -a {old} cp-{mount}; rsync -aHX -@-1 {old}/ rsync-{mount}
              mkdir tar-{mount}; tar c --xattrs -H posix -C {old} . | tar x --xattrs -C tar-{mount}"
         ));
         for tree in ["cp", "rsync", "tar"].map(|by| format!("{by}-{mount}")).iter().chain([&old]) {
