@@ -164,12 +164,12 @@ impl SnapshotSpace<'_> {
     }
 
     /// Gives up the cuts up to `id` that are not listed. Their takers can no longer list them.
-    async fn settle(&self, id: u64) -> Result<Catalogue> {
+    async fn settle(&self, id: u64) -> Result<()> {
         let settle = |catalogue: &mut Catalogue| {
             catalogue.settled_through = catalogue.settled_through.max(id);
             Ok(())
         };
-        Ok(self.change(settle).await?.0)
+        self.change(settle).await.map(drop)
     }
 }
 

@@ -36,7 +36,7 @@ impl SnapshotSpace<'_> {
             }
             let mut pause = UNREADY_PAUSE;
             if report.unready == 0 {
-                if let Some(id) = self.cut_all(&catalogue, hold).await?
+                if let Some(id) = self.cut_all(&catalogue, hold).await
                     && let Some(snapshot) = self.list(order, id).await?
                 {
                     return Ok(snapshot);
@@ -54,22 +54,22 @@ impl SnapshotSpace<'_> {
     }
 
     /// `None` if not every shard is known to have cut.
-    async fn cut_all(&self, catalogue: &Catalogue, hold: Duration) -> Result<Option<SnapshotId>> {
+    async fn cut_all(&self, catalogue: &Catalogue, hold: Duration) -> Option<SnapshotId> {
         let (client, attempt) = (self.client, self.client.0.runtime.random());
         let hold = hold + ROUND_TRIPS_TO_CUT * client.0.lock().routing.span_of(0);
         let Some((tokens, highest)) = self.hold_all(attempt, hold).await else {
             client.ask_shards(hold, |_| CutRequest::Release { attempt }, |_| false).await;
-            return Ok(None);
+            return None;
         };
         let id = highest.max(catalogue.settled_through).saturating_add(1);
         let bars_version_1 = catalogue.bars_version_1;
         let cut = |shard| CutRequest::Cut { token: tokens[usize::from(shard)], id, bars_version_1 };
         let outcomes = client.ask_shards(client.0.options.timeout, cut, |_| false).await;
         if outcomes.iter().all(|outcome| matches!(outcome, Some(Outcome::Done))) {
-            return Ok(Some(SnapshotId(id)));
+            return Some(SnapshotId(id));
         }
         self.give_up(id).await;
-        Ok(None)
+        None
     }
 
     /// Each shard's token, and the highest version in any.
