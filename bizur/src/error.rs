@@ -56,7 +56,19 @@ pub enum Error {
     /// The name is taken.
     #[error("a snapshot of that name exists")]
     SnapshotExists,
-    /// The client reads a snapshot.
-    #[error("a snapshot cannot be changed")]
+    /// The client reads a snapshot, or its credential is read-only.
+    #[error("this is read-only")]
     ReadOnly,
+    /// The cluster has no volume of this name.
+    #[error("there is no volume {0:?}")]
+    NoSuchVolume(String),
+    /// No credential of this name is in force.
+    #[error("there is no credential {0:?}")]
+    NoSuchCredential(String),
+    /// The client has a credential, and the call is administration.
+    #[error("this needs the cluster's secret; a credential does not allow it")]
+    NeedsSecret,
+    /// The nodes will never serve this client again: its credential or its volume has gone.
+    #[error("{0}")]
+    Barred(String),
 }

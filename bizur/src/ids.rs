@@ -20,7 +20,7 @@ pub enum Slot {
 }
 
 impl Slot {
-    const BLOB_SLOTS: u8 = 16;
+    pub const BLOB_SLOTS: u8 = 16;
 
     pub fn holds_blobs(self) -> bool {
         matches!(self, Self::Blobs(_))
@@ -38,7 +38,7 @@ pub struct BucketId {
 }
 
 impl BucketId {
-    /// Has the lists of snapshots.
+    /// Has the roster, and the lists of snapshots.
     pub const CATALOGUES: Self = Self { shard: 0, slot: Slot::Records(0) };
 
     pub fn of_records(bucket: Bucket, shards: u16) -> Self {

@@ -33,16 +33,19 @@ mod codec;
 mod error;
 #[cfg(any(test, feature = "internals"))]
 mod fuzzing;
+mod grant;
 mod ids;
 mod key;
 pub mod limits;
 mod map;
 mod net;
+mod passport;
 mod path;
 mod protocol;
 mod query;
 mod reserve;
 mod reserved;
+mod roster;
 mod runtime;
 mod schedule;
 mod secret;
@@ -59,11 +62,13 @@ pub use blob_id::BlobId;
 pub use catalogue::{Catalogue, SnapshotId, SnapshotInfo};
 pub use client::{Client, ClientOptions};
 pub use error::{Error, Result};
+pub use grant::{Access, Grant, Volume};
 pub use key::{Bucket, Key, Record, Version};
 pub use query::{Entry, Link, Page, Scan, Snapshot};
+pub use roster::{CredentialInfo, Roster};
 pub use runtime::Runtime;
 pub use schedule::{Period, Schedule};
-pub use secret::{Secret, SecretError};
+pub use secret::{RotationStep, Secret, SecretError};
 pub use server::{Server, ServerError, ServerOptions};
 pub use status::{
     Activity, ClientStats, ClusterStatus, NodeState, NodeStatus, ScrubStatus, Space, Tally,
@@ -85,9 +90,9 @@ pub mod internals {
     pub use crate::path::*;
     pub use crate::protocol::*;
     pub use crate::storage::{MemoryStorage, NodeData, Storage, StorageError};
-    pub use crate::timers::LEASE_TERM;
+    pub use crate::timers::{LEASE_TERM, ROSTER_TERM};
     pub use crate::wire::*;
-    use crate::{Address, Client, ClientOptions, Runtime};
+    use crate::{Address, Client, ClientOptions, Grant, Runtime};
 
     pub mod fuzzing {
         pub use crate::fuzzing::*;
@@ -96,9 +101,10 @@ pub mod internals {
     pub fn client_over(
         peers: &[Address],
         options: ClientOptions,
+        grant: Option<Grant>,
         network: Arc<dyn Network>,
         runtime: Arc<dyn Runtime>,
     ) -> (Client, Inbox) {
-        Client::over(peers, options, network, runtime)
+        Client::over(peers, options, grant, network, runtime)
     }
 }

@@ -24,6 +24,10 @@ pub const REQUESTS_IN_FLIGHT: usize = 4096;
 pub const SNAPSHOTS: usize = 1024;
 /// The longest name of a snapshot.
 pub const SNAPSHOT_NAME_BYTES: usize = 128;
+/// Credentials that are in force.
+pub const CREDENTIALS: usize = 1024;
+/// The longest name of a volume or a credential.
+pub const ROSTER_NAME_BYTES: usize = 64;
 
 pub(crate) fn check(what: &'static str, size: usize, limit: usize) -> crate::Result<()> {
     if size > limit { Err(crate::Error::TooLarge { what, limit }) } else { Ok(()) }

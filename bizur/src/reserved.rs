@@ -8,6 +8,7 @@ use bytes::Bytes;
 const RESERVED: &[u8] = b"\xff\0bizur:";
 pub const RESERVED_END: &[u8] = b"\xff\0bizur;";
 
+pub const ROSTER: &[u8] = b"\xff\0bizur:a";
 pub const CATALOGUES: &[u8] = b"\xff\0bizur:c";
 pub const HISTORY: &[u8] = b"\xff\0bizur:h";
 const TALLIES: &[u8] = b"\xff\0bizur:t";
@@ -46,6 +47,11 @@ pub fn history_of(key: &[u8]) -> Vec<u8> {
     }
     row.extend([0, 0]);
     row
+}
+
+/// What precedes the history rows of all keys in a key space other than 0.
+pub fn history_in(space: u8) -> Bytes {
+    [HISTORY, &[space]].concat().into()
 }
 
 /// The row for what `key` held at the cut `until`.
@@ -90,6 +96,7 @@ mod tests {
 
     #[test]
     fn the_keys_are_pinned() {
+        assert_eq!(ROSTER, b"\xff\0bizur:a");
         assert_eq!(catalogue_key(1), b"\xff\0bizur:c\x01"[..]);
         assert_eq!(tally_key(1, 9), b"\xff\0bizur:t\x01\0\0\0\0\0\0\0\x09"[..]);
         assert_eq!(

@@ -140,6 +140,21 @@ const _: () = {
     assert!(ms(JANITOR_GRACE) < ms(LONGEST_HOLD), "even those of a client that has died");
 };
 
+// Credentials.
+
+/// A node serves grants only this long after it asked for the roster that it has. So a revocation
+/// takes no longer, even on a node that is cut off.
+pub const ROSTER_TERM: Duration = millis(900);
+/// How often it asks while it has such clients.
+pub const ROSTER_INTERVAL: Duration = millis(150);
+/// And how often while one of them waits for the answer.
+pub const URGENT_ROSTER_INTERVAL: Duration = millis(25);
+
+const _: () = assert!(
+    2 * ms(ROSTER_INTERVAL) + ms(DETECTION) + 2 * ms(STAGGER) < ms(ROSTER_TERM),
+    "a failover of the roster's shard must not stop the guests of the others"
+);
+
 // Connections.
 
 /// An idle connection carries a packet this often.

@@ -74,13 +74,16 @@ impl ReclaimBacklog {
         outcome
     }
 
-    /// Commits a transaction that leaves `orphan`, if any, without a name.
+    /// Commits a transaction that leaves `orphan`, if any, without a name. If it `is_counted`, it
+    /// may also leave usage pending.
     pub async fn commit_orphaning(
         &self,
         transaction: Transaction,
         orphan: Option<Ino>,
+        is_counted: bool,
     ) -> Result<()> {
-        let committed = self.commit_leaving_work(transaction, orphan.is_some()).await?;
+        let committed =
+            self.commit_leaving_work(transaction, orphan.is_some() || is_counted).await?;
         if let Some(ino) = orphan {
             match committed.version(ino.bucket()) {
                 Some(version) => self.note_orphan(ino, version),

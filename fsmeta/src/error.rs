@@ -54,6 +54,12 @@ pub enum Error {
     LockLost,
     #[error("no space is left; delete files or add nodes")]
     NoSpace,
+    #[error("the directory's quota is used up")]
+    QuotaExceeded,
+    #[error("a directory or a hard link cannot enter or leave a quota")]
+    CrossesQuota,
+    #[error("{0}")]
+    Declined(String),
     #[error("the filesystem is damaged: {0}; run `bizurfs fsck`")]
     Corrupt(String),
     #[error("{0}; upgrade bizurfs on this host")]
@@ -93,13 +99,17 @@ impl Error {
             Self::Interrupted => libc::EINTR,
             Self::TooManyLocks => libc::ENOLCK,
             Self::NoSpace | Self::TooManyAttributes => libc::ENOSPC,
+            Self::QuotaExceeded => libc::EDQUOT,
+            Self::CrossesQuota => libc::EXDEV,
             Self::Cluster(bizur::Error::ReadOnly) => libc::EROFS,
+            Self::Cluster(bizur::Error::Barred(_)) => libc::EACCES,
             Self::LockLost
             | Self::Corrupt(_)
             | Self::Incompatible(_)
             | Self::ObjectStore(_)
             | Self::BeingRestored
             | Self::Backup(_)
+            | Self::Declined(_)
             | Self::Cluster(_) => libc::EIO,
         }
     }

@@ -16,10 +16,12 @@
 //   attributes                   what `stat` shows, and extended attributes
 //   contents                     reads, write buffers, and the commit of chunks
 //   registry, guesses            this mount among the others; inodes as they were last seen
+//   quotas                       what each quota has left, and the counters that say so
 //   open_files                   what is held in memory for each open inode and handle
 //   uploads, blobs, options      blobs on their way to a commit; blobs wherever they are; settings
 //   backlog, stores              space that is yet to be given back; object stores
 //   records, retry, tasks        typed reads and commits; trying again; background tasks
+//   quota_account                what a mount believes that a quota has left
 //   layout                       keys and values
 //   model, error, timers         the words of all of them
 
@@ -41,6 +43,8 @@ mod model;
 mod namespace;
 mod open_files;
 mod options;
+mod quota_account;
+mod quotas;
 mod reclaim;
 mod records;
 mod registry;
@@ -54,9 +58,10 @@ mod uploads;
 mod view;
 
 pub use admin::{
-    ContentsLocation, LockReport, MountInfo, MountReport, contents_location, create_snapshot,
-    evict, forget_store, lock_reports, mount_reports, mounts, release_held_blobs,
-    schedule_snapshots, set_contents_location, snapshot_bytes,
+    ContentsLocation, LockReport, MountInfo, MountReport, QuotaReport, contents_location,
+    create_snapshot, delete_volume, evict, find_directory, forget_store, lock_reports,
+    mount_reports, mounts, prepare_volume, quota_of, quotas, release_held_blobs, remove_quota,
+    schedule_snapshots, set_contents_location, set_quota, snapshot_bytes,
 };
 pub use backup::{
     BackupEvent, BackupInfo, BackupOptions, BackupReport, BackupTarget, RestoreOptions, back_up,
@@ -69,14 +74,15 @@ pub use fsck::{FsckOptions, Problem, ProblemKind, Progress, Report, fsck, fsck_l
 #[doc(hidden)]
 pub use layout::fuzzing::fuzz_values;
 pub use model::{
-    Allocate, Attr, DirEntry, Handle, Ino, Kind, Listing, Lock, LockKind, NewInode, RenameMode,
-    Seek, SetAttr, SetTime, Stamp, Stat, StatFs, Timestamp, Workload, WriteMode, XattrMode,
+    Allocate, Attr, DirEntry, Handle, Ino, Kind, Listing, Lock, LockKind, NewInode, Quota,
+    RenameMode, Seek, SetAttr, SetTime, Stamp, Stat, StatFs, Timestamp, Workload, WriteMode,
+    XattrMode,
 };
 pub use options::{Options, Tuning};
 pub use stores::{BlobStore, StoreProvider};
 pub use view::{ReadOnlyFile, ReadOnlyView, ViewListing};
 
-/// The key space that a client must use to reach the filesystem.
+/// The key space of the default volume. A client with a [`bizur::Grant`] is in that of its own.
 pub const KEYSPACE: u8 = 1;
 
 /// What the filesystem refuses to exceed.

@@ -79,6 +79,7 @@ pub struct Timestamp {
 
 impl Timestamp {
     const NANOS_PER_SECOND: u32 = 1_000_000_000;
+    pub(crate) const EPOCH: Self = Self { seconds: 0, nanos: 0 };
 
     /// The change time that follows this one. It grows whatever the clocks say, since programs and
     /// page caches take an equal one to mean that nothing changed.
@@ -165,7 +166,8 @@ pub struct Stamp(pub(crate) [Option<bizur::Version>; 2]);
 /// The owner and mode of an inode to create.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct NewInode {
-    /// Permission bits, with the umask already applied.
+    /// Permission bits, with the umask already applied, unless that is left to
+    /// [`Filesystem::with_umask`](crate::Filesystem::with_umask).
     pub mode: u16,
     /// The owner.
     pub uid: u32,
@@ -315,6 +317,16 @@ pub struct StatFs {
     pub total_inodes: u64,
     /// How many would fit in `free_bytes`.
     pub free_inodes: u64,
+}
+
+/// The most that may be beneath a directory. The default sets no limit, and only counts.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Quota {
+    /// Of contents, without holes.
+    pub bytes: Option<u64>,
+    /// Inodes of any kind.
+    pub files: Option<u64>,
 }
 
 /// What programs have asked of a mount within one second.

@@ -3,11 +3,13 @@
 use std::collections::BTreeMap;
 use std::ops::Deref;
 
-use bizur::{Client, Committed, Entry, Key, Record, Scan, Snapshot, Transaction, Version};
+use bizur::{Bucket, Client, Committed, Entry, Key, Record, Scan, Snapshot, Transaction, Version};
 use bytes::Bytes;
 use futures_util::{Stream, TryStreamExt, stream};
 
-use crate::layout::{Inode, MountId, MountRecord, RestoreBar, Superblock, Value, keys};
+use crate::layout::{
+    Inode, MountId, MountRecord, RestoreBar, Superblock, Usage, Value, changes_of_usage, keys,
+};
 use crate::{Error, Ino, Result, Timestamp};
 
 /// A value as it was read, with the version that a transaction can require.
@@ -160,8 +162,12 @@ pub trait Steps {
     /// Requires that a key is as it was read: at that version, or absent.
     fn require_unchanged(self, key: Key, version: Option<Version>) -> Self;
 
-    /// Rewrites an inode if it is unchanged, and keeps its mark in step.
+    /// Rewrites an inode if it is unchanged, and keeps its mark and its project's usage in step.
     fn update(self, ino: Ino, old: &Seen<Inode>, new: &Inode) -> Self;
+    /// Stores a new inode, and counts it.
+    fn insert(self, ino: Ino, new: &Inode) -> Self;
+    /// Adds to a project's counters in a bucket.
+    fn add_usage(self, bucket: Bucket, project: Ino, change: Usage) -> Self;
 
     /// Records that a directory's entries changed, and by how many subdirectories.
     fn entries_changed(self, directory: Ino, subdirectories: i64, now: Timestamp) -> Self;
@@ -178,11 +184,25 @@ impl Steps for Transaction {
     fn update(self, ino: Ino, old: &Seen<Inode>, new: &Inode) -> Self {
         let key = keys::inode(ino);
         let updated = self.require_version(key.clone(), old.version).put(key, new.encode());
+        let updated = changes_of_usage(ino, Some(old), new)
+            .fold(updated, |all, (project, change)| all.add_usage(ino.bucket(), project, change));
         match (old.needs_mark(), new.needs_mark()) {
             (false, true) => updated.put(keys::mark(ino), ().encode()),
             (true, false) => updated.delete(keys::mark(ino)),
             _ => updated,
         }
+    }
+
+    fn insert(self, ino: Ino, new: &Inode) -> Self {
+        let stored = self.put(keys::inode(ino), new.encode());
+        changes_of_usage(ino, None, new)
+            .fold(stored, |all, (project, change)| all.add_usage(ino.bucket(), project, change))
+    }
+
+    fn add_usage(self, bucket: Bucket, project: Ino, change: Usage) -> Self {
+        let adds = keys::usage(bucket, project).into_iter().zip([change.bytes, change.files]);
+        adds.filter(|(_, amount)| *amount != 0)
+            .fold(self, |all, (key, amount)| all.add(key, amount))
     }
 
     fn entries_changed(self, directory: Ino, subdirectories: i64, now: Timestamp) -> Self {

@@ -73,6 +73,17 @@ const _: () = assert!(ends_before(
     STRAY_PATIENCE
 ));
 
+// Quotas.
+
+/// A mount that is about to refuse a call asks all shards for the usage, at most this often.
+pub const EXACT_LOOK_INTERVAL: Duration = Duration::from_millis(50);
+/// For so many heartbeats after its last use, a mount keeps up with a quota.
+pub const HEARTBEATS_PER_IDLE_ACCOUNT: u32 = 600;
+/// By then every mount that works has seen a new limit.
+pub const LIMIT_SPREADS: Duration = Duration::from_millis(1250);
+
+const _: () = assert!(ends_before(DEFAULT_HEARTBEAT, 1, LIMIT_SPREADS));
+
 // Object stores.
 
 pub const HEARTBEATS_PER_STORE_CHECK: u32 = 3;

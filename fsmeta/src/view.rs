@@ -1,7 +1,6 @@
 //! Reading files without changing, registering or holding anything.
 
 use std::sync::Arc;
-use std::time::UNIX_EPOCH;
 
 use bizur::{Client, Entry};
 use bytes::Bytes;
@@ -10,7 +9,7 @@ use parking_lot::Mutex;
 use crate::contents::{Overlay, StoredContents};
 use crate::layout::Inode;
 use crate::open_files::ReadAhead;
-use crate::{Attr, DirEntry, Error, Ino, Kind, NewInode, Result, Seek, attributes, namespace};
+use crate::{Attr, DirEntry, Error, Ino, Result, Seek, Timestamp, attributes, namespace, records};
 
 /// The files of a snapshot, from [`Filesystem::snapshot`](crate::Filesystem::snapshot). Clones are
 /// cheap. Inodes have the numbers that they have in the live tree.
@@ -48,10 +47,13 @@ impl ReadOnlyView {
     /// An inode's attributes.
     pub async fn getattr(&self, ino: Ino) -> Result<Attr> {
         let attr = attributes::describe(&self.client, ino).await.map(|it| it.stat.attr);
-        before_first_mount(ino, attr, || {
-            let owner = NewInode { mode: 0o755, uid: 0, gid: 0 };
-            Ok(Inode::new(Kind::Directory, owner, ino, UNIX_EPOCH.into()).attr(ino))
-        })
+        before_first_mount(ino, attr, || Ok(Inode::unclaimed_root().attr(ino)))
+    }
+
+    /// As [`Filesystem::birth`](crate::Filesystem::birth).
+    pub async fn birth(&self, ino: Ino) -> Result<Option<Timestamp>> {
+        let birth = records::read_inode(&self.client, ino).await.map(|inode| inode.birth());
+        before_first_mount(ino, birth, || Ok(None))
     }
 
     /// The attributes of what `name` names.

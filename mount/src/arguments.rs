@@ -7,8 +7,8 @@ use clap::error::{ContextKind, ErrorKind};
 use clap::{CommandFactory, Parser, Subcommand};
 
 use crate::commands::{
-    backup, bench, cluster, contents, demo, evict, fsck, kv, locks, manual, mount, node, restore,
-    salvage, secret, snapshot, status, top, umount,
+    access, backup, bench, cluster, contents, demo, evict, fsck, kv, locks, manual, mount, node,
+    quota, restore, salvage, secret, snapshot, status, top, umount, volume,
 };
 use crate::connection::Connection;
 use crate::mounting::{background, helper};
@@ -34,8 +34,15 @@ pub enum Command {
     Umount(umount::Args),
     /// Run a node of a cluster
     Node(node::Args),
-    /// Create the secret file; never overwrites one
-    Secret,
+    /// Create the secret file, or change the secret of a running cluster
+    Secret(secret::Args),
+    /// Create, list and delete volumes: separate filesystems in one cluster
+    Volume(volume::Args),
+    /// Grant, list and revoke credentials, each of which opens one volume
+    #[command(subcommand)]
+    Access(access::AccessCommand),
+    /// Limit the bytes and files beneath a directory, or show what is used
+    Quota(quota::Args),
     /// Show the nodes, shards and mounts; exits with 0 only if all is well
     Status(status::Args),
     /// Watch the rates and latencies of nodes and mounts
@@ -115,7 +122,10 @@ pub fn run(Arguments { command, connection }: Arguments) -> Result<()> {
         }
         Command::Umount(args) => umount::run(&connection, &args),
         Command::Node(args) => block_on(node::run(&connection, args)),
-        Command::Secret => secret::run(&connection),
+        Command::Secret(args) => secret::run(&connection, &args),
+        Command::Volume(args) => block_on(volume::run(&connection, args)),
+        Command::Access(action) => block_on(access::run(&connection, action)),
+        Command::Quota(args) => block_on(quota::run(&connection, args)),
         Command::Status(args) => block_on(status::run(&connection, args)),
         Command::Top(args) => block_on(top::run(&connection, args)),
         Command::Locks(args) => block_on(locks::run(&connection, args)),

@@ -5,32 +5,42 @@ use std::path::PathBuf;
 use std::str::FromStr;
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result, anyhow, ensure};
 use bizur::{Address, AddressError, Client, ClientOptions, Secret, SecretError};
 
+use crate::entrance::Entrance;
 use crate::paths;
-use crate::terminal::ProgressLine;
 
 const PEERS_VARIABLE: &str = "BIZURFS_PEERS";
-const SILENT_WAIT: Duration = Duration::from_secs(1);
 const LONGEST_TIMEOUT: Duration = Duration::from_secs(365 * 24 * 3600);
 
 /// The options that any command takes, anywhere on its line.
-#[derive(clap::Args)]
+#[derive(Clone, clap::Args)]
 #[command(next_help_heading = "Cluster options")]
 pub struct Connection {
     /// Nodes of the cluster: HOST[:PORT],... [default for clients: $BIZURFS_PEERS]
     #[arg(long, global = true, value_name = "ADDR,...")]
     pub peers: Option<Peers>,
 
-    /// The cluster's secret [default: $BIZURFS_SECRET_FILE, or /etc/bizurfs/secret for root and
+    /// The cluster's secret, or a credential [default: $BIZURFS_SECRET_FILE, or /etc/bizurfs/secret for root and
     /// $XDG_CONFIG_HOME/bizurfs/secret for others]
     #[arg(long, global = true, value_name = "FILE")]
     secret_file: Option<PathBuf>,
 
+    /// The volume to work in [default: that of the credential, or `default`]
+    #[arg(long, global = true, value_name = "NAME")]
+    pub volume: Option<String>,
     /// How long to wait for a cluster that does not answer [default: 30; status: 10]
     #[arg(long, global = true, value_name = "SECONDS", value_parser = parse_timeout)]
     pub timeout: Option<Duration>,
+}
+
+/// Whom a command is for.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Visitor {
+    /// Only a holder of the secret.
+    Administrator,
+    Anybody,
 }
 
 /// A list of nodes.
@@ -102,22 +112,34 @@ impl Connection {
         options
     }
 
-    pub async fn connect(&self, options: ClientOptions) -> Result<Client> {
+    /// Another place may name the volume too, but no other one.
+    pub fn with_volume(&self, name: Option<&str>) -> Result<Self> {
+        if let Some((one, other)) = self.volume.as_deref().zip(name) {
+            ensure!(one == other, "two volumes are named: {one:?} and {other:?}");
+        }
+        Ok(Self { volume: self.volume.clone().or(name.map(String::from)), ..self.clone() })
+    }
+
+    pub fn entrance(&self, visitor: Visitor) -> Result<Entrance> {
         let peers = self.optional_peers()?.with_context(|| {
             format!("no cluster was named\nPass --peers HOST,HOST,... or set {PEERS_VARIABLE}.")
         })?;
-        let client = Client::new(&peers.addresses, &self.secret()?, options)?;
-        let progress = ProgressLine::new();
-        let notice = async {
-            tokio::time::sleep(SILENT_WAIT).await;
-            progress.announce("waiting for the cluster");
-            std::future::pending().await
-        };
-        tokio::select! {
-            ready = client.ready() => ready?,
-            () = notice => {}
+        let secret = self.secret()?;
+        if visitor == Visitor::Administrator && secret.grant().is_some() {
+            return Err(bizur::Error::NeedsSecret.into());
         }
-        Ok(client)
+        Ok(Entrance { peers: peers.addresses, secret })
+    }
+
+    /// A client of the chosen volume's filesystem.
+    pub async fn enter(&self, visitor: Visitor, options: ClientOptions) -> Result<Client> {
+        self.entrance(visitor)?.enter(self.volume.as_deref(), options).await
+    }
+
+    /// A client for a command that is not about files.
+    pub async fn connect(&self, options: ClientOptions) -> Result<Client> {
+        ensure!(self.volume.is_none(), "this command is about no volume\nLeave out --volume.");
+        self.enter(Visitor::Administrator, options).await
     }
 }
 
@@ -165,6 +187,11 @@ fn remedy(error: &bizur::Error) -> Option<&'static str> {
         }
         Error::WrongSecret(_) => {
             "Copy the secret file from a node of that cluster, or name it with --secret-file."
+        }
+        Error::NoSuchVolume(_) => "`bizurfs volume list` shows them.",
+        Error::NoSuchCredential(_) => "`bizurfs access list` shows them.",
+        Error::NeedsSecret => {
+            "Ask the cluster's administrator, or name the secret with --secret-file."
         }
         Error::Incompatible(_) => "Run the same version of bizurfs on all machines.",
         Error::Unavailable | Error::Unknown => {

@@ -5,6 +5,7 @@ mod backup_directory;
 mod backup_target;
 mod commands;
 mod connection;
+mod entrance;
 mod fuse;
 mod health;
 mod local;
@@ -15,6 +16,7 @@ mod object_store;
 mod paths;
 mod serving;
 mod signals;
+mod sizes;
 mod terminal;
 mod timers;
 

@@ -11,7 +11,7 @@ use super::{Client, without_keyspace};
 use crate::ids::{BucketId, Slot};
 use crate::limits::{self, check};
 use crate::wire::{Answer, Commit, Edit, Excerpt, Operation, Outcome, Question, Read, Target};
-use crate::{Address, BlobId, Error, Link, Result};
+use crate::{Access, Address, BlobId, Error, Link, Result};
 
 const RETRY: Duration = Duration::from_millis(50);
 /// A listed blob may be missing everywhere for a moment: on its way to the disks, or to new nodes.
@@ -25,7 +25,7 @@ const JITTER: Duration = Duration::from_millis(2);
 impl Client {
     /// Stores `contents` durably. Storing a blob again changes nothing.
     pub async fn put_blob(&self, id: &BlobId, contents: Bytes) -> Result<()> {
-        self.require_live()?;
+        self.require_writable()?;
         check("bytes in a blob", contents.len(), limits::BLOB_BYTES)?;
         if !id.matches(&contents) {
             return Err(Error::CorruptBlob);
@@ -36,7 +36,7 @@ impl Client {
 
     /// Removes a blob, if it exists. A lagging replica may go on serving it for a while.
     pub async fn delete_blob(&self, id: &BlobId) -> Result<()> {
-        self.require_live()?;
+        self.require_writable()?;
         let (id, bucket) = self.locate_blob(id).await?;
         self.edit_blob(id, bucket, None).await
     }
@@ -206,7 +206,7 @@ impl Client {
     }
 
     fn heal_in_background(&self, nodes: Vec<Address>, id: BlobId, contents: Bytes) {
-        if !nodes.is_empty() {
+        if !nodes.is_empty() && self.grant().is_none_or(|it| it.access() != Access::ReadOnly) {
             let client = self.clone();
             self.0
                 .runtime

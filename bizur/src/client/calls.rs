@@ -11,7 +11,7 @@ use super::routing::Routing;
 use super::{Client, ClientState};
 use crate::ids::{Ballot, BucketId, ClientId, ShardId, Slot};
 use crate::timers::CALL_STALL;
-use crate::wire::{Message, Operation, Outcome, Reply, Request};
+use crate::wire::{FAR_FUTURE, Message, Operation, Outcome, Reply, Request};
 use crate::{ClientStats, Error, Result};
 
 /// QUIC resends by itself, so this only covers broken connections and full queues. A leader gets a
@@ -26,6 +26,8 @@ pub struct Calls {
     last_seq: u64,
     /// How far the wall clock is behind other clients' numbers.
     lag_micros: u64,
+    /// The most that the clock may make of a number: see [`FAR_FUTURE`].
+    ceiling: u64,
     last_call_at: Duration,
     pending: FxHashMap<u64, PendingCall>,
     /// Unanswered commits, by shard and sequence number.
@@ -55,12 +57,13 @@ struct CallAttempt {
 }
 
 impl Calls {
-    pub fn new(client: ClientId, timeout: Duration) -> Self {
+    pub fn new(client: ClientId, timeout: Duration, is_guest: bool) -> Self {
         Self {
             client,
             timeout,
             last_seq: 0,
             lag_micros: 0,
+            ceiling: if is_guest { FAR_FUTURE } else { u64::MAX },
             last_call_at: Duration::ZERO,
             pending: FxHashMap::default(),
             commits: BTreeMap::new(),
@@ -85,11 +88,12 @@ impl Calls {
 
     /// The same, and level with the numbers of other clients at this time.
     pub fn next_seq_at(&mut self, wall_micros: u64, floor: u64) -> u64 {
-        self.next_seq(wall_micros.saturating_add(self.lag_micros).max(floor))
+        self.next_seq(wall_micros.saturating_add(self.lag_micros).min(self.ceiling).max(floor))
     }
 
     pub fn skip_to(&mut self, newest_seq: u64, wall_micros: u64) {
         self.lag_micros = self.lag_micros.max(newest_seq.saturating_sub(wall_micros));
+        self.ceiling = self.ceiling.max(newest_seq);
     }
 
     /// The first unanswered commit that `counts`, or the next number if there is none.
@@ -206,15 +210,20 @@ impl Calls {
         }
     }
 
-    fn abandon(&mut self, seq: u64) {
+    pub fn abandon_all(&mut self, why: &Error) {
+        let mut seqs = Vec::from_iter(self.pending.keys().copied());
+        seqs.sort_unstable();
+        seqs.into_iter().for_each(|seq| self.abandon(seq, why.clone()));
+    }
+
+    fn abandon(&mut self, seq: u64, why: Error) {
         let Some(call) = self.pending.remove(&seq) else { return };
         if self.commits.remove(&(call.bucket.shard, seq)).is_some() {
             let last = self.abandoned.entry(call.bucket.shard).or_default();
             *last = seq.max(*last);
         }
         let changes = call.operation.must_not_repeat();
-        let error =
-            if changes && call.attempt.is_some() { Error::Unknown } else { Error::Unavailable };
+        let error = if changes && call.attempt.is_some() { Error::Unknown } else { why };
         let _ = call.outcome.send(Err(error));
     }
 
@@ -230,7 +239,7 @@ impl Calls {
                 stalled.insert(call.bucket.shard);
             }
         }
-        expired.into_iter().for_each(|seq| self.abandon(seq));
+        expired.into_iter().for_each(|seq| self.abandon(seq, Error::Unavailable));
         stalled.into_iter().for_each(|shard| routing.probe(shard));
         self.send_each(routing, |routing, call| {
             call.attempt.is_some_and(|attempt| routing.since(attempt.sent_at) >= attempt.patience)
@@ -257,7 +266,7 @@ impl Call {
 impl Drop for Call {
     fn drop(&mut self) {
         if !self.answered {
-            self.client.0.lock().calls.abandon(self.seq);
+            self.client.0.lock().calls.abandon(self.seq, Error::Unavailable);
         }
     }
 }
@@ -284,7 +293,10 @@ impl Client {
                 outcome: sender,
             },
         );
-        calls.send(routing, seq, false);
+        match self.0.require_unbarred() {
+            Ok(()) => calls.send(routing, seq, false),
+            Err(barred) => calls.abandon(seq, barred),
+        }
         Call { client: self.clone(), seq, answered: false, outcome }
     }
 

@@ -59,8 +59,13 @@ impl Client {
     /// evenly, so the smallest disk sets the limit, but for full ones that can be spared.
     pub async fn space(&self) -> Result<Space> {
         self.ready().await?;
-        if self.reported_space().is_none() {
-            self.census().await?;
+        let deadline = self.0.runtime.now() + self.0.options.timeout;
+        // Every pong tells it too.
+        while self.reported_space().is_none() && self.0.runtime.now() < deadline {
+            match self.census().await {
+                Err(Error::NeedsSecret) => self.0.runtime.sleep(RETRY).await,
+                asked => return asked.and(self.reported_space().ok_or(Error::Unavailable)),
+            }
         }
         self.reported_space().ok_or(Error::Unavailable)
     }
@@ -104,6 +109,7 @@ impl Client {
     }
 
     pub(super) async fn census(&self) -> Result<Census> {
+        self.require_secret()?;
         self.ready().await?;
         let began_at = self.0.runtime.now();
         let mut reports = BTreeMap::new();

@@ -62,7 +62,7 @@ impl Client {
 
     /// Applies `transaction` durably: in one round within a bucket, in two across buckets.
     pub async fn commit(&self, transaction: Transaction) -> Result<Committed> {
-        self.require_live()?;
+        self.require_writable()?;
         transaction.check_limits()?;
         let parts = self.split(&transaction, self.shards().await?);
         let mut guard = CacheGuard::begin(self, &parts);
@@ -114,7 +114,7 @@ impl Client {
             let commit = Commit { conditions, edits, even_when_full, ..Commit::default() };
             TransactionPart {
                 bucket,
-                id: BucketId::of_records(bucket, shards),
+                id: self.0.place_of(bucket, shards),
                 commit,
                 conditions: numbers,
             }

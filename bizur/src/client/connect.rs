@@ -40,7 +40,8 @@ impl Client {
             is_closed: false,
         }));
         let runtime = Arc::new(TokioRuntime::new(handle.clone()));
-        let (client, inbox) = Self::over(peers, options, Arc::new(Sender(shared.clone())), runtime);
+        let (client, inbox) =
+            Self::over(peers, options, secret.grant(), Arc::new(Sender(shared.clone())), runtime);
         handle.spawn(EndpointTask { shared, socket, inbox, events: Vec::new() }.run());
         Ok(client)
     }
@@ -54,6 +55,21 @@ impl Client {
         let client = Self::new(peers, secret, options)?;
         client.ready().await?;
         Ok(client)
+    }
+
+    /// Uses another secret for the connections that it makes from now on, so that it outlives a
+    /// [rotation](Secret::rotate). A credential must be a renewal of the one that it has.
+    pub fn replace_secret(&self, secret: &Secret) -> Result<(), Error> {
+        let secret = match self.grant() {
+            Some(grant) if secret.grant().is_none() => &secret.credential(grant)?,
+            _ => secret,
+        };
+        if secret.grant().as_ref() != self.grant() {
+            return Err(Error::Rejected("it is another credential than the one in use".into()));
+        }
+        let network = self.0.lock().routing.network();
+        network.replace_secret(secret);
+        Ok(())
     }
 }
 
@@ -108,6 +124,10 @@ impl Network for Sender {
         let mut shared = self.0.lock();
         shared.endpoint.redial(Instant::now(), to);
         shared.wake_task();
+    }
+
+    fn replace_secret(&self, secret: &Secret) {
+        self.0.lock().endpoint.replace_secret(secret);
     }
 }
 

@@ -3,9 +3,9 @@
 use std::sync::Weak;
 
 use super::{ClientState, Shared};
-use crate::Address;
 use crate::path::ConnectionFailure;
 use crate::wire::{LeaseMessage, Message};
+use crate::{Address, Error};
 
 /// It does not keep its client alive.
 #[derive(Clone)]
@@ -41,6 +41,9 @@ impl Shared {
         if let Message::Lease { message, .. } = message {
             return self.handle_lease(from, message);
         }
+        if let Message::Barred { cluster, reason } = message {
+            return self.handle_barred(cluster, reason);
+        }
         let ClientState { routing, calls, questions, .. } = &mut *self.lock();
         match message {
             Message::Reply(reply) => calls.handle_reply(routing, reply),
@@ -60,6 +63,22 @@ impl Shared {
         }
     }
 
+    fn handle_barred(&self, cluster: u64, reason: String) {
+        let mut state = self.lock();
+        // A name that leads to another cluster for a while must not end a client of this one.
+        let map = &state.routing.map;
+        if (!map.is_founded() || map.cluster == cluster) && self.barred.set(reason.clone()).is_ok()
+        {
+            if state.log.is_some() && self.shards.get().is_some() {
+                tracing::error!("the nodes refuse this client from now on: {reason}");
+            }
+            state.calls.abandon_all(&Error::Barred(reason));
+            state.questions = Default::default();
+            drop(state);
+            self.close_cache();
+        }
+    }
+
     fn handle_lease(&self, from: &Address, message: LeaseMessage) {
         match message {
             LeaseMessage::Renewed { sent_at, shard, session } => {
@@ -68,7 +87,7 @@ impl Shared {
             LeaseMessage::Recall(recall) => {
                 let Some(&shards) = self.shards.get() else { return };
                 let buckets = self.cache.lock().recall(self.runtime.now(), recall, shards);
-                self.announce_recall(&buckets);
+                self.announce_stored_recall(buckets);
                 self.lock().routing.send(
                     from,
                     Message::Lease { client: self.id, message: LeaseMessage::Released(recall) },

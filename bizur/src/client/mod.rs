@@ -13,10 +13,12 @@ mod inbox;
 mod membership;
 mod questions;
 mod reads;
+mod reserved;
 mod routing;
 mod snapshots;
 mod tokio_runtime;
 mod verify;
+mod volumes;
 mod window;
 
 use std::sync::{Arc, OnceLock, Weak};
@@ -33,13 +35,16 @@ pub use self::inbox::Inbox;
 use self::questions::Questions;
 use self::routing::Routing;
 use self::window::Window;
-use crate::ids::ClientId;
+use crate::ids::{BucketId, ClientId};
 use crate::limits::REQUESTS_IN_FLIGHT;
 use crate::path::PathState;
 use crate::timers::{CLIENT_BUSY_TICK, CLIENT_IDLE_TICK};
 use crate::trouble::TroubleLog;
 use crate::wire::{LeaseMessage, Message};
-use crate::{Address, Bucket, ClientStats, Error, Result, Runtime, SnapshotId, Trouble};
+use crate::{
+    Access, Address, Bucket, ClientStats, Error, Grant, Result, Runtime, Secret, SnapshotId,
+    Trouble,
+};
 
 /// The way to the nodes.
 pub trait Network: Send + Sync + 'static {
@@ -49,6 +54,8 @@ pub trait Network: Send + Sync + 'static {
     fn path(&self, to: &Address) -> Option<PathState>;
     /// The connection has reached the wrong node.
     fn redial(&self, to: &Address);
+    /// For the connections that it makes from now on.
+    fn replace_secret(&self, _secret: &Secret) {}
 }
 
 /// How a [`Client`] behaves.
@@ -56,6 +63,7 @@ pub trait Network: Send + Sync + 'static {
 #[non_exhaustive]
 pub struct ClientOptions {
     /// Clients in different key spaces share no keys. `bizurfs kv` uses 0, the filesystem 1.
+    /// Volumes take free ones from 254 down. A client with a [`Grant`] is in that of its volume.
     pub keyspace: u8,
     /// How long a call waits for a majority. The default is 30 s.
     pub timeout: Duration,
@@ -83,6 +91,9 @@ type RecallHandler = Arc<dyn Fn(&[Bucket]) + Send + Sync>;
 struct Shared {
     id: ClientId,
     options: ClientOptions,
+    grant: Option<Grant>,
+    /// Why the nodes refuse the grant, once one has said so.
+    barred: OnceLock<String>,
     runtime: Arc<dyn Runtime>,
     /// Known once the client is ready.
     shards: OnceLock<u16>,
@@ -105,18 +116,24 @@ struct ClientState {
 impl Client {
     pub(crate) fn over(
         peers: &[Address],
-        options: ClientOptions,
+        mut options: ClientOptions,
+        grant: Option<Grant>,
         network: Arc<dyn Network>,
         runtime: Arc<dyn Runtime>,
     ) -> (Self, Inbox) {
-        let id = runtime.random();
+        let mut id = runtime.random();
+        if let Some(grant) = &grant {
+            options.keyspace = grant.volume.keyspace;
+            id = if grant.is_for_a_guest() { grant.client_id(id) } else { id };
+        }
+        let is_guest = grant.as_ref().is_some_and(Grant::is_for_a_guest);
         let routing = Routing::new(peers, network, (id, options.cache_bytes > 0), runtime.now());
         let shared = Arc::new(Shared {
             id,
             shards: OnceLock::new(),
             state: Mutex::new(ClientState {
                 routing,
-                calls: Calls::new(id, options.timeout),
+                calls: Calls::new(id, options.timeout, is_guest),
                 questions: Questions::default(),
                 uncleared: Vec::new(),
                 log: options.logs_troubles.then(|| TroubleLog::new("this client")),
@@ -126,6 +143,8 @@ impl Client {
             request_slots: Semaphore::new(REQUESTS_IN_FLIGHT),
             blob_window: Window::default(),
             options,
+            grant,
+            barred: OnceLock::new(),
             runtime: runtime.clone(),
         });
         runtime.spawn(Box::pin(keep_ticking(Arc::downgrade(&shared))));
@@ -144,6 +163,7 @@ impl Client {
 
         let (mut waited, mut mapped_after) = (Duration::ZERO, None);
         loop {
+            self.0.require_unbarred()?;
             if let Some(shards) = self.0.shards.get() {
                 return Ok(*shards);
             }
@@ -177,8 +197,7 @@ impl Client {
     /// Gives the leases back and lets background work finish, so that nobody has to wait for this
     /// client to time out, or to remember its writes. It caches nothing afterwards.
     pub async fn close(&self) {
-        let cached = self.0.cache.lock().close(self.0.shards.get().copied().unwrap_or(1));
-        self.0.announce_recall(&cached);
+        self.0.close_cache();
         self.clear_now(|_| true);
         for _ in 0..100 {
             if self.0.lock().calls.is_idle() {
@@ -221,6 +240,34 @@ impl Client {
         self.0.id
     }
 
+    /// The id of its cluster.
+    pub async fn cluster(&self) -> Result<u64> {
+        self.ready().await.map(|()| self.0.lock().routing.map.cluster)
+    }
+
+    /// What its credential allows. `None` if it has the cluster's secret.
+    pub fn grant(&self) -> Option<&Grant> {
+        self.0.grant.as_ref()
+    }
+
+    /// Whether every change fails with [`Error::ReadOnly`].
+    pub fn is_read_only(&self) -> bool {
+        self.1.is_some() || self.grant().is_some_and(|grant| grant.access == Access::ReadOnly)
+    }
+
+    fn require_writable(&self) -> Result<()> {
+        if self.is_read_only() { Err(Error::ReadOnly) } else { Ok(()) }
+    }
+
+    /// The nodes would refuse a guest too, but not always with words.
+    fn require_secret(&self) -> Result<()> {
+        if self.grant().is_some_and(Grant::is_for_a_guest) {
+            Err(Error::NeedsSecret)
+        } else {
+            Ok(())
+        }
+    }
+
     /// `key` as the cluster stores it.
     fn in_keyspace(&self, key: &[u8]) -> Bytes {
         [&[self.0.options.keyspace], key].concat().into()
@@ -241,6 +288,33 @@ impl Shared {
     fn wall_micros(&self) -> u64 {
         let since_epoch = self.runtime.wall_clock().duration_since(UNIX_EPOCH);
         since_epoch.map_or(0, |time| time.as_micros() as u64)
+    }
+
+    /// From a caller's bucket to the stored one, or back.
+    fn salted(&self, bucket: Bucket) -> Bucket {
+        Bucket::new(bucket.index() ^ self.grant.as_ref().map_or(0, |grant| grant.volume.salt()))
+    }
+
+    fn place_of(&self, bucket: Bucket, shards: u16) -> BucketId {
+        BucketId::of_records(self.salted(bucket), shards)
+    }
+
+    fn bucket_at(&self, place: BucketId, shards: u16) -> Option<Bucket> {
+        place.public(shards).map(|bucket| self.salted(bucket))
+    }
+
+    fn require_unbarred(&self) -> Result<()> {
+        self.barred.get().map_or(Ok(()), |reason| Err(Error::Barred(reason.clone())))
+    }
+
+    fn close_cache(&self) {
+        let cached = self.cache.lock().close(self.shards.get().copied().unwrap_or(1));
+        self.announce_stored_recall(cached);
+    }
+
+    fn announce_stored_recall(&self, mut buckets: Vec<Bucket>) {
+        buckets.iter_mut().for_each(|bucket| *bucket = self.salted(*bucket));
+        self.announce_recall(&buckets);
     }
 
     fn announce_recall(&self, buckets: &[Bucket]) {
@@ -289,7 +363,10 @@ impl Shared {
 }
 
 async fn keep_ticking(shared: Weak<Shared>) {
-    while let Some(sleep) = shared.upgrade().map(|shared| shared.runtime.sleep(shared.tick())) {
+    let is_served = |shared: &Arc<Shared>| shared.barred.get().is_none();
+    while let Some(sleep) =
+        shared.upgrade().filter(is_served).map(|shared| shared.runtime.sleep(shared.tick()))
+    {
         sleep.await;
     }
 }

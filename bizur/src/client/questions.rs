@@ -117,6 +117,7 @@ impl Client {
         let (answer, answered) = oneshot::channel();
         {
             let ClientState { routing, questions, .. } = &mut *self.0.lock();
+            self.0.require_unbarred().ok()?;
             routing.send(node, question.clone());
             let (node, now) = (node.clone(), routing.awake);
             questions.0.push(OpenQuestion {

@@ -95,7 +95,7 @@ impl Client {
     /// `None` before the client is ready, and in a snapshot.
     fn leasable(&self, bucket: Bucket) -> Option<BucketId> {
         let shards = self.0.shards.get().filter(|_| self.cut().is_none())?;
-        Some(BucketId::of_records(bucket, *shards))
+        Some(self.0.place_of(bucket, *shards))
     }
 
     /// The next page of a scan.
@@ -123,7 +123,8 @@ impl Client {
     ) -> impl Stream<Item = Result<Entry>> + Send + Unpin + use<> {
         let client = self.clone();
         self.walk(Slot::Records(0), prefix).try_filter_map(move |(bucket, row)| {
-            let bucket = client.0.shards.get().and_then(|shards| bucket.public(*shards));
+            let bucket =
+                client.0.shards.get().and_then(|shards| client.0.bucket_at(bucket, *shards));
             std::future::ready(Ok(bucket.and_then(|bucket| entry(bucket, row))))
         })
     }
@@ -182,7 +183,7 @@ impl Client {
     }
 
     pub(super) async fn locate(&self, bucket: Bucket) -> Result<BucketId> {
-        Ok(BucketId::of_records(bucket, self.shards().await?))
+        Ok(self.0.place_of(bucket, self.shards().await?))
     }
 
     fn checked_key(&self, key: &[u8]) -> Result<Bytes> {

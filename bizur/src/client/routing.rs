@@ -89,6 +89,10 @@ impl Routing {
         }
     }
 
+    pub fn network(&self) -> Arc<dyn Network> {
+        self.network.clone()
+    }
+
     pub fn take_pause(&mut self) -> Duration {
         self.clock.take_pause()
     }

@@ -17,6 +17,7 @@ impl Client {
     /// damage can cause. With `repair`, a replica that most others contradict is copied afresh,
     /// unless it has keys that they lack.
     pub async fn differing_replicas(&self, repair: bool) -> Result<Vec<String>> {
+        self.require_secret()?;
         let shards =
             stream::iter(0..self.shards().await?).map(|shard| self.compare_shard(shard, repair));
         Ok(shards.buffered(SHARDS_AT_ONCE).concat().await)

@@ -13,7 +13,7 @@ use super::quota::MemoryQuota;
 use super::redundancy::Redundancy;
 use super::send_queues::{STREAMS, SendQueues};
 use super::socket::Socket;
-use super::tls::agreed_protocol;
+use super::tls::LinkTerms;
 use crate::path::{ConnectionFailure, PathState};
 use crate::wire::{Message, OLDEST_PROTOCOL, PROTOCOL_VERSION, Route};
 
@@ -31,8 +31,8 @@ pub(super) struct QuicConnection {
     pub(super) quic: Connection,
     pub(super) route: Route,
     pub(super) send_queues: SendQueues,
-    /// The version of the protocol that it speaks.
-    protocol: u16,
+    /// `None` until the handshake is over.
+    terms: Option<LinkTerms>,
     /// Whether the endpoint has it on its list of connections to attend to.
     pub(super) is_listed: bool,
     /// When its timers next need attention.
@@ -63,7 +63,7 @@ impl QuicConnection {
             quic,
             route,
             send_queues,
-            protocol: OLDEST_PROTOCOL,
+            terms: None,
             is_listed: false,
             deadline: None,
             handshake_ends: Some(now + HANDSHAKE_TIME),
@@ -75,7 +75,8 @@ impl QuicConnection {
     }
 
     pub(super) fn send(&mut self, now: Instant, message: &Message) -> bool {
-        let Some(message) = message.for_protocol(self.protocol) else { return true };
+        let protocol = self.terms.as_ref().map_or(OLDEST_PROTOCOL, |terms| terms.protocol);
+        let Some(message) = message.for_protocol(protocol) else { return true };
         self.unanswered_since.get_or_insert(now);
         self.redundancy.note_message(now, message.size_hint());
         self.send_queues.push(&message)
@@ -88,6 +89,10 @@ impl QuicConnection {
 
     pub(super) fn path(&self, now: Instant) -> PathState {
         PathState::new(self.quic.rtt(), now - self.last_packet, self.redundancy.is_lossy(now))
+    }
+
+    pub(super) fn is_a_guests(&self) -> bool {
+        self.terms.as_ref().is_none_or(|it| it.grant.as_ref().is_some_and(|it| it.is_for_a_guest()))
     }
 
     pub(super) fn is_stalled(&self, now: Instant) -> bool {
@@ -113,13 +118,13 @@ impl QuicConnection {
         &mut self,
         now: Instant,
         quota: &MemoryQuota,
-        deliver: &mut impl FnMut(&Route, u16, Message),
+        deliver: &mut impl FnMut(&Route, &LinkTerms, Message),
     ) -> Option<ConnectionChange> {
         loop {
             let read = match self.quic.poll()? {
                 Event::Connected => {
                     self.handshake_ends = None;
-                    self.protocol = agreed_protocol(&self.quic).unwrap_or(OLDEST_PROTOCOL);
+                    self.terms = LinkTerms::of(&self.quic);
                     self.redundancy = Redundancy::new(now);
                     return Some(ConnectionChange::Established);
                 }
@@ -139,7 +144,7 @@ impl QuicConnection {
     fn read_new_streams(
         &mut self,
         quota: &MemoryQuota,
-        deliver: &mut impl FnMut(&Route, u16, Message),
+        deliver: &mut impl FnMut(&Route, &LinkTerms, Message),
     ) -> Result<(), String> {
         while let Some(id) = self.quic.streams().accept(Dir::Uni) {
             self.read(id, quota, deliver)?;
@@ -151,13 +156,17 @@ impl QuicConnection {
         &mut self,
         id: StreamId,
         quota: &MemoryQuota,
-        deliver: &mut impl FnMut(&Route, u16, Message),
+        deliver: &mut impl FnMut(&Route, &LinkTerms, Message),
     ) -> Result<(), String> {
         const ENDED: &str = "a stream ended before its connection";
         let reader = self.readers.get_mut(id.index() as usize).ok_or(ENDED)?;
         let mut stream = self.quic.recv_stream(id);
         let mut pieces = stream.read(true).map_err(|_| ENDED)?;
-        let mut deliver = |message| deliver(&self.route, self.protocol, message);
+        let terms = self
+            .terms
+            .as_ref()
+            .ok_or("its certificate says neither who it is nor what it may do")?;
+        let mut deliver = |message| deliver(&self.route, terms, message);
         loop {
             match pieces.next(usize::MAX) {
                 Ok(Some(piece)) => {

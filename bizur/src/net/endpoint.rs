@@ -18,7 +18,8 @@ use super::rations::{HandshakeRations, Reception};
 use super::send_queues::SendQueues;
 use super::settings::{self, QuicSettings};
 use super::socket::Socket;
-use super::tls::{MEMBER_NAME, Tls};
+use super::tls::{LinkTerms, Tls};
+use crate::passport::MEMBER_NAME;
 use crate::path::{ConnectionFailure, PathState};
 use crate::wire::{Message, OLDEST_PROTOCOL, PROTOCOL_VERSION, Route};
 use crate::{Address, Secret};
@@ -33,8 +34,7 @@ const UNUSED_TIME: Duration = Duration::from_secs(600);
 
 /// What an endpoint has for its owner.
 pub(crate) enum Event {
-    /// With the protocol version of the connection that it came by.
-    Message(Route, u16, Message),
+    Message(Route, LinkTerms, Message),
     /// A connection to this address broke, or could not be made. The next message tries again.
     Failed(Address, ConnectionFailure),
 }
@@ -109,6 +109,11 @@ impl Endpoint {
             buffer: Vec::new(),
             traffic: Traffic::default(),
         }
+    }
+
+    /// For the connections that a client makes from now on.
+    pub(crate) fn replace_secret(&mut self, secret: &Secret) {
+        self.settings = QuicSettings::new(&Tls::new(secret, PROTOCOLS));
     }
 
     pub(crate) fn deadline(&self) -> Instant {
@@ -337,15 +342,21 @@ impl Endpoint {
         for index in 0..self.listed.len() {
             let handle = self.listed[index];
             while let Some(connection) = self.connections.get_mut(&handle) {
-                let mut deliver = |route: &Route, protocol, message| {
+                let mut deliver = |route: &Route, terms: &LinkTerms, message| {
                     self.traffic.received_messages += 1;
-                    events.push(Event::Message(route.clone(), protocol, message));
+                    events.push(Event::Message(route.clone(), terms.clone(), message));
                 };
                 let Some(change) = connection.poll(now, &self.receive_quota, &mut deliver) else {
                     break;
                 };
                 match (connection.route.clone(), change) {
                     (Route::Accepted(number), ConnectionChange::Established) => {
+                        // The rest is kept for the nodes and their administrators.
+                        if connection.is_a_guests()
+                            && self.accepted.len() >= self.most_accepted / 4 * 3
+                        {
+                            connection.close(now);
+                        }
                         self.accepted.insert(number, handle);
                     }
                     (Route::Accepted(number), ConnectionChange::Lost(_)) => {

@@ -1,4 +1,4 @@
-//! Messages over QUIC, between holders of the cluster's secret.
+//! Messages over QUIC, between holders of the cluster's secret or of a credential.
 //!
 //! The [`Endpoint`] drives quinn's state machines itself and never waits. So its owner can take a
 //! request off the socket, handle it and put the answer on the socket, all on one thread. Delivery
@@ -25,3 +25,4 @@ pub(crate) use endpoint::{Endpoint, Event, Traffic};
 #[cfg(any(test, feature = "internals"))]
 pub(crate) use quota::MemoryQuota;
 pub(crate) use socket::Socket;
+pub(crate) use tls::LinkTerms;

@@ -188,8 +188,8 @@ fn a_link_speaks_the_newest_version_of_both_ends_and_carries_nothing_newer() {
             client.send(server, &health);
             server.messages().next().is_some()
         });
-        let Some(Event::Message(route, protocol, asked)) = server.events.pop() else { panic!() };
-        assert_eq!((protocol, asked.first_protocol()), (newest, newest));
+        let Some(Event::Message(route, terms, asked)) = server.events.pop() else { panic!() };
+        assert_eq!((terms.protocol, asked.first_protocol()), (newest, newest));
 
         for answer in [Message::Postscript { newest_seq: 1, stored_bytes: None }, Message::GetMap] {
             server.endpoint.send(Instant::now(), &route, &answer);
@@ -269,7 +269,8 @@ fn ending(server: &mut Peer, mut tls: rustls::ClientConfig, bytes: &[u8]) -> Con
     let address = server.local;
     let visit = async {
         let endpoint = quinn::Endpoint::client(([127, 0, 0, 1], 0).into()).unwrap();
-        let connection = endpoint.connect_with(config, address, tls::MEMBER_NAME).unwrap().await?;
+        let connection =
+            endpoint.connect_with(config, address, crate::passport::MEMBER_NAME).unwrap().await?;
         let mut stream = connection.open_uni().await?;
         let _ = stream.write_all(bytes).await;
         Ok(connection.closed().await)

@@ -83,7 +83,8 @@ impl Header {
     }
 
     pub fn newest_seq(&self) -> u64 {
-        self.receipts.iter().map(Receipts::last_seq).fold(self.forgotten_through, u64::max)
+        let fences = self.forgotten_through.max(self.aborted_through);
+        self.receipts.iter().map(Receipts::last_seq).fold(fences, u64::max)
     }
 
     pub fn add_receipt(&mut self, request: &Request, applied: Applied) {

@@ -11,9 +11,10 @@
 //! | `repair` | Pulls of buckets from other nodes |
 //! | `leader` | One shard under one ballot; and the `Office`, which all leaders share |
 //! | `shard` | A member's vote and role |
-//! | `founding`, `relay`, `scrub`, `troubles`, `upgrade`, `witness` | One duty of the whole node each |
+//! | `doorkeeper`, `founding`, `relay`, `scrub`, `troubles`, `upgrade`, `witness` | One duty of the whole node each |
 //! | `node` | All of the above. It hands each input to the part that it is for |
 
+mod doorkeeper;
 mod fault;
 mod founding;
 mod header;

@@ -11,7 +11,7 @@ use super::request_timer::RequestTimer;
 use super::spares::Spares;
 use super::timings::Timings;
 use crate::Address;
-use crate::net::{Endpoint, Event};
+use crate::net::{Endpoint, Event, LinkTerms};
 use crate::path::ConnectionFailure;
 use crate::protocol::{Batch, Effect, Fault, Lane, Node, TICK};
 use crate::wire::{Answer, Message, Request, Route, Wanted};
@@ -79,7 +79,9 @@ impl Host {
         let mut events = std::mem::take(&mut self.events);
         for event in events.drain(..) {
             match event {
-                Event::Message(_, protocol, Message::Peer { from, .. })
+                Event::Message(ref from, LinkTerms { grant: Some(ref grant), .. }, ref message)
+                    if !self.node.admits(arrived_by, from, grant, message) => {}
+                Event::Message(_, LinkTerms { protocol, .. }, Message::Peer { from, .. })
                     if protocol < self.node.protocol_floor() =>
                 {
                     if let Some(peer) = self.node.map().plan.node(from) {
@@ -90,7 +92,7 @@ impl Host {
                         );
                     }
                 }
-                Event::Message(from, protocol, mut message) => {
+                Event::Message(from, LinkTerms { protocol, .. }, mut message) => {
                     if let Message::Request(request) = &mut message {
                         request.is_of_version_1 = protocol == 1;
                     }

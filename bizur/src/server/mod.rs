@@ -47,6 +47,10 @@ pub struct Server {
 impl Server {
     /// Binds the address, opens the data directory and starts serving. Does not wait for peers.
     pub fn start(options: ServerOptions) -> Result<Self, ServerError> {
+        if options.secret.grant().is_some() {
+            let why = "a node needs the cluster's secret, and was given a credential";
+            return Err(ServerError::Stopped(why.into()));
+        }
         // The socket first, so that a bad address leaves no new directory behind.
         let (socket, address) = options.bind()?;
         if let Some(shortfall) = socket.shortfall().filter(|_| !options.is_alone()) {

@@ -6,8 +6,8 @@ use serde::{Deserialize, Serialize};
 pub const PROTOCOL_VERSION: u16 = 2;
 /// The oldest.
 pub const OLDEST_PROTOCOL: u16 = 1;
-/// The level that must be enabled before any snapshot is taken.
-pub const SNAPSHOT_LEVEL: u16 = 2;
+/// The level that must be enabled before there is any snapshot, volume or credential.
+pub const CATALOGUE_LEVEL: u16 = 2;
 
 /// How far a cluster's upgrade has come. Both numbers only grow, so they need no consensus.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

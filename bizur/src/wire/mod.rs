@@ -5,6 +5,7 @@ mod levels;
 mod patch;
 mod payload;
 mod peer;
+mod permission;
 mod question;
 mod read;
 mod relay;
@@ -21,6 +22,7 @@ pub use self::levels::*;
 pub use self::patch::*;
 pub use self::payload::*;
 pub use self::peer::*;
+pub use self::permission::*;
 pub use self::question::*;
 pub use self::read::*;
 pub use self::relay::*;
@@ -129,6 +131,11 @@ pub enum Message {
         excerpt: Excerpt,
         contents: Option<Bytes>,
     },
+    /// The nodes of this cluster will never serve the grant that the receiver has.
+    Barred {
+        cluster: u64,
+        reason: String,
+    },
 }
 
 impl Message {
@@ -161,6 +168,7 @@ impl Message {
             Self::Lease { .. }
             | Self::Finished { .. }
             | Self::Postscript { .. }
+            | Self::Barred { .. }
             | Self::Ping { .. }
             | Self::Pong(_)
             | Self::GetMap => Channel::Control,

@@ -1,6 +1,7 @@
 //! Messages between nodes.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
@@ -89,6 +90,22 @@ pub enum PeerMessage {
     Pulse(Heartbeat, Vitals),
     AskVersions(Versions),
     Versions(Versions),
+    /// To the members of the roster's shard. Its leader answers as it would a read.
+    AskRoster(RosterQuery),
+    /// Without the record if the asker has this version, or there is none.
+    Roster {
+        query: RosterQuery,
+        version: u64,
+        record: Option<Bytes>,
+    },
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct RosterQuery {
+    /// The asker's clock starts anew with each run of its process.
+    pub run: u64,
+    pub asked_at: Duration,
+    pub known_version: u64,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -251,6 +268,7 @@ impl PeerMessage {
             ) => Channel::Bulk(bucket.shard.into()),
             Self::Bucket(bucket, _) => Channel::small(*bucket),
             Self::Shard(shard, ShardMessage::Surveyed { .. }) => Channel::Small((*shard).into()),
+            Self::Roster { record: Some(_), .. } => Channel::Small(0),
             _ => Channel::Control,
         }
     }
@@ -271,6 +289,7 @@ impl PeerMessage {
                 }
             },
             Self::Shard(_, ShardMessage::Surveyed { versions, .. }) => 8 * versions.len(),
+            Self::Roster { record: Some(record), .. } => record.len(),
             _ => 0,
         }
     }

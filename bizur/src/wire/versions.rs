@@ -69,7 +69,11 @@ impl Message {
             }
             Self::Peer { message, .. } => matches!(
                 message,
-                PeerMessage::Pulse(..) | PeerMessage::AskVersions(_) | PeerMessage::Versions(_)
+                PeerMessage::Pulse(..)
+                    | PeerMessage::AskVersions(_)
+                    | PeerMessage::Versions(_)
+                    | PeerMessage::AskRoster(_)
+                    | PeerMessage::Roster { .. }
             ),
             Self::Request(request) => match &*request.operation {
                 Operation::ChangePlan(change) => is_new_change(change),
@@ -93,6 +97,7 @@ impl Message {
             Self::Question { question, .. } => matches!(question, Question::Health),
             Self::Answer { answer, .. } => matches!(answer, Answer::Health(..)),
             Self::Postscript { .. }
+            | Self::Barred { .. }
             | Self::Relayed(_)
             | Self::ChasePayload(_)
             | Self::PayloadChased(_)
@@ -169,8 +174,14 @@ mod tests {
         let reinstate = PlanChange::Reinstate { id: 4, epoch: 5 };
         let reminder = request(Operation::Remind);
         let excerpt = Excerpt { id: crate::BlobId::from_parts(b"n", 9, 8), range: 2..3 };
+        let asked_at = std::time::Duration::new(5, 6);
+        let query = RosterQuery { run: 4, asked_at, known_version: 3 };
+        let roster = PeerMessage::Roster { query, version: 2, record: Some("r".into()) };
         for (message, bytes) in [
             (peer(PeerMessage::AskVersions(versions)), &[0, 7, 8, 9, 7, 2, 1, 1, 6][..]),
+            (peer(PeerMessage::AskRoster(query)), &[0, 7, 8, 9, 9, 4, 5, 6, 3]),
+            (peer(roster), &[0, 7, 8, 9, 10, 4, 5, 6, 3, 2, 1, 1, b'r']),
+            (Message::Barred { cluster: 7, reason: "r".into() }, &[20, 7, 1, b'r']),
             (peer(PeerMessage::Versions(versions)), &[0, 7, 8, 9, 8, 2, 1, 1, 6]),
             (peer(PeerMessage::ChangePlan(reinstate)), &[0, 7, 8, 9, 5, 3, 4, 5]),
             (Message::Postscript { newest_seq: 4, stored_bytes: Some(5) }, &[14, 4, 1, 5]),

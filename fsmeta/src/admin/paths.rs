@@ -1,4 +1,4 @@
-//! Finds the path of an inode, for operators. Nothing is indexed that way, so it takes a search.
+//! From paths to inodes and back, for operators. Nothing is indexed by inode, so that takes a search.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -7,7 +7,7 @@ use bytes::Bytes;
 use futures_util::{Stream, TryStreamExt};
 
 use crate::layout::{EntryTarget, Inode, keys};
-use crate::{Error, Ino, Result, records};
+use crate::{Error, Ino, Result, namespace, records};
 
 /// Concurrent renames can make a chain of parents look endless.
 const DEEPEST: usize = 4096;
@@ -15,11 +15,22 @@ const DEEPEST: usize = 4096;
 /// The directory and the name of some inodes.
 type KnownNames = BTreeMap<Ino, (Ino, Bytes)>;
 
-/// One path from the root for each of these files that has any.
+/// The directory at a path from the root. It follows no symbolic links, and no `..`.
+pub async fn find_directory(client: &Client, path: &[u8]) -> Result<Ino> {
+    let mut ino = Ino::ROOT;
+    for name in path.split(|&byte| byte == b'/').filter(|name| !matches!(*name, b"" | b".")) {
+        namespace::check_name(ino, name)?;
+        ino = namespace::find(client, ino, name, None).await?.ok_or(Error::NotFound)?.ino;
+    }
+    if ino.is_directory() { Ok(ino) } else { Err(Error::NotADirectory) }
+}
+
+/// One path from the root for each of these inodes that has any. That of the root is empty.
 pub async fn paths_of(client: &Client, files: BTreeSet<Ino>) -> Result<BTreeMap<Ino, Vec<u8>>> {
     let (mut names, mut wanted) = (KnownNames::new(), files.clone());
+    wanted.retain(|ino| !ino.is_directory());
     // A file is made in the bucket of its directory, and most stay there.
-    for bucket in BTreeSet::from_iter(files.iter().map(|ino| ino.bucket())) {
+    for bucket in BTreeSet::from_iter(wanted.iter().map(|ino| ino.bucket())) {
         let entries = records::scan_all(client, Key::new(bucket, &[keys::ENTRY][..]));
         search(entries, &mut wanted, &mut names).await?;
     }

@@ -1,5 +1,6 @@
 //! Reading and changing attributes.
 
+mod acls;
 mod description;
 mod xattrs;
 
@@ -9,6 +10,7 @@ use std::time::Duration;
 use bizur::{Client, Scan, Transaction};
 use futures_util::future::{OptionFuture, join};
 
+pub use self::acls::inherit_acls;
 use self::description::Described;
 pub use self::description::describe;
 pub use self::xattrs::{get_xattr, list_xattrs};
@@ -16,6 +18,7 @@ use crate::contents::{FileWriter, WriteBack};
 use crate::guesses::Guesses;
 use crate::layout::{Inode, keys};
 use crate::open_files::OpenFiles;
+use crate::quotas::Quotas;
 use crate::records::{self, Seen, Steps};
 use crate::retry::ConflictBackoff;
 use crate::{Attr, Error, Ino, Result, SetAttr, SetTime, Stamp, Stat};
@@ -33,6 +36,7 @@ pub struct InodeAttributes {
     guesses: Arc<Guesses>,
     write_back: Arc<WriteBack>,
     writer: Arc<FileWriter>,
+    quotas: Arc<Quotas>,
 }
 
 impl InodeAttributes {
@@ -42,8 +46,9 @@ impl InodeAttributes {
         guesses: Arc<Guesses>,
         write_back: Arc<WriteBack>,
         writer: Arc<FileWriter>,
+        quotas: Arc<Quotas>,
     ) -> Self {
-        Self { client, files, guesses, write_back, writer }
+        Self { client, files, guesses, write_back, writer, quotas }
     }
 
     pub async fn getattr(&self, ino: Ino) -> Result<Stat> {
@@ -87,6 +92,9 @@ impl InodeAttributes {
         let described = join(describe(&self.client, ino), entries).await.0?;
         if described.inode.links > 0 && described.stat.fresh_for.is_zero() {
             self.guesses.note(ino, described.inode);
+        }
+        if described.inode.project().is_some() {
+            self.quotas.note_inode(ino, &described.inode);
         }
         Ok(described)
     }

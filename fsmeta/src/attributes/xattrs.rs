@@ -5,13 +5,14 @@ use bytes::Bytes;
 use futures_util::TryStreamExt;
 
 use super::InodeAttributes;
+use super::acls::read_acl;
 use crate::contents::CAPABILITIES;
-use crate::layout::{Inode, Value, keys};
+use crate::layout::{Acl, AclKind, Inode, Value, keys};
 use crate::records::{self, Steps};
 use crate::retry::ConflictBackoff;
 use crate::{Error, Ino, Result, XattrMode, limits};
 
-/// `system.` is missing on purpose: an ACL that is stored but not enforced would mislead.
+/// Of `system.` there are only the POSIX ACLs: what is stored there but not enforced would mislead.
 const NAMESPACES: [&[u8]; 3] = [b"user.", b"trusted.", b"security."];
 
 fn check_name(name: &[u8]) -> Result<()> {
@@ -26,12 +27,15 @@ fn check_name(name: &[u8]) -> Result<()> {
 }
 
 pub async fn get_xattr(client: &Client, ino: Ino, name: &[u8]) -> Result<Bytes> {
+    if let Some(kind) = AclKind::named(name) {
+        return Ok(read_acl(client, ino, kind).await?.ok_or(Error::NoAttribute)?.to_bytes());
+    }
     check_name(name)?;
     read_xattr(client, ino, name).await?.1.ok_or(Error::NoAttribute)
 }
 
 pub async fn list_xattrs(client: &Client, ino: Ino) -> Result<Vec<Bytes>> {
-    if records::read_inode(client, ino).await?.xattr_list_bytes == 0 {
+    if !records::read_inode(client, ino).await?.has_xattrs() {
         return Ok(Vec::new());
     }
     let entries = records::scan_all(client, keys::xattrs(ino));
@@ -83,6 +87,9 @@ impl InodeAttributes {
         value: Option<Bytes>,
         mode: XattrMode,
     ) -> Result<()> {
+        if let Some(kind) = AclKind::named(name) {
+            return self.change_acl(ino, kind, Acl::parse(&value.unwrap_or_default())?).await;
+        }
         check_name(name)?;
         let listed = |value: &Option<Bytes>| value.as_ref().map_or(0, |_| name.len() + 1);
         let mut backoff = ConflictBackoff::new(&self.client);

@@ -78,7 +78,7 @@ fn refusal(why: &str) -> Error {
     Error::Backup(format!("cannot restore into this filesystem: {why}"))
 }
 
-async fn has_files(client: &Client) -> Result<bool> {
+pub async fn has_files(client: &Client) -> Result<bool> {
     if !client.scan(&Scan::prefix(keys::entries(Ino::ROOT)).limit(1)).await?.entries.is_empty() {
         return Ok(true);
     }

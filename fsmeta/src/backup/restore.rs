@@ -1,5 +1,6 @@
 //! Filling an empty filesystem from a backup.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use bizur::{Client, Key, Transaction};
@@ -15,7 +16,7 @@ use super::names::Table;
 use super::source::legible;
 use super::tables::row_bytes;
 use super::target::{BackupEvent, BackupTarget, Shelf};
-use crate::layout::{Blob, Extents, Piece, Value, keys};
+use crate::layout::{Blob, Extents, Inode, Piece, Usage, Value, keys};
 use crate::{Error, Result, StoreProvider};
 
 /// With the row that reaches either, a commit is still within the limits.
@@ -128,6 +129,7 @@ impl Filler<'_> {
         let (backup, destination) = (self.backup, &self.destination);
         let (mut records, mut pending) = (backup.table(Table::Records), PendingRows::default());
         let (mut done, mut is_trusted, mut is_whole) = (0, true, true);
+        let mut usage = BTreeMap::<_, Usage>::new();
         while let Some((key, mut value)) = records.next_if(|_| true).await? {
             // An earlier run shows through where a page is bad.
             if records.bad_pages > 0 && std::mem::take(&mut is_trusted) {
@@ -155,11 +157,28 @@ impl Filler<'_> {
                     }
                 }
             }
+            if key.bytes()[0] == keys::INODE
+                && let Some(inode) = legible::<Inode>(&value)?
+            {
+                let ino = keys::ino_of(&key)?;
+                let own = inode.extension.quota.map(|_| (ino, Usage::ZERO));
+                for (project, more) in Usage::of(ino, &inode).into_iter().chain(own) {
+                    let sum = usage.entry(project).or_default();
+                    *sum = *sum + more;
+                }
+            }
             pending.bytes += row_bytes(&key, value.len());
             pending.rows.push((key, value));
         }
         if !pending.rows.is_empty() {
             jobs.add(destination.commit(pending.take())).await;
+        }
+        // Counters are not backed up, since they lie in buckets of other inodes.
+        for (project, Usage { bytes, files }) in usage {
+            let totals = keys::usage(keys::TOTALS_BUCKET, project).into_iter().zip([bytes, files]);
+            let put =
+                |all: Transaction, (key, sum): (Key, i64)| all.put(key, sum.to_be_bytes().to_vec());
+            jobs.add(destination.commit(totals.fold(Transaction::new(), put))).await;
         }
         backup.count_bad(records.bad_pages);
         Ok(())

@@ -15,6 +15,7 @@ use crate::backlog::{Chore, ReclaimBacklog};
 use crate::guesses::Guesses;
 use crate::layout::{Blob, Extents, Garbage, Inode, LockTable, MountId, Value, keys};
 use crate::open_files::WriteTime;
+use crate::quotas::Quotas;
 use crate::records::{self, Seen, Steps};
 use crate::registry::Registration;
 use crate::retry::ConflictBackoff;
@@ -74,6 +75,7 @@ pub struct Committer {
     guesses: Arc<Guesses>,
     registration: Arc<Registration>,
     backlog: Arc<ReclaimBacklog>,
+    quotas: Arc<Quotas>,
 }
 
 impl Committer {
@@ -84,8 +86,9 @@ impl Committer {
         guesses: Arc<Guesses>,
         registration: Arc<Registration>,
         backlog: Arc<ReclaimBacklog>,
+        quotas: Arc<Quotas>,
     ) -> Self {
-        Self { client, chunks, uploader, guesses, registration, backlog }
+        Self { client, chunks, uploader, guesses, registration, backlog, quotas }
     }
 
     /// For one change of the file, however many attempts and commits that takes.
@@ -169,7 +172,7 @@ impl Committer {
             transaction = transaction.even_when_full();
         }
 
-        let leaves_work = garbage.is_some() || inode.trimming;
+        let leaves_work = garbage.is_some() || inode.trimming || inode.project().is_some();
         match self.backlog.commit_leaving_work(transaction, leaves_work).await {
             // Appenders take turns, so the next would seldom find it as it is now.
             Ok(_) if change.at_end => {}
@@ -183,6 +186,7 @@ impl Committer {
             }
             Err(error) => return Err(error.into()),
         }
+        self.quotas.note_commit(ino, Some(old), &inode);
         uploads.mark_owned(&added);
         self.registration.settle_blobs(&added);
         if let Some(key) = garbage {

@@ -24,7 +24,7 @@ pub use self::rewrites::Rewrites;
 pub use self::stored::{Overlay, StoredContents};
 pub use self::uploader::Uploader;
 pub use self::write_back::WriteBack;
-pub use self::writer::FileWriter;
+pub use self::writer::{FileWriter, WriteRoom};
 use crate::{Error, Result, limits};
 
 /// The end of `len` bytes at `offset`, if a file can reach that far.

@@ -3,7 +3,7 @@
 use bytes::Bytes;
 
 use super::Filesystem;
-use crate::{Attr, Ino, Result, SetAttr, Stamp, Stat, XattrMode, attributes};
+use crate::{Attr, Ino, Result, SetAttr, Stamp, Stat, Timestamp, XattrMode, attributes, records};
 
 impl Filesystem {
     /// An inode's attributes.
@@ -14,6 +14,11 @@ impl Filesystem {
     /// An inode's attributes and its stamp, as of one instant.
     pub async fn getattr_with_stamp(&self, ino: Ino) -> Result<(Stat, Stamp)> {
         self.layers.attributes.getattr_with_stamp(ino).await
+    }
+
+    /// When an inode was made, to the second. Devices, and what version 0.1.0 made, do not say.
+    pub async fn birth(&self, ino: Ino) -> Result<Option<Timestamp>> {
+        Ok(records::read_inode(self.client(), ino).await?.birth())
     }
 
     /// Changes attributes atomically, after any buffered writes.

@@ -10,12 +10,13 @@ use crate::backup::keep_clearing_up;
 use crate::blobs::Blobs;
 use crate::contents::{
     BlobCache, Chunks, Committer, FileReader, FileWriter, Rewrites, StoredContents, Uploader,
-    WriteBack,
+    WriteBack, WriteRoom,
 };
 use crate::guesses::Guesses;
 use crate::locks::FileLocks;
 use crate::namespace::Namespace;
 use crate::open_files::OpenFiles;
+use crate::quotas::Quotas;
 use crate::reclaim::{ChoreWorker, LeakSearch, OrphanRemover, ReclaimJobs, Reclaimer, Sweeper};
 use crate::registry::Registration;
 use crate::stores::Stores;
@@ -28,6 +29,7 @@ pub(crate) struct Layers {
     pub backlog: Arc<ReclaimBacklog>,
     pub files: Arc<OpenFiles>,
     pub registration: Arc<Registration>,
+    pub quotas: Arc<Quotas>,
     pub write_back: Arc<WriteBack>,
     pub stored: Arc<StoredContents>,
     pub reader: Arc<FileReader>,
@@ -51,6 +53,7 @@ impl Layers {
         let stores = Arc::new(Stores::new(client.clone(), options.stores.clone()));
         let blobs = Arc::new(Blobs::new(client.clone(), stores.clone()));
         let files = Arc::new(OpenFiles::default());
+        let quotas = Arc::new(Quotas::new(client.clone(), files.clone()));
         let guesses = Arc::new(Guesses::new(client.clone(), files.clone()));
         let registration =
             Arc::new(Registration::new(client.clone(), files.clone(), stores.clone(), options));
@@ -74,6 +77,7 @@ impl Layers {
             guesses.clone(),
             registration.clone(),
             backlog.clone(),
+            quotas.clone(),
         ));
         let write_back = Arc::new(WriteBack::new(
             client.clone(),
@@ -97,6 +101,12 @@ impl Layers {
             guesses.clone(),
             rewrites,
             write_back.clone(),
+            WriteRoom {
+                client: client.clone(),
+                quotas: quotas.clone(),
+                stored: stored.clone(),
+                write_back: write_back.clone(),
+            },
         ));
 
         let attributes = Arc::new(InodeAttributes::new(
@@ -105,16 +115,18 @@ impl Layers {
             guesses.clone(),
             write_back.clone(),
             writer.clone(),
+            quotas.clone(),
         ));
-        let namespace = Namespace::new(
-            client.clone(),
-            files.clone(),
+        let namespace = Namespace {
+            client: client.clone(),
+            files: files.clone(),
             guesses,
-            registration.clone(),
-            backlog.clone(),
-            write_back.clone(),
-            attributes.clone(),
-        );
+            registration: registration.clone(),
+            backlog: backlog.clone(),
+            write_back: write_back.clone(),
+            attributes: attributes.clone(),
+            quotas: quotas.clone(),
+        };
         let locks = Arc::new(FileLocks::new(
             client.clone(),
             tasks.clone(),
@@ -156,16 +168,20 @@ impl Layers {
         ));
 
         stores.watch(&tasks, tuning.heartbeat).await;
-        registration.heartbeat().await?;
-        tasks.spawn(registration.clone().keep_beating());
-        tasks.spawn(write_back.clone().keep_writing_back());
-        tasks.spawn(keep_clearing_up(client.clone(), registration.clone(), tuning.eviction));
-        reclaimer.start();
+        if !client.is_read_only() {
+            registration.heartbeat().await?;
+            tasks.spawn(quotas.clone().keep_settling(tuning.heartbeat));
+            tasks.spawn(registration.clone().keep_beating());
+            tasks.spawn(write_back.clone().keep_writing_back());
+            tasks.spawn(keep_clearing_up(client.clone(), registration.clone(), tuning.eviction));
+            reclaimer.start();
+        }
         Ok(Self {
             client,
             backlog,
             files,
             registration,
+            quotas,
             write_back,
             stored,
             reader,

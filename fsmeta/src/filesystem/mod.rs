@@ -14,8 +14,11 @@ use futures_util::future;
 
 use self::layers::Layers;
 use crate::layout::{Inode, Value, keys};
+use crate::records::Steps;
 use crate::tasks::{TaskOwner, Tasks};
-use crate::{Ino, Kind, Options, ReadOnlyView, Result, StatFs, Workload, records};
+use crate::{
+    Ino, Kind, NewInode, Options, ReadOnlyView, Result, StatFs, Timestamp, Workload, records,
+};
 
 /// About what an empty file's entry and inode take on a node's disk.
 const INODE_BYTES: u64 = 256;
@@ -29,23 +32,22 @@ pub struct Filesystem {
     pub(crate) layers: Arc<Layers>,
     /// Background tasks end with the last clone of this. They hold only the layers that they use.
     task_owner: Arc<TaskOwner>,
+    umask: u16,
 }
 
 impl Filesystem {
     /// Registers a new mount, and makes the filesystem if the cluster has none.
     ///
-    /// The client must use [`KEYSPACE`](crate::KEYSPACE).
+    /// The client must use [`KEYSPACE`](crate::KEYSPACE), or have a grant. With a read-only one
+    /// nothing is registered, so the mount can take no locks, and keeps no removed file alive.
     pub async fn mount(client: Client, options: Options) -> Result<Self> {
         let superblock = records::ensure_superblock(&client, options.tuning.chunk_bytes).await?;
-        if records::read::<Inode>(&client, &keys::inode(Ino::ROOT)).await?.is_none() {
-            let root = Inode::new(Kind::Directory, options.root, Ino::ROOT, records::now(&client));
-            let key = keys::inode(Ino::ROOT);
-            let create = Transaction::new().require_absent(key.clone()).put(key, root.encode());
-            records::try_commit(&client, create).await?;
+        if !client.is_read_only() {
+            claim_root(&client, options.root).await?;
         }
         let (tasks, task_owner) = Tasks::new(client.runtime().clone());
         let layers = Layers::start(client, tasks, superblock.chunk_bytes.into(), options).await?;
-        Ok(Self { layers: Arc::new(layers), task_owner: Arc::new(task_owner) })
+        Ok(Self { layers: Arc::new(layers), task_owner: Arc::new(task_owner), umask: 0 })
     }
 
     /// Closes every handle and commits the buffered writes. If there are none, it needs no cluster.
@@ -65,8 +67,12 @@ impl Filesystem {
     /// This waits for the cluster as long as any other call does.
     pub async fn shutdown(&self) -> Result<()> {
         let closed = self.close_files().await;
-        let tidy = self.layers.reclaimer.finish().await;
-        let left = self.layers.registration.leave(tidy).await;
+        let mut left = Ok(());
+        if !self.client().is_read_only() {
+            let tidy = self.layers.reclaimer.finish().await;
+            let settled = self.layers.quotas.settle_all().await;
+            left = self.layers.registration.leave(tidy && settled).await;
+        }
         self.task_owner.stop_all();
         closed.and(left)
     }
@@ -97,4 +103,39 @@ impl Filesystem {
             free_inodes: space.free_bytes / INODE_BYTES,
         })
     }
+
+    /// The capacity as it is for an inode: that of its quota, where that sets a limit.
+    pub async fn statfs_at(&self, ino: Ino) -> Result<StatFs> {
+        let (mut room, inode) =
+            future::try_join(self.statfs(), records::read_inode(self.client(), ino)).await?;
+        if let Some(project) = inode.project()
+            && let Some((limits, used)) = self.layers.quotas.standing(project).await?
+        {
+            let narrow = |total: &mut u64, free: &mut u64, limit: Option<u64>, used: i64| {
+                let (Some(limit), used) = (limit, used.max(0).unsigned_abs()) else { return };
+                *free = limit.saturating_sub(used).min(*free);
+                *total = limit.min(used + *free);
+            };
+            narrow(&mut room.total_bytes, &mut room.free_bytes, limits.bytes, used.bytes);
+            narrow(&mut room.total_inodes, &mut room.free_inodes, limits.files, used.files);
+        }
+        Ok(room)
+    }
+}
+
+/// Makes the root, or takes over one that was only made for the sake of read-only mounts.
+async fn claim_root(client: &Client, owner: NewInode) -> Result<()> {
+    let (ino, key) = (Ino::ROOT, keys::inode(Ino::ROOT));
+    let old = records::read::<Inode>(client, &key).await?;
+    if old.is_none_or(|old| old.ctime == Timestamp::EPOCH) {
+        let extension = old.map(|old| old.extension).unwrap_or_default();
+        let new = Inode::new(Kind::Directory, owner, ino, records::now(client)).born();
+        let claim = Transaction::new()
+            .require_unchanged(key.clone(), old.map(|old| old.version))
+            .put(key, Inode { extension, ..new }.encode());
+        // Version 0.1.0 uses it as it is.
+        let unused = old.map(|_| keys::entries_changed(ino)).into_iter();
+        records::try_commit(client, unused.fold(claim, Transaction::require_absent)).await?;
+    }
+    Ok(())
 }

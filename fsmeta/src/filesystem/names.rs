@@ -3,6 +3,7 @@
 use bytes::Bytes;
 
 use super::Filesystem;
+use crate::namespace::InodeRequest;
 use crate::{Attr, Handle, Ino, Kind, Listing, NewInode, RenameMode, Result, Stat, namespace};
 
 impl Filesystem {
@@ -29,12 +30,12 @@ impl Filesystem {
 
     /// Creates a file and opens it. Fails if the name exists.
     pub async fn create(&self, parent: Ino, name: &[u8], new: NewInode) -> Result<(Attr, Handle)> {
-        self.layers.namespace.create(parent, name, new).await
+        self.layers.namespace.create(parent, name, self.request(new)).await
     }
 
     /// Creates a file without a name and opens it. [`link`](Self::link) may name it.
     pub async fn tmpfile(&self, parent: Ino, new: NewInode) -> Result<(Attr, Handle)> {
-        self.layers.namespace.tmpfile(parent, new).await
+        self.layers.namespace.tmpfile(parent, self.request(new)).await
     }
 
     /// Creates an empty file, a FIFO, a socket or a device node.
@@ -46,12 +47,12 @@ impl Filesystem {
         rdev: u32,
         new: NewInode,
     ) -> Result<Attr> {
-        self.layers.namespace.mknod(parent, name, kind, rdev, new).await
+        self.layers.namespace.mknod(parent, name, kind, rdev, self.request(new)).await
     }
 
     /// Creates a directory.
     pub async fn mkdir(&self, parent: Ino, name: &[u8], new: NewInode) -> Result<Attr> {
-        self.layers.namespace.mkdir(parent, name, new).await
+        self.layers.namespace.mkdir(parent, name, self.request(new)).await
     }
 
     /// Creates a symbolic link.
@@ -62,7 +63,7 @@ impl Filesystem {
         target: &[u8],
         new: NewInode,
     ) -> Result<Attr> {
-        self.layers.namespace.symlink(parent, name, target, new).await
+        self.layers.namespace.symlink(parent, name, target, self.request(new)).await
     }
 
     /// Gives an inode another name.
@@ -89,6 +90,28 @@ impl Filesystem {
         new_name: &[u8],
         mode: RenameMode,
     ) -> Result<()> {
-        self.layers.namespace.rename(parent, name, new_parent, new_name, mode).await
+        self.layers.namespace.rename((parent, name), (new_parent, new_name), mode, None).await
+    }
+
+    /// Moves a name, and in the same step gives the old one to a new character device 0:0. That is
+    /// how an overlay hides a name of a lower layer.
+    pub async fn rename_leaving_whiteout(
+        &self,
+        from: (Ino, &[u8]),
+        to: (Ino, &[u8]),
+        mode: RenameMode,
+        owner: NewInode,
+    ) -> Result<()> {
+        self.layers.namespace.rename(from, to, mode, Some(owner)).await
+    }
+
+    /// The same mount, for a caller with this umask. That cuts the modes of new inodes down, except
+    /// in a directory with a default ACL.
+    pub fn with_umask(&self, umask: u16) -> Self {
+        Self { umask, ..self.clone() }
+    }
+
+    fn request(&self, inode: NewInode) -> InodeRequest {
+        InodeRequest { inode, umask: self.umask }
     }
 }

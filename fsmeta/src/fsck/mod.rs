@@ -8,6 +8,7 @@ mod lost_and_found;
 mod namespace;
 mod snapshots;
 mod survey;
+mod usage;
 
 use std::fmt;
 use std::sync::Arc;
@@ -127,6 +128,8 @@ pub enum ProblemKind {
     LeakedBlob,
     /// Replicas of a bucket differ at the same version.
     ReplicasDiffer,
+    /// The usage of a quota is not that of the inodes under it.
+    WrongUsage,
 }
 
 /// Checks the whole filesystem, and then each of its snapshots. It is safe while mounts use it; an
@@ -211,7 +214,9 @@ impl<'a> Check<'a> {
         let mut rounds = 0;
         loop {
             let earlier = self.problems.len();
+            let counters = self.read_counters().await?;
             let survey = Survey::take(self).await?;
+            self.usage(&survey, &counters).await?;
             self.namespace(&survey).await?;
             self.sizes(&survey).await?;
             rounds += 1;

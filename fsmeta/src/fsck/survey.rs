@@ -9,7 +9,7 @@ use bizur::{Entry, Key, Version};
 use futures_util::TryStreamExt;
 
 use super::{Check, ProblemKind};
-use crate::layout::{Blob, EntryTarget, Extents, Inode, Value, decode_counter, keys};
+use crate::layout::{Blob, EntryTarget, Extents, Inode, Usage, Value, decode_counter, keys};
 use crate::records::Seen;
 use crate::{Error, Ino, Kind, Result};
 
@@ -27,6 +27,10 @@ pub struct Survey {
     pub marks: BTreeSet<Ino>,
     pub blobs: BTreeSet<Blob>,
     pub inline_bytes: u64,
+    /// The directories that have one.
+    pub quotas: BTreeSet<Ino>,
+    /// By project.
+    pub usage: BTreeMap<Ino, Usage>,
 }
 
 pub struct Summary {
@@ -116,6 +120,11 @@ impl Survey {
     fn inode(&mut self, ino: Ino, entry: &Entry) -> Result<()> {
         let Seen { version, value: inode } = Seen::<Inode>::decode(&entry.record)?;
         let Inode { kind, parent, size, links, data_bytes, blobs, .. } = inode;
+        self.quotas.extend(inode.extension.quota.filter(|_| links > 0).map(|_| ino));
+        if let Some((project, more)) = Usage::of(ino, &inode) {
+            let sum = self.usage.entry(project).or_default();
+            *sum = *sum + more;
+        }
         let end = if inode.trimming { u64::MAX } else { size };
         let claimed = InodeCounts { links, subdirectories: 0, data_bytes, blobs, end };
         self.inodes.insert(

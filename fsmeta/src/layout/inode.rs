@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::Value;
+use super::{FORMAT, QuotaMark, Value, decode_as, encode_as};
 use crate::{Attr, Error, Ino, Kind, NewInode, Result, SetAttr, SetTime, Timestamp, limits};
 
 const PERMISSION_BITS: u16 = 0o7777;
@@ -11,6 +11,8 @@ const SET_UID: u16 = libc::S_ISUID as u16;
 const SET_GID: u16 = libc::S_ISGID as u16;
 const GROUP_EXECUTE: u16 = libc::S_IXGRP as u16;
 const DIRECTORY_SIZE: u64 = 4096;
+/// Has an [`InodeExtension`] after the fields.
+const EXTENDED_FORMAT: u8 = 2;
 
 /// Every change to an inode's names, contents or extended attributes rewrites this record, so its
 /// version stands for all of them.
@@ -22,6 +24,8 @@ pub struct Inode {
     pub gid: u32,
     /// Entries that name it: at most one for a directory. Zero makes it an orphan.
     pub links: u32,
+    /// A device's number. For any other inode, its birth in seconds since 1970, or 0 if that is not
+    /// known: version 0.1.0 keeps this field as it is, and would refuse one more.
     pub rdev: u32,
     pub size: u64,
     pub atime: Timestamp,
@@ -32,12 +36,24 @@ pub struct Inode {
     pub data_bytes: u64,
     /// Blobs that its extents refer to.
     pub blobs: u64,
-    /// The length of the list of its extended attributes' names.
+    /// The length of the list of its extended attributes' names, without those of ACLs.
     pub xattr_list_bytes: u32,
     /// A temporary file that has never had a name, and so may be given one.
     pub linkable: bool,
     /// Chunks beyond `size` remain from a truncation. They go before the contents change again.
     pub trimming: bool,
+    #[serde(skip)]
+    pub extension: InodeExtension,
+}
+
+/// What version 0.1.0 would neither enforce nor count. It cannot read an inode that has any of it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct InodeExtension {
+    /// Whether it has one, by [`AclKind`](super::AclKind). Those are stored as extended attributes.
+    pub acls: [bool; 2],
+    /// The directory whose quota it counts against. That directory names itself, and does not count.
+    pub project: Option<Ino>,
+    pub quota: Option<QuotaMark>,
 }
 
 impl Value for Inode {
@@ -48,6 +64,24 @@ impl Value for Inode {
             && self.mode <= PERMISSION_BITS
             && self.parent.is_some() == (self.kind == Kind::Directory)
             && [self.atime, self.mtime, self.ctime].into_iter().all(Timestamp::is_valid)
+    }
+
+    fn encode(&self) -> Bytes {
+        match self.extension == InodeExtension::default() {
+            true => encode_as(FORMAT, self),
+            false => encode_as(EXTENDED_FORMAT, &(self, self.extension)),
+        }
+    }
+
+    fn decode(bytes: &[u8]) -> Result<Self> {
+        if bytes.first() == Some(&FORMAT) {
+            return decode_as(Self::NAME, FORMAT, bytes, Self::is_valid);
+        }
+        let is_valid = |(inode, extension): &(Self, InodeExtension)| {
+            inode.is_valid() && *extension != InodeExtension::default()
+        };
+        let (inode, extension) = decode_as(Self::NAME, EXTENDED_FORMAT, bytes, is_valid)?;
+        Ok(Self { extension, ..inode })
     }
 }
 
@@ -70,11 +104,48 @@ impl Inode {
             xattr_list_bytes: 0,
             linkable: false,
             trimming: false,
+            extension: InodeExtension::default(),
         }
     }
 
-    /// A set-group-id directory passes on its group, and to subdirectories the bit too.
+    /// The root of a filesystem that nobody has mounted yet. Its first mount gives it an owner.
+    pub fn unclaimed_root() -> Self {
+        let nobodys = NewInode { mode: 0o755, uid: 0, gid: 0 };
+        Self::new(Kind::Directory, nobodys, Ino::ROOT, Timestamp::EPOCH)
+    }
+
+    /// Notes that it was made at its change time, unless it is a device.
+    pub fn born(self) -> Self {
+        let seconds = u32::try_from(self.ctime.seconds).unwrap_or(0);
+        Self { rdev: if self.is_device() { self.rdev } else { seconds }, ..self }
+    }
+
+    pub fn birth(&self) -> Option<Timestamp> {
+        (self.rdev > 0 && !self.is_device())
+            .then(|| Timestamp { seconds: self.rdev.into(), nanos: 0 })
+    }
+
+    fn is_device(&self) -> bool {
+        matches!(self.kind, Kind::CharDevice | Kind::BlockDevice)
+    }
+
+    pub fn project(&self) -> Option<Ino> {
+        self.extension.project
+    }
+
+    pub fn in_project(mut self, project: Option<Ino>) -> Self {
+        self.extension.project = project;
+        self
+    }
+
+    pub fn has_xattrs(&self) -> bool {
+        self.xattr_list_bytes > 0 || self.extension.acls.contains(&true)
+    }
+
+    /// A directory passes on its project. A set-group-id one also passes on its group, and to
+    /// subdirectories the bit too.
     pub fn inheriting_from(mut self, parent: &Inode) -> Self {
+        self.extension.project = parent.project();
         if parent.mode & SET_GID != 0 {
             self.gid = parent.gid;
             if self.kind == Kind::Directory {
@@ -141,7 +212,7 @@ impl Inode {
             uid: self.uid,
             gid: self.gid,
             nlink: if directory && self.links > 0 { 2 } else { self.links },
-            rdev: self.rdev,
+            rdev: if self.is_device() { self.rdev } else { 0 },
             size: if directory { DIRECTORY_SIZE } else { self.size },
             blocks: self.data_bytes.div_ceil(Attr::BLOCK_BYTES),
             atime: self.atime,

@@ -23,6 +23,8 @@ const OPEN_SET: u8 = b'p';
 const NOTE: u8 = b'v';
 const CLAIM: u8 = b'b';
 const RECEIPT: u8 = b'k';
+const PENDING_USAGE: u8 = b'u';
+const TOTAL_USAGE: u8 = b'U';
 
 /// The kinds that make up the tree, and so go into a backup.
 pub const OF_THE_TREE: [u8; 7] =
@@ -34,6 +36,7 @@ pub const HEAD_BYTES: usize = 9;
 /// Inodes live in the buckets below this one. Each of the others has one job, so that heartbeats
 /// and directory moves recall nobody's lease on anything else.
 pub const INODE_BUCKETS: u16 = 0xfff0;
+pub const TOTALS_BUCKET: Bucket = Bucket::new(0xfffb);
 const BACKUPS_BUCKET: u16 = 0xfffc;
 const SUPERBLOCK_BUCKET: u16 = 0xfffd;
 const MOVES_BUCKET: u16 = 0xfffe;
@@ -129,6 +132,27 @@ pub fn held_of(ino: Ino) -> Key {
 /// Present once no inode in the bucket may take blobs from that writer any more.
 pub fn fence(bucket: Bucket, writer: MountId) -> Key {
     key(bucket, FENCE, writer, &[])
+}
+
+/// The counters of bytes and of files that a bucket has of a project. In [`TOTALS_BUCKET`] they are
+/// its totals; elsewhere, what is yet to be moved there.
+pub fn usage(bucket: Bucket, project: Ino) -> [Key; 2] {
+    let kind = if bucket == TOTALS_BUCKET { TOTAL_USAGE } else { PENDING_USAGE };
+    [b"b", b"f"].map(|unit| key(bucket, kind, project.0, unit))
+}
+
+/// What precedes one project's totals, or those of all.
+pub fn total_usage(project: Option<Ino>) -> Key {
+    Key::new(TOTALS_BUCKET, usage_prefix(TOTAL_USAGE, project))
+}
+
+/// The same for what is pending, in any bucket.
+pub fn pending_usage(project: Option<Ino>) -> Vec<u8> {
+    usage_prefix(PENDING_USAGE, project)
+}
+
+fn usage_prefix(kind: u8, project: Option<Ino>) -> Vec<u8> {
+    [kind].into_iter().chain(project.into_iter().flat_map(|it| it.0.to_be_bytes())).collect()
 }
 
 pub fn superblock() -> Key {

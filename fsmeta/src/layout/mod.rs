@@ -1,5 +1,6 @@
-//! Format 1: which keys exist and what their values hold. Nothing here does I/O.
+//! Which keys exist and what their values hold. Nothing here does I/O.
 
+mod acl;
 mod blob;
 mod block_sums;
 mod extents;
@@ -10,6 +11,7 @@ pub mod keys;
 mod lock_table;
 mod mounts;
 mod open_set;
+mod quota;
 mod restore_bar;
 mod superblock;
 #[cfg(test)]
@@ -19,6 +21,7 @@ use bytes::Bytes;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+pub use acl::{Acl, AclKind};
 pub use blob::{Blob, Garbage, Held};
 pub use block_sums::BlockSums;
 pub use extents::{Extents, Piece};
@@ -26,6 +29,7 @@ pub use inode::{EntryTarget, Inode};
 pub use lock_table::{LockSet, LockTable, Waiter};
 pub use mounts::{MountId, MountNote, MountRecord};
 pub use open_set::OpenSet;
+pub use quota::{QuotaMark, Usage, changes_of_usage};
 pub use restore_bar::RestoreBar;
 pub use superblock::Superblock;
 
@@ -51,28 +55,39 @@ pub trait Value: Serialize + DeserializeOwned {
     }
 
     fn encode(&self) -> Bytes {
-        let mut bytes = Vec::with_capacity(80);
-        bytes.push(FORMAT);
-        bincode::serde::encode_into_std_write(self, &mut bytes, encoding())
-            .expect("plain data always encodes into memory");
-        bytes.into()
+        encode_as(FORMAT, self)
     }
 
     fn decode(bytes: &[u8]) -> Result<Self> {
-        let malformed = || Error::Corrupt(format!("a malformed {} record", Self::NAME));
-        match bytes.split_first() {
-            Some((&FORMAT, fields)) => {
-                let (value, used): (Self, usize) =
-                    bincode::serde::decode_from_slice(fields, encoding())
-                        .map_err(|_| malformed())?;
-                if used == fields.len() && value.is_valid() { Ok(value) } else { Err(malformed()) }
-            }
-            Some((&format, _)) if format > FORMAT => Err(Error::Incompatible(format!(
-                "a stored {} record has format {format}, and this version reads format {FORMAT}",
-                Self::NAME
-            ))),
-            _ => Err(malformed()),
+        decode_as(Self::NAME, FORMAT, bytes, Self::is_valid)
+    }
+}
+
+fn encode_as(format: u8, fields: &impl Serialize) -> Bytes {
+    let mut bytes = Vec::with_capacity(80);
+    bytes.push(format);
+    bincode::serde::encode_into_std_write(fields, &mut bytes, encoding())
+        .expect("plain data always encodes into memory");
+    bytes.into()
+}
+
+fn decode_as<T: DeserializeOwned>(
+    name: &str,
+    known: u8,
+    bytes: &[u8],
+    is_valid: impl FnOnce(&T) -> bool,
+) -> Result<T> {
+    let malformed = || Error::Corrupt(format!("a malformed {name} record"));
+    match bytes.split_first() {
+        Some((&format, fields)) if format == known => {
+            let (value, used) =
+                bincode::serde::decode_from_slice(fields, encoding()).map_err(|_| malformed())?;
+            if used == fields.len() && is_valid(&value) { Ok(value) } else { Err(malformed()) }
         }
+        Some((&format, _)) if format > known => Err(Error::Incompatible(format!(
+            "a stored {name} record has format {format}, and this version reads format {known}"
+        ))),
+        _ => Err(malformed()),
     }
 }
 

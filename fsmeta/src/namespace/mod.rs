@@ -3,6 +3,7 @@
 mod create;
 mod entries;
 mod lookup;
+mod projects;
 mod remove;
 mod rename;
 
@@ -10,6 +11,7 @@ use std::sync::Arc;
 
 use bizur::{Client, Version};
 
+pub use self::create::InodeRequest;
 pub use self::entries::{dir_entry, find, linked_inode, readlink, scan_entries};
 use crate::attributes::InodeAttributes;
 use crate::backlog::ReclaimBacklog;
@@ -17,6 +19,7 @@ use crate::contents::WriteBack;
 use crate::guesses::Guesses;
 use crate::layout::{EntryTarget, Inode, keys};
 use crate::open_files::OpenFiles;
+use crate::quotas::Quotas;
 use crate::records::{self, Seen};
 use crate::registry::Registration;
 use crate::{Attr, Error, Handle, Ino, Result, limits};
@@ -53,34 +56,23 @@ pub fn check_name(parent: Ino, name: &[u8]) -> Result<()> {
 
 /// The tree of names.
 pub struct Namespace {
-    client: Client,
-    files: Arc<OpenFiles>,
-    guesses: Arc<Guesses>,
-    registration: Arc<Registration>,
-    backlog: Arc<ReclaimBacklog>,
-    write_back: Arc<WriteBack>,
-    attributes: Arc<InodeAttributes>,
+    pub client: Client,
+    pub files: Arc<OpenFiles>,
+    pub guesses: Arc<Guesses>,
+    pub registration: Arc<Registration>,
+    pub backlog: Arc<ReclaimBacklog>,
+    pub write_back: Arc<WriteBack>,
+    pub attributes: Arc<InodeAttributes>,
+    pub quotas: Arc<Quotas>,
 }
 
 impl Namespace {
-    pub fn new(
-        client: Client,
-        files: Arc<OpenFiles>,
-        guesses: Arc<Guesses>,
-        registration: Arc<Registration>,
-        backlog: Arc<ReclaimBacklog>,
-        write_back: Arc<WriteBack>,
-        attributes: Arc<InodeAttributes>,
-    ) -> Self {
-        Self { client, files, guesses, registration, backlog, write_back, attributes }
-    }
-
     /// Opening an inode keeps it beyond its last name.
     pub async fn open(&self, ino: Ino) -> Result<(Attr, Handle)> {
         // Whoever unlinks it after the read below will see it in this mount's open set.
         let file = self.files.pin(ino);
         let mut attr = self.attributes.getattr(ino).await?.attr;
-        if attr.nlink == 0 {
+        if attr.nlink == 0 && !self.client.is_read_only() {
             // A reclaimer may already have heard that nobody has it open. Make it ask again.
             records::touch(&self.client, ino).await?;
             attr = self.attributes.getattr(ino).await?.attr;

@@ -2,6 +2,7 @@
 
 use bizur::Transaction;
 
+use super::projects::InodeChange;
 use super::{NamedInode, Namespace, check_name};
 use crate::layout::{Inode, keys};
 use crate::records::{self, Steps};
@@ -38,7 +39,7 @@ impl Namespace {
                 .entries_changed(parent, -child.subdirectories(), now)
                 .decide_in(parent.bucket())
                 .even_when_full();
-            match self.commit_removal(remove, Some(&child), now).await? {
+            match self.commit_removal(remove, Some(&child), &[], now).await? {
                 Removal::Done => return Ok(()),
                 Removal::Occupied if self.still_names(parent, name, Some(&child)).await? => {
                     return Err(Error::NotEmpty);
@@ -48,14 +49,16 @@ impl Namespace {
         }
     }
 
-    /// Commits a transaction in which `victim` loses the name that it was found under.
+    /// Commits a transaction in which `victim` loses the name that it was found under. `others`
+    /// are the inodes that it changes besides.
     pub(super) async fn commit_removal(
         &self,
         mut transaction: Transaction,
         victim: Option<&NamedInode>,
+        others: &[InodeChange],
         now: Timestamp,
     ) -> Result<Removal> {
-        let (mut emptiness, mut orphan) = (None, None);
+        let (mut emptiness, mut orphan, mut removal) = (None, None, None);
         if let Some(NamedInode { ino, inode, .. }) = victim {
             let unlinked = Inode { links: inode.links - 1, ..inode.changed_at(now) };
             transaction = transaction.update(*ino, inode, &unlinked);
@@ -64,9 +67,15 @@ impl Namespace {
                 transaction = transaction.require_empty(keys::entries(*ino));
             }
             orphan = (unlinked.links == 0).then_some(*ino);
+            removal = Some(InodeChange { ino: *ino, old: Some(inode.value), new: unlinked });
         }
-        match self.backlog.commit_orphaning(transaction, orphan).await {
-            Ok(()) => Ok(Removal::Done),
+        let changes = || others.iter().chain(&removal);
+        let is_counted = changes().any(|change| change.usage().next().is_some());
+        match self.backlog.commit_orphaning(transaction, orphan, is_counted).await {
+            Ok(()) => {
+                changes().for_each(|it| self.quotas.note_commit(it.ino, it.old.as_ref(), &it.new));
+                Ok(Removal::Done)
+            }
             Err(Error::Cluster(bizur::Error::Refused { condition })) => {
                 Ok(if emptiness == Some(condition) { Removal::Occupied } else { Removal::Conflict })
             }

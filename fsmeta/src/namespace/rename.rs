@@ -3,13 +3,15 @@
 use std::collections::BTreeSet;
 
 use bizur::{Key, Transaction, Version};
+use futures_util::future::{OptionFuture, join};
 
+use super::projects::{InodeChange, project_after_move};
 use super::remove::{Removal, check_removable};
 use super::{NamedInode, Namespace, check_name};
-use crate::layout::{Inode, Value, keys};
-use crate::records::{self, Steps};
+use crate::layout::{EntryTarget, Inode, Value, keys};
+use crate::records::{self, Seen, Steps};
 use crate::retry::ConflictBackoff;
-use crate::{Error, Ino, RenameMode, Result, Timestamp};
+use crate::{Error, Ino, Kind, NewInode, RenameMode, Result, Timestamp};
 
 #[derive(Clone, Copy)]
 struct EntryName<'a> {
@@ -30,6 +32,10 @@ struct Rename<'a> {
     mode: RenameMode,
     source: NamedInode,
     target: Option<NamedInode>,
+    /// The directory of the new name.
+    destination: Seen<Inode>,
+    /// The number and the owner of the device that is to take the old name.
+    whiteout: Option<(Ino, NewInode)>,
 }
 
 impl Rename<'_> {
@@ -51,26 +57,46 @@ impl Rename<'_> {
         moves.filter(|(ino, _)| ino.is_directory() && self.from.parent != self.to.parent).collect()
     }
 
-    /// Everything but the fate of a replaced inode.
-    fn transaction(&self, now: Timestamp) -> Transaction {
-        let Self { from, to, source, target, .. } = self;
-        let moved = |transaction: Transaction, child: &NamedInode, place: EntryName| {
+    /// Whether the source's directory has any bearing on what becomes of the inodes.
+    fn needs_origin(&self) -> bool {
+        let inodes = [Some(&self.source), self.swapped()].into_iter().flatten();
+        let mut projects = inodes.map(|moving| moving.inode.project());
+        self.whiteout.is_some() || projects.any(|project| project != self.destination.project())
+    }
+
+    /// The source, and then a swapped target, as they will be. `origin` is the source's directory.
+    fn moved(&self, origin: &Inode, now: Timestamp) -> Result<Vec<InodeChange>> {
+        let (here, there) = (origin.project(), self.destination.project());
+        let change = |child: &NamedInode, place: EntryName, from, to| {
             let parent = child.inode.parent.map(|_| place.parent);
-            let inode = Inode { parent, ..child.inode.changed_at(now) };
-            transaction.put(place.key(), child.target().encode()).update(
-                child.ino,
-                &child.inode,
-                &inode,
-            )
+            let new = Inode { parent, ..child.inode.changed_at(now) };
+            let new = new.in_project(project_after_move(&child.inode, from, to)?);
+            Ok(InodeChange { ino: child.ino, old: Some(child.inode.value), new })
         };
+        let back = self.swapped().map(|target| change(target, self.from, there, here));
+        [change(&self.source, self.to, here, there)].into_iter().chain(back).collect()
+    }
+
+    /// Everything but the fate of a replaced inode. `changes` are those of the source, and of what
+    /// takes its name.
+    fn transaction(&self, changes: &[InodeChange], now: Timestamp) -> Transaction {
+        let Self { from, to, source, target, .. } = self;
         let unchanged = Transaction::new()
             .require_version(from.key(), source.entry_version)
             .require_unchanged(to.key(), target.as_ref().map(|target| target.entry_version))
+            .require_version(keys::inode(to.parent), self.destination.version)
             .decide_in(to.parent.bucket());
-        let arrived = moved(unchanged, source, *to);
-        let renamed = match self.swapped() {
-            Some(target) => moved(arrived, target, *from),
+        let arrived = unchanged.put(to.key(), source.target().encode());
+        let arrived = arrived.update(source.ino, &source.inode, &changes[0].new);
+        let renamed = match changes.get(1) {
             None => arrived.delete(from.key()),
+            Some(&InodeChange { ino, ref new, .. }) => {
+                let named = arrived.put(from.key(), EntryTarget { ino, kind: new.kind }.encode());
+                match self.swapped() {
+                    Some(target) => named.update(ino, &target.inode, new),
+                    None => named.insert(ino, new),
+                }
+            }
         };
         let left = self.swapped().map_or(0, NamedInode::subdirectories) - source.subdirectories();
         let came = source.subdirectories() - target.as_ref().map_or(0, NamedInode::subdirectories);
@@ -91,11 +117,10 @@ enum RenameOutcome {
 impl Namespace {
     pub async fn rename(
         &self,
-        parent: Ino,
-        name: &[u8],
-        new_parent: Ino,
-        new_name: &[u8],
+        (parent, name): (Ino, &[u8]),
+        (new_parent, new_name): (Ino, &[u8]),
         mode: RenameMode,
+        whiteout_owner: Option<NewInode>,
     ) -> Result<()> {
         check_name(parent, name)?;
         check_name(new_parent, new_name)?;
@@ -103,10 +128,19 @@ impl Namespace {
             (EntryName { parent, name }, EntryName { parent: new_parent, name: new_name });
         let mut backoff = ConflictBackoff::new(&self.client);
         let mut flushed = false;
+        let whiteout = match whiteout_owner {
+            Some(_) if mode == RenameMode::Exchange => return Err(Error::Invalid),
+            Some(owner) => Some((self.new_ino(parent, Kind::CharDevice).await?, owner)),
+            None => None,
+        };
         loop {
             let source = self.child(parent, name).await?.ok_or(Error::NotFound)?;
-            let target = self.child(new_parent, new_name).await?;
-            let rename = Rename { from, to, mode, source, target };
+            let guess = self.guesses.take(new_parent);
+            let read = OptionFuture::from(guess.is_none().then(|| self.live_directory(new_parent)));
+            let (target, read) = join(self.child(new_parent, new_name), read).await;
+            let (target, destination) = (target?, guess.map(Ok).or(read));
+            let destination = destination.unwrap_or(Err(Error::NotFound))?;
+            let rename = Rename { from, to, mode, source, target, destination, whiteout };
             // Only once, or a busy writer would keep the rename from ever happening.
             if !flushed {
                 for moving in [Some(&rename.source), rename.swapped()].into_iter().flatten() {
@@ -121,6 +155,7 @@ impl Namespace {
                 Ok(RenameOutcome::Conflict) => None,
                 Ok(RenameOutcome::NothingToDo) => Some(Ok(())),
                 Err(error @ Error::Cluster(_)) => return Err(error),
+                Err(_) if guess.is_some() => None,
                 Err(error) => Some(Err(error)),
             };
             // No transaction vouches for this answer, and the names were read one after the other.
@@ -135,22 +170,31 @@ impl Namespace {
     }
 
     async fn attempt_rename(&self, rename: &Rename<'_>) -> Result<RenameOutcome> {
-        let Rename { from, to, mode, source, target } = rename;
+        let Rename { from, to, mode, source, target, destination, whiteout } = rename;
         match (target, mode) {
             (Some(_), RenameMode::NoReplace) => return Err(Error::Exists),
             (None, RenameMode::Exchange) => return Err(Error::NotFound),
             (Some(target), _) if target.ino == source.ino => return Ok(RenameOutcome::NothingToDo),
             _ => {}
         }
-        let now = records::now(&self.client);
-        let mut transaction = rename.transaction(now);
-
-        // An entry that is required unchanged already shows that its directory is not removed.
-        if target.is_none() && from.parent != to.parent {
-            let directory = self.live_directory(to.parent).await?;
-            transaction = transaction.require_version(keys::inode(to.parent), directory.version);
+        let origin = match from.parent != to.parent && rename.needs_origin() {
+            true => Some(self.live_directory(from.parent).await?),
+            false => None,
+        };
+        let (here, now) = (origin.unwrap_or(*destination), records::now(&self.client));
+        let mut changes = rename.moved(&here, now)?;
+        let _claims = match origin {
+            Some(_) => self.claim_for_moves(&changes, rename.replaced()).await?,
+            None => Vec::new(),
+        };
+        if let Some((ino, owner)) = *whiteout {
+            let new = Inode::new(Kind::CharDevice, NewInode { mode: 0, ..owner }, from.parent, now);
+            changes.push(InodeChange { ino, old: None, new: new.inheriting_from(&here) });
         }
-
+        let mut transaction = rename.transaction(&changes, now);
+        if let Some(origin) = origin {
+            transaction = transaction.require_version(keys::inode(from.parent), origin.version);
+        }
         let moves = rename.directory_moves();
         if !moves.is_empty() {
             // Read first: if the transaction finds it unchanged, so were all the ancestors.
@@ -171,7 +215,7 @@ impl Namespace {
                 return Err(Error::NotEmpty);
             }
         }
-        match self.commit_removal(transaction, rename.replaced(), now).await? {
+        match self.commit_removal(transaction, rename.replaced(), &changes, now).await? {
             Removal::Done => Ok(RenameOutcome::Committed),
             Removal::Occupied => Err(Error::NotEmpty),
             Removal::Conflict => Ok(RenameOutcome::Conflict),
@@ -186,7 +230,7 @@ impl Namespace {
         counter: Option<Version>,
     ) -> Result<bool> {
         let mut visited = BTreeSet::new();
-        let mut ancestor = place;
+        let (mut ancestor, mut is_outside_quotas) = (place, false);
         let failure = loop {
             if ancestor == Ino::ROOT {
                 return Ok(true);
@@ -198,7 +242,14 @@ impl Namespace {
                 break Error::Corrupt(format!("directory {ancestor} is its own ancestor"));
             }
             match records::read::<Inode>(&self.client, &keys::inode(ancestor)).await? {
-                Some(inode) if inode.links > 0 => ancestor = inode.parent.unwrap_or(ancestor),
+                // A new quota has yet to reach the place, and the directory might bring in another.
+                Some(inode) if is_outside_quotas && inode.project().is_some() => {
+                    break Error::CrossesQuota;
+                }
+                Some(inode) if inode.links > 0 => {
+                    is_outside_quotas |= inode.project().is_none();
+                    ancestor = inode.parent.unwrap_or(ancestor);
+                }
                 _ => break Error::NotFound,
             }
         };

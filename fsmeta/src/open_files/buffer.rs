@@ -9,6 +9,7 @@ use tokio::sync::{OwnedSemaphorePermit, oneshot};
 
 use super::write_time::WriteTime;
 use crate::layout::{Extents, Inode, Piece};
+use crate::quota_account::QuotaClaim;
 use crate::uploads::Uploads;
 use crate::{Attr, Result, Timestamp};
 
@@ -34,6 +35,7 @@ pub struct Buffer {
     last_write: WriteTime,
     /// Overwritten bytes stay charged, since the remains of a write keep all of it in memory.
     charge: OwnedSemaphorePermit,
+    claim: QuotaClaim,
 }
 
 impl Buffer {
@@ -51,6 +53,7 @@ impl Buffer {
             uploads: Mutex::default(),
             last_write: WriteTime::new(now),
             charge,
+            claim: QuotaClaim::default(),
         }
     }
 
@@ -77,6 +80,15 @@ impl Buffer {
 
     pub fn charged_bytes(&self) -> usize {
         self.charge.num_permits()
+    }
+
+    /// Keeps the room for a write that it has taken, until it is committed or lost.
+    pub fn hold(&mut self, claim: QuotaClaim) {
+        self.claim.merge(claim);
+    }
+
+    pub fn claimed_bytes(&self) -> u64 {
+        self.claim.bytes()
     }
 
     pub fn last_write(&self) -> &WriteTime {

@@ -19,6 +19,7 @@ pub use self::held_locks::HeldLocks;
 use self::losses::{Losses, Unreported};
 pub use self::read_ahead::{Prefetching, ReadAhead};
 use self::state::FileState;
+pub use self::state::Growth;
 pub use self::write_time::WriteTime;
 use crate::layout::MountId;
 use crate::{Error, Handle, Ino, Result};

@@ -6,11 +6,11 @@ use std::time::Duration;
 
 use bizur::Version;
 
-use super::buffer::{Buffer, Buffered};
+use super::buffer::{Buffer, Buffered, Placement};
 use super::held_locks::HeldLocks;
 use super::losses::Losses;
-use crate::layout::MountId;
-use crate::{Error, Handle, Result};
+use crate::layout::{Inode, MountId};
+use crate::{Error, Handle, Ino, Result};
 
 /// Under one mutex, so that no write can slip in between the loss of a lock and that of the buffers.
 pub struct FileState {
@@ -24,9 +24,27 @@ pub struct FileState {
     locked_as: MountId,
     /// The version that this mount's latest change gave the inode, and when that returned.
     own_change: Option<(Version, Duration)>,
+    /// `None` outside quotas.
+    counted: Option<CountedFile>,
     handles: BTreeSet<Handle>,
     /// Handles up to this one were open when a lock was lost.
     last_doomed: Option<Handle>,
+}
+
+/// A file under a quota, as this mount last saw it stored.
+struct CountedFile {
+    project: Ino,
+    size: u64,
+    data_bytes: u64,
+    has_name: bool,
+}
+
+/// The most that a write adds to a project.
+pub struct Growth {
+    pub project: Ino,
+    pub bytes: u64,
+    /// What a file without a name holds already. No counter has that.
+    pub uncounted_bytes: u64,
 }
 
 impl FileState {
@@ -38,6 +56,7 @@ impl FileState {
             locks: HeldLocks::default(),
             locked_as: 0,
             own_change: None,
+            counted: None,
             handles: BTreeSet::new(),
             last_doomed: None,
         }
@@ -105,6 +124,26 @@ impl FileState {
 
     pub(super) fn buffered(&self) -> Buffered {
         Buffered::of(self.placed_buffers())
+    }
+
+    pub fn note_stored(&mut self, inode: &Inode) {
+        let &Inode { size, data_bytes, links, .. } = inode;
+        let counted = |project| CountedFile { project, size, data_bytes, has_name: links > 0 };
+        self.counted = inode.project().map(counted);
+    }
+
+    /// `None` outside quotas.
+    pub fn growth(&self, placement: Placement, len: u64) -> Option<Growth> {
+        let &CountedFile { project, size, data_bytes, has_name } = self.counted.as_ref()?;
+        let end = self.placed_buffers().map(|buffer| buffer.data.span().end).fold(size, u64::max);
+        let filled =
+            self.buffers().map(Buffer::claimed_bytes).fold(data_bytes, u64::saturating_add);
+        let within = match placement {
+            Placement::At(offset) => end.saturating_sub(offset).min(len),
+            Placement::AtEnd => 0,
+        };
+        let bytes = len - within + within.min(end.saturating_sub(filled));
+        Some(Growth { project, bytes, uncounted_bytes: if has_name { 0 } else { data_bytes } })
     }
 
     pub fn losses(&self) -> &Losses {

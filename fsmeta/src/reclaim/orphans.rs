@@ -109,9 +109,7 @@ impl OrphanRemover {
     /// Whether the inode alone tells every key that it has.
     fn goes_at_once(&self, inode: &Inode) -> bool {
         let within_first_chunk = inode.size <= self.chunk_bytes && !inode.trimming;
-        inode.blobs == 0
-            && inode.xattr_list_bytes == 0
-            && (inode.data_bytes == 0 || within_first_chunk)
+        inode.blobs == 0 && !inode.has_xattrs() && (inode.data_bytes == 0 || within_first_chunk)
     }
 }
 

@@ -13,6 +13,7 @@ use crate::backlog::{Chore, ReclaimBacklog};
 use crate::blobs::Blobs;
 use crate::layout::{Blob, MountId, MountRecord, keys};
 use crate::locks::drop_dead_locks;
+use crate::quotas::counters;
 use crate::registry::{Registration, notes};
 use crate::{Error, Result, records};
 
@@ -58,6 +59,10 @@ impl Sweeper {
             }
         }
         notes::delete_leftovers(&self.client).await?;
+        match counters::sweep(&self.client).await {
+            Err(error @ Error::Corrupt(_)) => tracing::warn!(%error, "cannot sum up the quotas"),
+            other => other?,
+        }
         if gone.values().any(|&settled| settled != MountRecord::ALL_SETTLED) {
             let unsettled =
                 |blob: &Blob| gone.get(&blob.writer).is_some_and(|&settled| blob.serial >= settled);

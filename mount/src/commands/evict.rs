@@ -3,7 +3,7 @@
 use anyhow::{Result, bail, ensure};
 use fsmeta::MountInfo;
 
-use crate::connection::Connection;
+use crate::connection::{Connection, Visitor};
 use crate::health::mount_list::{hexadecimal, name_of};
 use crate::terminal::say;
 
@@ -14,7 +14,7 @@ pub struct Args {
 }
 
 pub async fn run(connection: &Connection, Args { mount: wanted }: Args) -> Result<()> {
-    let client = connection.connect(connection.filesystem_options()).await?;
+    let client = connection.enter(Visitor::Administrator, connection.filesystem_options()).await?;
     let mounts = fsmeta::mounts(&client).await?;
     let is_meant = |mount: &&MountInfo| {
         let place = format!("{}:{}", mount.host, mount.mount_point);

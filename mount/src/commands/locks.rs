@@ -4,7 +4,7 @@ use anyhow::Result;
 use fsmeta::{Lock, LockKind, LockReport};
 use serde_json::{Value, json};
 
-use crate::connection::Connection;
+use crate::connection::{Connection, Visitor};
 use crate::health::mount_list::{hexadecimal, name_of};
 use crate::terminal::{escape, say, say_json, table};
 
@@ -19,7 +19,7 @@ pub struct Args {
 }
 
 pub async fn run(connection: &Connection, args: Args) -> Result<()> {
-    let client = connection.connect(connection.filesystem_options()).await?;
+    let client = connection.enter(Visitor::Anybody, connection.filesystem_options()).await?;
     let locks = fsmeta::lock_reports(&client).await?;
     if args.json {
         say_json(&json!({ "locks": Value::from_iter(locks.iter().map(object)) }))?;

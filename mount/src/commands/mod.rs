@@ -1,5 +1,6 @@
 //! One module for each command.
 
+pub mod access;
 pub mod backup;
 pub mod bench;
 pub mod cluster;
@@ -12,6 +13,7 @@ pub mod locks;
 pub mod manual;
 pub mod mount;
 pub mod node;
+pub mod quota;
 pub mod restore;
 pub mod salvage;
 pub mod secret;
@@ -19,3 +21,4 @@ pub mod snapshot;
 pub mod status;
 pub mod top;
 pub mod umount;
+pub mod volume;

@@ -20,7 +20,8 @@ pub struct Args {
     #[arg(long, value_name = "DIR")]
     data: Option<PathBuf>,
     /// Mount options: allow_other, allow_root, auto_unmount, ro|rw, [no]suid, [no]dev, [no]exec,
-    /// [a]sync, remount, fsname=NAME, cache=names|lease|none, append=sync|buffered, [no]poll,
+    /// [a]sync, remount, volume=NAME, subdir=PATH, fsname=NAME,
+    /// cache=names|lease|none, append=sync|buffered, [no]poll,
     /// entry_timeout=SECONDS, attr_timeout=SECONDS, threads=N, wait=SECONDS|forever (for the
     /// cluster to come up) and env_file=FILE (an object store's AWS_* variables). In fstab, write
     /// allow_suid and allow_dev for suid and dev. Options for access times and for the boot are

@@ -1,14 +1,41 @@
 //! `bizurfs secret`.
 
 use anyhow::Result;
-use bizur::Secret;
+use bizur::{RotationStep, Secret};
 
 use crate::connection::Connection;
 use crate::terminal::say;
 
-pub fn run(connection: &Connection) -> Result<()> {
+#[derive(clap::Args)]
+pub struct Args {
+    /// Take the existing file one of three steps towards a new secret, and say what to do with it
+    #[arg(long)]
+    rotate: bool,
+}
+
+pub fn run(connection: &Connection, args: &Args) -> Result<()> {
+    const SPREAD: &str = "Copy this file to every node, and restart the nodes one at a time.";
     let path = connection.secret_file()?;
-    Secret::create(&path)?;
-    say(format!("Created {path:?}. Copy it to every machine that runs a node or mounts."))?;
-    Ok(())
+    if !args.rotate {
+        Secret::create(&path)?;
+        return Ok(say(format!(
+            "Created {path:?}. Copy it to every machine that runs a node or mounts."
+        ))?);
+    }
+    Ok(say(match Secret::rotate(&path)? {
+        RotationStep::Announced => format!(
+            "Step 1 of 3: {path:?} now also accepts a new secret.\n{SPREAD}\n\
+             Then run this again, here."
+        ),
+        RotationStep::Switched => format!(
+            "Step 2 of 3: {path:?} now uses the new secret, and still accepts the old.\n{SPREAD}\n\
+             Copy it to all others who have the secret, and replace each credential with one from \
+             `bizurfs access renew`. Mounts notice that by themselves.\n\
+             Then run this again, here."
+        ),
+        RotationStep::Finished => format!(
+            "Step 3 of 3: {path:?} now has only the new secret.\n{SPREAD}\n\
+             The old secret, and the credentials that were not renewed, then open nothing."
+        ),
+    })?)
 }

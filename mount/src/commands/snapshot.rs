@@ -9,7 +9,7 @@ use fsmeta::StoreProvider;
 use indicatif::HumanBytes;
 use serde_json::{Value, json};
 
-use crate::connection::Connection;
+use crate::connection::{Connection, Visitor};
 use crate::health::mount_list::name_of;
 use crate::health::snapshots::{describe_schedule, snapshot_json, time_of};
 use crate::local::AdministeredFilesystem;
@@ -73,7 +73,9 @@ struct ScheduleChange {
 }
 
 pub async fn run(connection: &Connection, args: Args) -> Result<()> {
-    let target = AdministeredFilesystem::open(connection, args.data).await?;
+    let only_looks = matches!(args.action, Action::List { .. });
+    let visitor = if only_looks { Visitor::Anybody } else { Visitor::Administrator };
+    let target = AdministeredFilesystem::open_for(visitor, connection, args.data).await?;
     let client = &target.client;
     match args.action {
         Action::Create { name, force } => {

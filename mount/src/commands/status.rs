@@ -7,7 +7,7 @@ use bizur::ClusterStatus;
 use serde_json::json;
 use tokio::time::{Instant, sleep};
 
-use crate::connection::{Connection, explain};
+use crate::connection::{Connection, Visitor, explain};
 use crate::health::mount_list::MountList;
 use crate::health::report;
 use crate::health::snapshots::SnapshotSummary;
@@ -51,7 +51,7 @@ async fn survey(
 ) -> Result<(ClusterStatus, Option<MountList>, Option<SnapshotSummary>)> {
     let mut options = connection.filesystem_options();
     options.timeout = connection.timeout.unwrap_or(DEFAULT_TIMEOUT);
-    let client = connection.connect(options).await?;
+    let client = connection.enter(Visitor::Administrator, options).await?;
     let (settled_at, mut status) = (Instant::now() + SETTLING, client.status().await?);
     while !status.is_healthy() && Instant::now() < settled_at {
         sleep(SECOND_LOOK).await;

@@ -16,6 +16,7 @@ use fuser::{
     ReplyLock, ReplyLseek, ReplyOpen, ReplyPoll, ReplyStatfs, ReplyStatx, ReplyWrite, ReplyXattr,
     Request, StatxMask, TimeOrNow, WriteFlags,
 };
+use futures_util::future::join;
 
 use super::caller::Caller;
 use super::dispatch::Dispatcher;
@@ -26,13 +27,16 @@ use super::locks::LockRequest;
 use super::parts::MountParts;
 use super::paths::Subject;
 use super::reply::{BufferReply, LockReply, LookupReply};
+use super::snapshots::is_in_snapshots;
+use super::xattrs::xattr_list;
 use super::{capabilities, listing};
 
 // The signatures are `fuser`'s, and would fill most of the file at one argument per line.
 #[rustfmt::skip]
 impl fuser::Filesystem for Dispatcher {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
-        capabilities::negotiate(config, self.mount.lender.lends_names())
+        let is_registered = !self.mount.filesystem.client().is_read_only();
+        capabilities::negotiate(config, self.mount.lender.lends_names(), is_registered)
     }
 
     fn lookup(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
@@ -50,6 +54,18 @@ impl fuser::Filesystem for Dispatcher {
         let (reader, caller) = (file.map(|file| Handle(file.0)), Caller::of(request));
         self.serve("getattr", request, ino, reply, async move |mount| {
             mount.attributes.getattr(ino.0, reader, caller).await
+        });
+    }
+
+    fn statx(
+        &self, request: &Request, ino: INodeNo, file: Option<FileHandle>, _: u32, _: StatxMask,
+        reply: ReplyStatx,
+    ) {
+        let (reader, caller) = (file.map(|file| Handle(file.0)), Caller::of(request));
+        self.serve("getattr", request, ino, reply, async move |mount| {
+            let birth = mount.filesystem.birth(mount.ino(ino));
+            let (attr, birth) = join(mount.attributes.getattr(ino.0, reader, caller), birth).await;
+            Ok((attr?, birth?))
         });
     }
 
@@ -78,11 +94,12 @@ impl fuser::Filesystem for Dispatcher {
         &self, request: &Request, parent: INodeNo, name: &OsStr, mode: u32, umask: u32, rdev: u32,
         owner: Owner, reply: ReplyEntry,
     ) {
-        let (name, new) = (self.name(parent, name), new_inode(mode & !umask, owner));
+        let (name, new) = (self.name(parent, name), new_inode(mode, owner));
         let caller = Caller::of(request);
         self.serve("mknod", request, name.subject(), reply, async move |mount| {
             let kind = Kind::from_mode(mode).ok_or(Error::Invalid)?;
-            let make = mount.filesystem.mknod(name.parent, &name.bytes, kind, rdev, new);
+            let filesystem = mount.filesystem.with_umask(permissions(umask));
+            let make = filesystem.mknod(name.parent, &name.bytes, kind, rdev, new);
             mount.names.make_name(&name, caller, make).await
         });
     }
@@ -91,10 +108,11 @@ impl fuser::Filesystem for Dispatcher {
         &self, request: &Request, parent: INodeNo, name: &OsStr, mode: u32, umask: u32,
         owner: Owner, reply: ReplyEntry,
     ) {
-        let (name, new) = (self.name(parent, name), new_inode(mode & !umask, owner));
+        let (name, new) = (self.name(parent, name), new_inode(mode, owner));
         let caller = Caller::of(request);
         self.serve("mkdir", request, name.subject(), reply, async move |mount| {
-            let make = mount.filesystem.mkdir(name.parent, &name.bytes, new);
+            let filesystem = mount.filesystem.with_umask(permissions(umask));
+            let make = filesystem.mkdir(name.parent, &name.bytes, new);
             mount.names.make_name(&name, caller, make).await
         });
     }
@@ -139,9 +157,14 @@ impl fuser::Filesystem for Dispatcher {
 
     fn rename(
         &self, request: &Request, parent: INodeNo, name: &OsStr, new_parent: INodeNo,
-        new_name: &OsStr, flags: RenameFlags, _: Option<Owner>, reply: ReplyEmpty,
+        new_name: &OsStr, flags: RenameFlags, owner: Option<Owner>, reply: ReplyEmpty,
     ) {
-        let mode = match flags.bits() {
+        let whiteout = match (flags.bits() & libc::RENAME_WHITEOUT, owner) {
+            (0, _) => None,
+            (_, Some(owner)) => Some(new_inode(0, owner)),
+            (_, None) => return reply.error(Errno::EINVAL),
+        };
+        let mode = match flags.bits() & !libc::RENAME_WHITEOUT {
             0 => RenameMode::Replace,
             libc::RENAME_NOREPLACE => RenameMode::NoReplace,
             libc::RENAME_EXCHANGE => RenameMode::Exchange,
@@ -150,7 +173,7 @@ impl fuser::Filesystem for Dispatcher {
         let (from, to) = (self.name(parent, name), self.name(new_parent, new_name));
         let caller = Caller::of(request);
         self.serve("rename", request, from.subject(), reply, async move |mount| {
-            mount.names.rename(from, to, mode, caller).await
+            mount.names.rename(from, to, mode, whiteout, caller).await
         });
     }
 
@@ -158,10 +181,11 @@ impl fuser::Filesystem for Dispatcher {
         &self, request: &Request, parent: INodeNo, name: &OsStr, mode: u32, umask: u32, flags: i32,
         clear_set_id: bool, owner: Owner, reply: ReplyCreate,
     ) {
-        let (name, new) = (self.name(parent, name), new_inode(mode & !umask, owner));
+        let (name, new) = (self.name(parent, name), new_inode(mode, owner));
         let caller = Caller::of(request);
         self.serve("create", request, name.subject(), reply, async move |mount| {
-            mount.creator.create(name, new, OpenMode { flags, clear_set_id }, caller).await
+            let mode = OpenMode { flags, clear_set_id };
+            mount.creator.create(name, (new, permissions(umask)), mode, caller).await
         });
     }
 
@@ -169,10 +193,11 @@ impl fuser::Filesystem for Dispatcher {
         &self, request: &Request, parent: INodeNo, mode: u32, umask: u32, flags: i32,
         clear_set_id: bool, owner: Owner, reply: ReplyCreate,
     ) {
-        let (no_name, new) = (self.name(parent, "".as_ref()), new_inode(mode & !umask, owner));
+        let (no_name, new) = (self.name(parent, "".as_ref()), new_inode(mode, owner));
         let caller = Caller::of(request);
         self.serve("tmpfile", request, parent, reply, async move |mount| {
-            let file = mount.filesystem.tmpfile(no_name.parent, new).await?;
+            let filesystem = mount.filesystem.with_umask(permissions(umask));
+            let file = filesystem.tmpfile(no_name.parent, new).await?;
             Ok(mount.creator.created(file, &no_name, OpenMode { flags, clear_set_id }, caller))
         });
     }
@@ -299,7 +324,10 @@ impl fuser::Filesystem for Dispatcher {
 
     fn statfs(&self, request: &Request, ino: INodeNo, reply: ReplyStatfs) {
         self.serve("statfs", request, ino, reply, async move |mount| {
-            mount.filesystem.statfs().await
+            match is_in_snapshots(ino.0) {
+                true => mount.filesystem.statfs().await,
+                false => mount.filesystem.statfs_at(mount.ino(ino)).await,
+            }
         });
     }
 
@@ -308,14 +336,14 @@ impl fuser::Filesystem for Dispatcher {
     ) {
         let name = owned(name);
         self.serve("getxattr", request, ino, BufferReply { reply, room }, async move |mount| {
-            mount.filesystem.get_xattr(mount.ino(ino), &name).await
+            mount.xattrs.get(ino.0, mount.ino(ino), &name).await
         });
     }
 
     fn listxattr(&self, request: &Request, ino: INodeNo, room: u32, reply: ReplyXattr) {
-        let is_root = Caller::of(request).is_root();
+        let caller = Caller::of(request);
         self.serve("listxattr", request, ino, BufferReply { reply, room }, async move |mount| {
-            Ok(xattr_list(mount.filesystem.list_xattrs(mount.ino(ino)).await?, is_root))
+            Ok(xattr_list(mount.filesystem.list_xattrs(mount.ino(ino)).await?, caller))
         });
     }
 
@@ -329,9 +357,9 @@ impl fuser::Filesystem for Dispatcher {
             libc::XATTR_REPLACE => XattrMode::Replace,
             _ => return reply.error(Errno::EINVAL),
         };
-        let (name, value) = (owned(name), value.to_vec());
+        let (name, value, caller) = (owned(name), value.to_vec(), Caller::of(request));
         self.serve("setxattr", request, ino, reply, async move |mount| {
-            mount.filesystem.set_xattr(mount.ino(ino), &name, &value, mode).await
+            mount.xattrs.set(mount.ino(ino), &name, &value, mode, caller).await
         });
     }
 
@@ -371,14 +399,7 @@ impl fuser::Filesystem for Dispatcher {
     }
 
     // `fuser` would refuse the rest too, but with a warning in the log. After ENOSYS the kernel
-    // stops asking and falls back: to `getattr`, to reads and writes, and to "always ready".
-
-    fn statx(
-        &self, _: &Request, _: INodeNo, _: Option<FileHandle>, _: u32, _: StatxMask,
-        reply: ReplyStatx,
-    ) {
-        reply.error(Errno::ENOSYS);
-    }
+    // stops asking and falls back: to reads and writes, and to "always ready".
 
     fn copy_file_range(
         &self, _: &Request, _: INodeNo, _: FileHandle, _: u64, _: INodeNo, _: FileHandle, _: u64,
@@ -435,10 +456,4 @@ fn time(time: TimeOrNow) -> SetTime {
         TimeOrNow::Now => SetTime::Now,
         TimeOrNow::SpecificTime(time) => SetTime::At(time.into()),
     }
-}
-
-/// The kernel guards the values of trusted attributes, but leaves hiding their names to us.
-pub fn xattr_list(names: Vec<Bytes>, is_root: bool) -> Bytes {
-    let visible = names.into_iter().filter(|name| is_root || !name.starts_with(b"trusted."));
-    visible.flat_map(|name| name.into_iter().chain([0])).collect()
 }

@@ -53,10 +53,10 @@ impl AttributeCache {
         self.note(ino, read, now, |loan, end| _ = loan.insert_entry((end, found_in)))
     }
 
-    /// Sees to it that a directory's attributes are taken back no later than the lease under which
-    /// one of its names was read. False if that is over already.
-    pub fn guard(&self, directory: Ino, read: LeasedRead, now: Instant) -> bool {
-        !self.note(directory, read, now, |loan, end| _ = loan.or_insert((end, None))).is_zero()
+    /// Sees to it that an inode's attributes are taken back no later than the lease under which its
+    /// ACL, or one of its names, was read. False if that is over already.
+    pub fn guard(&self, ino: Ino, read: LeasedRead, now: Instant) -> bool {
+        !self.note(ino, read, now, |loan, end| _ = loan.or_insert((end, None))).is_zero()
     }
 
     pub fn recalled_at(&self, bucket: Bucket) -> Option<Instant> {

@@ -11,6 +11,7 @@ use super::procfs;
 pub struct Caller {
     /// Zero if it is the kernel, or outside our PID namespace.
     pub thread: u32,
+    /// The kernel withholds both if the mount may be id-mapped.
     uid: Option<u32>,
     gid: Option<u32>,
 }
@@ -25,8 +26,17 @@ impl Caller {
         Caller { thread: request.pid(), uid: request.uid(), gid: request.gid() }
     }
 
+    /// False if we may not know.
     pub fn is_root(self) -> bool {
-        self.uid == Some(0)
+        self.uid() == Some(0)
+    }
+
+    pub fn may_be_root(self) -> bool {
+        self.uid().is_none_or(|uid| uid == 0)
+    }
+
+    fn uid(self) -> Option<u32> {
+        self.uid.or_else(|| filesystem_id(&self.read("status"), "Uid:"))
     }
 
     /// False if we may not know.
@@ -34,7 +44,11 @@ impl Caller {
         self.gid == Some(gid) || {
             let status = self.read("status");
             let groups = procfs::field(&status, "Groups:");
-            groups.unwrap_or_default().split_whitespace().any(|group| group.parse() == Ok(gid))
+            filesystem_id(&status, "Gid:") == Some(gid)
+                || groups
+                    .unwrap_or_default()
+                    .split_whitespace()
+                    .any(|group| group.parse() == Ok(gid))
         }
     }
 
@@ -76,4 +90,9 @@ impl Caller {
     fn read(self, file: &str) -> String {
         procfs::read(self.thread, file).unwrap_or_default()
     }
+}
+
+/// It follows the real, effective and saved ones.
+fn filesystem_id(status: &str, field: &str) -> Option<u32> {
+    procfs::field(status, field)?.split_whitespace().nth(3)?.parse().ok()
 }

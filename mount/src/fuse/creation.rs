@@ -10,6 +10,7 @@ use super::files::FileAccess;
 use super::kernel_files::{KernelFiles, OpenMode, OpenedHandle};
 use super::name_changes::NameChanges;
 use super::requested_name::RequestedName;
+use super::xattrs::ACCESS_ACL;
 
 const STICKY_BIT: u16 = 0o1000;
 
@@ -36,11 +37,11 @@ impl FileCreator {
     }
 
     /// The kernel asks for this after its lookup found nothing, but another mount may have made
-    /// the name since. Without `O_EXCL` that file is to be opened instead.
+    /// the name since. Without `O_EXCL` that file is to be opened instead. `new` has the umask.
     pub async fn create(
         &self,
         name: RequestedName,
-        new: NewInode,
+        new: (NewInode, u16),
         mode: OpenMode,
         caller: Caller,
     ) -> Result<(Dentry, OpenedHandle)> {
@@ -50,12 +51,12 @@ impl FileCreator {
     async fn create_or_open(
         &self,
         name: &RequestedName,
-        new: NewInode,
+        (new, umask): (NewInode, u16),
         mode: OpenMode,
         caller: Caller,
     ) -> Result<(Dentry, OpenedHandle)> {
         for _ in 0..CREATE_ATTEMPTS {
-            match self.filesystem.create(name.parent, &name.bytes, new).await {
+            match self.filesystem.with_umask(umask).create(name.parent, &name.bytes, new).await {
                 Err(Error::Exists) if !mode.has(libc::O_EXCL) => {}
                 created => return Ok(self.created(created?, name, mode, caller)),
             }
@@ -64,7 +65,9 @@ impl FileCreator {
                 found => found?.attr,
             };
             let directory = self.filesystem.getattr(name.parent).await?.attr;
-            if !may_surely_open(&rival, &directory, new, mode) {
+            let acl = self.filesystem.get_xattr(rival.ino, ACCESS_ACL).await;
+            let mode_decides = rival.uid == new.uid || matches!(acl, Err(Error::NoAttribute));
+            if !mode_decides || !may_surely_open(&rival, &directory, new, mode) {
                 break;
             }
             let (attr, opened) = self.access.open(rival.ino, mode, caller).await?;

@@ -11,7 +11,7 @@ use fsmeta::Ino;
 use parking_lot::Mutex;
 use rustc_hash::{FxBuildHasher, FxHashMap};
 
-/// Any other node id of the live tree is an inode number.
+/// Any other node id of the live tree is an inode number, but for that of a mounted subdirectory.
 const FIRST_ALIAS: u64 = 1 << 63;
 
 /// A name in the kernel's tree.
@@ -28,8 +28,11 @@ impl DentryPlace {
 }
 
 /// Every directory in the kernel's cache, so the kernel bounds it.
-#[derive(Default)]
-pub struct Directories(Mutex<DirectoryTree>);
+pub struct Directories {
+    /// What node 1 stands for.
+    top: Ino,
+    tree: Mutex<DirectoryTree>,
+}
 
 #[derive(Default)]
 struct DirectoryTree {
@@ -48,36 +51,41 @@ struct DirectoryNode {
 }
 
 impl Directories {
+    pub fn new(top: Ino) -> Self {
+        Self { top, tree: Mutex::default() }
+    }
+
     /// The inode that a node id stands for.
     pub fn ino(&self, node: u64) -> Ino {
         if node < FIRST_ALIAS {
-            return Ino(node);
+            return if node == Ino::ROOT.0 { self.top } else { Ino(node) };
         }
-        self.0.lock().nodes.get(&node).map_or(Ino(node), |alias| alias.ino)
+        self.tree.lock().nodes.get(&node).map_or(Ino(node), |alias| alias.ino)
     }
 
     /// Whether the node is a directory.
     pub fn knows(&self, node: u64) -> bool {
-        node == Ino::ROOT.0 || self.0.lock().nodes.contains_key(&node)
+        node == Ino::ROOT.0 || self.tree.lock().nodes.contains_key(&node)
     }
 
     pub fn has(&self, place: DentryPlace) -> bool {
-        self.0.lock().occupants.contains_key(&place)
+        self.tree.lock().occupants.contains_key(&place)
     }
 
     /// Whether the kernel knows this node under another name.
     pub fn is_elsewhere(&self, node: u64, place: DentryPlace) -> bool {
-        self.0.lock().nodes.get(&node).is_some_and(|node| node.place != place)
+        self.tree.lock().nodes.get(&node).is_some_and(|node| node.place != place)
     }
 
     pub fn has_alias(&self, ino: Ino) -> bool {
-        self.0.lock().aliases.contains_key(&ino)
+        self.tree.lock().aliases.contains_key(&ino)
     }
 
     /// The node id for a reply that reports the directory `ino` at `place`.
     pub fn hand_over(&self, ino: Ino, place: DentryPlace) -> u64 {
-        let mut tree = self.0.lock();
-        let id = tree.known_under(ino, place.parent).unwrap_or_else(|| tree.unused_id(ino));
+        let mut tree = self.tree.lock();
+        let id =
+            tree.known_under(ino, place.parent).unwrap_or_else(|| tree.unused_id(ino, self.top));
         tree.nodes.entry(id).or_insert(DirectoryNode { ino, place, lookups: 0 }).lookups += 1;
         tree.put(id, place);
         id
@@ -85,7 +93,7 @@ impl Directories {
 
     /// Follows a rename of our own, after which the kernel moves whatever it had at `from`.
     pub fn rename(&self, from: DentryPlace, to: DentryPlace, is_exchange: bool) {
-        let mut tree = self.0.lock();
+        let mut tree = self.tree.lock();
         let (moved, displaced) = (tree.occupants.remove(&from), tree.occupants.remove(&to));
         if let Some(id) = moved {
             tree.put(id, to);
@@ -96,7 +104,7 @@ impl Directories {
     }
 
     pub fn forget(&self, id: u64, lookups: u64) {
-        let mut tree = self.0.lock();
+        let mut tree = self.tree.lock();
         let Some(node) = tree.nodes.get_mut(&id) else { return };
         node.lookups = node.lookups.saturating_sub(lookups);
         if node.lookups > 0 {
@@ -120,8 +128,9 @@ impl DirectoryTree {
         ids.find(|id| self.nodes.get(id).is_some_and(|node| node.place.parent == parent)).copied()
     }
 
-    fn unused_id(&mut self, ino: Ino) -> u64 {
-        if !self.nodes.contains_key(&ino.0) {
+    /// Other mounts' moves can put the `top` beneath a directory that the kernel has beneath it.
+    fn unused_id(&mut self, ino: Ino, top: Ino) -> u64 {
+        if ino != top && !self.nodes.contains_key(&ino.0) {
             return ino.0;
         }
         let alias = FIRST_ALIAS + self.aliases_made;
@@ -155,7 +164,7 @@ mod tests {
 
     #[test]
     fn a_directory_has_one_node_per_parent_until_the_kernel_forgets() {
-        let directories = Directories::default();
+        let directories = Directories::new(Ino::ROOT);
         assert_eq!(directories.hand_over(ONE, DentryPlace::new(7, b"old")), ONE.0);
         assert_eq!(directories.hand_over(ONE, DentryPlace::new(7, b"new")), ONE.0);
         let alias = directories.hand_over(ONE, DentryPlace::new(8, b"new"));
@@ -167,13 +176,13 @@ mod tests {
         assert!(directories.has_alias(ONE));
         directories.forget(alias, 1);
         directories.forget(ONE.0, 3);
-        let tree = directories.0.lock();
+        let tree = directories.tree.lock();
         assert!(tree.nodes.is_empty() && tree.occupants.is_empty() && tree.aliases.is_empty());
     }
 
     #[test]
     fn our_own_renames_need_no_alias() {
-        let directories = Directories::default();
+        let directories = Directories::new(Ino::ROOT);
         let [first, second, third] = [7, 8, 9].map(|parent| DentryPlace::new(parent, b"name"));
         directories.hand_over(ONE, first);
         directories.hand_over(OTHER, third);

@@ -146,6 +146,7 @@ impl KernelRequest {
             mount.directories.has(place) || mount.snapshots.has(place)
         };
         match (self.operation, error, name) {
+            (_, Error::Cluster(bizur::Error::Barred(_)), _) => Errno::from_i32(error.errno()),
             ("lookup", Error::Cluster(_), Some(name)) if is_known(name) => Errno::EINTR,
             // The live tree has no such entry, so the kernel meant the virtual one.
             ("rmdir" | "rename", Error::NotFound, Some(name)) if is_entrance(*node, name) => {
@@ -157,7 +158,7 @@ impl KernelRequest {
 
     /// Most errors are answers, such as "no such file". An operator needs to hear of the others.
     fn note_failure(&self, mount: &MountParts, error: &Error) {
-        if error.errno() == libc::EIO || matches!(error, Error::NoSpace) {
+        if matches!(error.errno(), libc::EIO | libc::EACCES) || matches!(error, Error::NoSpace) {
             mount.lender.recall_attributes();
             mount.metrics.count_failure(self.operation);
             mount.failure_log.note_failure(self.operation, &self.subject, error);

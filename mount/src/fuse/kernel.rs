@@ -11,17 +11,24 @@ use super::notices::{self, Notices};
 use super::notifier::Notifier;
 
 /// The kernel caches nothing before the session is connected.
-#[derive(Clone, Default)]
+#[derive(Clone)]
 pub struct Notifications(Arc<KernelLine>);
 
 #[derive(Default)]
 struct KernelLine {
+    /// The directory that the kernel knows as node 1, unless that is the root.
+    subdirectory: Option<Ino>,
     device: OnceLock<File>,
     /// Started when it is first needed.
     notifier: Mutex<Option<Arc<Notifier>>>,
 }
 
 impl Notifications {
+    pub fn new(top: Ino) -> Self {
+        let subdirectory = Some(top).filter(|&top| top != Ino::ROOT);
+        Self(Arc::new(KernelLine { subdirectory, ..KernelLine::default() }))
+    }
+
     pub fn connect(&self, device: File) {
         self.0.device.get_or_init(|| device);
     }
@@ -33,7 +40,8 @@ impl Notifications {
     /// Never blocks, and also voids a reply about this inode that the kernel has yet to install.
     /// False if the kernel has no such inode: a reply that creates it will then count.
     pub fn invalidate_attributes(&self, ino: Ino) -> bool {
-        self.device().is_some_and(|device| notices::invalidate_attributes(device, ino.0).is_ok())
+        let node = if self.0.subdirectory == Some(ino) { Ino::ROOT } else { ino };
+        self.device().is_some_and(|device| notices::invalidate_attributes(device, node.0).is_ok())
     }
 
     /// Writes back the inode's dirty pages, then drops its pages and attributes.

@@ -159,6 +159,13 @@ impl Lender {
         TimedAttr { attr, timeout: self.attributes.lend(attr.ino, found_in, read, Instant::now()) }
     }
 
+    /// False if the kernel must not keep an ACL that was read under this lease.
+    pub fn lend_acl(&self, ino: Ino, read: LeasedRead) -> bool {
+        self.timeouts.attributes > Duration::ZERO
+            || (!self.directories.has_alias(ino)
+                && self.attributes.guard(ino, read, Instant::now()))
+    }
+
     pub fn unleased(&self, attr: Attr) -> TimedAttr {
         TimedAttr::unleased(attr, self.timeouts)
     }

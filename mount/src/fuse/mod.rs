@@ -7,8 +7,8 @@
 //!
 //! Between those it meets the parts that `parts` builds. None knows of a layer above its own:
 //!
-//! 1. The requests: `lookups`, `getattr`, `name_changes`, `creation`, `files`, `file_changes` and
-//!    `locks`; and `snapshots`, which keeps its own records.
+//! 1. The requests: `lookups`, `getattr`, `name_changes`, `creation`, `files`, `file_changes`,
+//!    `xattrs` and `locks`; and `snapshots`, which keeps its own records.
 //! 2. The rules that they share: `lending`, `dentries`, `listing`, `pages` and `shared_memory`.
 //! 3. The records of what the kernel has: `attribute_cache`, `name_cache`, `directories`, `inodes`
 //!    and `kernel_files`.
@@ -42,6 +42,7 @@ mod name_changes;
 mod notices;
 mod notifier;
 mod options;
+mod origin;
 mod pages;
 mod parts;
 mod paths;
@@ -56,8 +57,10 @@ mod shared_memory;
 mod signals;
 mod snapshots;
 mod workload;
+mod xattrs;
 
 pub use metrics::Metrics;
 pub use notifier::run_notifier;
 pub use options::{MountOptions, Remount};
+pub use origin::MountOrigin;
 pub use session::{mount, require_device};

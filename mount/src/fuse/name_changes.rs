@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use fsmeta::{Attr, Error, Filesystem, Ino, RenameMode, Result};
+use fsmeta::{Attr, Error, Filesystem, Ino, NewInode, RenameMode, Result};
 
 use super::caller::Caller;
 use super::dentries::{Dentries, Dentry};
@@ -64,12 +64,19 @@ impl NameChanges {
         from: RequestedName,
         to: RequestedName,
         mode: RenameMode,
+        whiteout: Option<NewInode>,
         by: Caller,
     ) -> Result<()> {
         self.rename_guard.end_retry(by.thread);
         let is_exchange = matches!(mode, RenameMode::Exchange);
         let fate = if is_exchange { LoanFate::Exchange } else { LoanFate::Move };
-        let rename = self.filesystem.rename(from.parent, &from.bytes, to.parent, &to.bytes, mode);
+        let (old, new) = ((from.parent, &*from.bytes), (to.parent, &*to.bytes));
+        let rename = async {
+            match whiteout {
+                None => self.filesystem.rename(old.0, old.1, new.0, new.1, mode).await,
+                Some(owner) => self.filesystem.rename_leaving_whiteout(old, new, mode, owner).await,
+            }
+        };
         self.change_names(&[&from, &to], fate, by, rename).await?;
         self.directories.rename(from.place, to.place, is_exchange);
         self.rename_guard.clear();

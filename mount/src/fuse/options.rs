@@ -44,7 +44,7 @@ const WITHOUT_EFFECT: &str = "defaults default_permissions dirsync \
     lazytime nolazytime iversion noiversion nomand silent loud \
     _netdev auto noauto nofail user users nouser owner group";
 
-const WITH_VALUE: [&str; 9] = [
+const WITH_VALUE: [&str; 11] = [
     "append",
     "cache",
     "entry_timeout",
@@ -54,6 +54,8 @@ const WITH_VALUE: [&str; 9] = [
     "threads",
     "env_file",
     "wait",
+    "volume",
+    "subdir",
 ];
 
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -74,6 +76,8 @@ pub struct MountOptions {
     threads: Option<usize>,
     env_file: Option<PathBuf>,
     wait: Duration,
+    volume: Option<String>,
+    subdirectory: Option<String>,
 }
 
 /// What is kept under leases.
@@ -145,6 +149,15 @@ impl MountOptions {
     /// How long a new mount keeps trying to reach the cluster.
     pub fn wait(&self) -> Duration {
         self.wait
+    }
+
+    pub fn volume(&self) -> Option<&str> {
+        self.volume.as_deref()
+    }
+
+    /// The directory to mount, from the volume's root.
+    pub fn subdirectory(&self) -> Option<&str> {
+        self.subdirectory.as_deref()
     }
 
     pub fn uses_leases(&self) -> bool {
@@ -235,13 +248,18 @@ impl MountOptions {
                 let count = value.parse().ok().filter(|count| (1..=MOST_THREADS).contains(count));
                 self.threads = Some(count.ok_or_else(|| bad("give 1 to 64, as in threads=4"))?);
             }
-            ("env_file", value) => {
-                let unquoted = value.strip_prefix('"').and_then(|rest| rest.strip_suffix('"'));
-                match unquoted.unwrap_or(value) {
-                    "" => return Err(bad("give a path, as in env_file=/etc/bizurfs/keys")),
-                    path => self.env_file = Some(path.into()),
-                }
-            }
+            ("volume", value) => match unquoted(value) {
+                "" => return Err(bad("give a name, as in volume=projects")),
+                name => self.volume = Some(name.into()),
+            },
+            ("subdir", value) => match unquoted(value) {
+                "" => return Err(bad("give a path from the root, as in subdir=/home")),
+                path => self.subdirectory = Some(path.into()),
+            },
+            ("env_file", value) => match unquoted(value) {
+                "" => return Err(bad("give a path, as in env_file=/etc/bizurfs/keys")),
+                path => self.env_file = Some(path.into()),
+            },
             ("subtype", TYPE) => {}
             ("subtype", _) => return Err(bad("the subtype is always bizurfs")),
             (name, _) if known_names().any(|known| known == name) => {
@@ -259,6 +277,10 @@ impl MountOptions {
 /// occupies its caller's core, and the kernel wakes the thread that has been idle longest.
 fn default_threads() -> usize {
     std::thread::available_parallelism().map_or(1, |cores| (cores.get() / 2).clamp(1, 4))
+}
+
+fn unquoted(value: &str) -> &str {
+    value.strip_prefix('"').and_then(|rest| rest.strip_suffix('"')).unwrap_or(value)
 }
 
 fn seconds(text: &str) -> Option<Duration> {

@@ -27,10 +27,12 @@ use super::metrics::Metrics;
 use super::name_cache::{NameCache, NameGates};
 use super::name_changes::NameChanges;
 use super::options::MountOptions;
+use super::origin::MountOrigin;
 use super::pages::PageCache;
 use super::rename_guard::RenameGuard;
 use super::shared_memory::SharedMemory;
 use super::snapshots::{SnapshotTree, is_in_snapshots};
+use super::xattrs::Xattrs;
 
 /// What a request can be sent to. No part sees this whole.
 pub struct MountParts {
@@ -45,6 +47,7 @@ pub struct MountParts {
     pub creator: FileCreator,
     pub files: Arc<FileAccess>,
     pub changes: Arc<FileChanges>,
+    pub xattrs: Xattrs,
     pub locks: KernelLocks,
     pub snapshots: SnapshotTree,
     pub lender: Arc<Lender>,
@@ -57,12 +60,13 @@ impl MountParts {
     // At one argument per line, it would be hard to see which part is given which.
     #[rustfmt::skip]
     pub fn new(
-        filesystem: Filesystem, mount_point: &Path, options: &MountOptions, metrics: Metrics,
+        filesystem: Filesystem, mount_point: &Path, origin: MountOrigin, options: &MountOptions,
+        metrics: Metrics,
     ) -> Self {
         let (fs, timeouts) = (|| filesystem.clone(), options.timeouts());
-        let kernel = Notifications::default();
+        let kernel = Notifications::new(origin.ino);
         let inodes = Arc::<HeldInodes>::default();
-        let directories = Arc::<Directories>::default();
+        let directories = Arc::new(Directories::new(origin.ino));
         let open_files = Arc::<KernelFiles>::default();
         let rename_guard = Arc::<RenameGuard>::default();
 
@@ -98,10 +102,12 @@ impl MountParts {
         ));
         let creator =
             FileCreator::new(fs(), names.clone(), dentries.clone(), open_files, files.clone());
-        let snapshots = SnapshotTree::new(fs(), failure_log.clone());
+        let snapshots = SnapshotTree::new(fs(), origin.ino, failure_log.clone());
+        let xattrs =
+            Xattrs { filesystem: fs(), lender: lender.clone(), kernel: kernel.clone(), origin };
         Self {
             filesystem, lookups, attributes, names, dentries, directories, listings, creator, files,
-            changes, locks, snapshots, lender, kernel, metrics, failure_log,
+            changes, xattrs, locks, snapshots, lender, kernel, metrics, failure_log,
         }
     }
 

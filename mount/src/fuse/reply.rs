@@ -5,11 +5,11 @@ use std::os::unix::ffi::OsStrExt;
 use std::time::{Duration, UNIX_EPOCH};
 
 use bytes::Bytes;
-use fsmeta::{Attr, DirEntry, Kind, Lock, LockKind, StatFs};
+use fsmeta::{Attr, DirEntry, Kind, Lock, LockKind, StatFs, Timestamp};
 use fuser::{
     Errno, FileAttr, FileHandle, FileType, Generation, INodeNo, ReplyAttr, ReplyCreate, ReplyData,
     ReplyDirectory, ReplyEmpty, ReplyEntry, ReplyLock, ReplyLseek, ReplyOpen, ReplyStatfs,
-    ReplyWrite, ReplyXattr,
+    ReplyStatx, ReplyWrite, ReplyXattr, StatxAttr,
 };
 use tokio::sync::oneshot;
 
@@ -88,6 +88,19 @@ impl KernelReply for ReplyAttr {
 
     fn send(self, TimedAttr { attr, timeout }: TimedAttr) {
         self.attr(&timeout, &file_attr(&attr));
+    }
+}
+
+impl KernelReply for ReplyStatx {
+    /// With the birth time, if that is known.
+    type Value = (TimedAttr, Option<Timestamp>);
+    fail_with_error!();
+
+    fn send(self, (TimedAttr { attr, timeout }, birth): Self::Value) {
+        self.statx(
+            &timeout,
+            &StatxAttr { btime: birth.map(Into::into), ..file_attr(&attr).into() },
+        );
     }
 }
 

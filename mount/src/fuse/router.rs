@@ -15,7 +15,7 @@ use fuser::{
     Request, StatxMask, TimeOrNow, WriteFlags,
 };
 
-use super::adapter::{owned, seek_target, xattr_list};
+use super::adapter::{owned, seek_target};
 use super::caller::Caller;
 use super::dispatch::Dispatcher;
 use super::kernel_files::OpenMode;
@@ -23,6 +23,7 @@ use super::listing;
 use super::listing_plus::{ListingReply, list_snapshot};
 use super::reply::{BufferReply, KernelReply, LookupReply};
 use super::snapshots::{is_entrance, is_in_snapshots};
+use super::xattrs::xattr_list;
 
 pub struct Router {
     pub live: Dispatcher,
@@ -71,6 +72,15 @@ impl fuser::Filesystem for Router {
         if ino {
             self.live.serve("getattr", request, ino, reply, async move |mount| {
                 mount.snapshots.getattr(ino.0)
+            })
+        }
+
+        fn statx(
+            &self, request: &Request, ino: INodeNo, file: Option<FileHandle>, flags: u32,
+            mask: StatxMask, reply: ReplyStatx,
+        ) if ino {
+            self.live.serve("getattr", request, ino, reply, async move |mount| {
+                Ok((mount.snapshots.getattr(ino.0)?, mount.snapshots.birth(ino.0).await))
             })
         }
 
@@ -152,9 +162,9 @@ impl fuser::Filesystem for Router {
 
         fn listxattr(&self, request: &Request, ino: INodeNo, room: u32, reply: ReplyXattr)
         if ino {
-            let (is_root, reply) = (Caller::of(request).is_root(), BufferReply { reply, room });
+            let (caller, reply) = (Caller::of(request), BufferReply { reply, room });
             self.live.serve("listxattr", request, ino, reply, async move |mount| {
-                Ok(xattr_list(mount.snapshots.list_xattrs(ino.0).await?, is_root))
+                Ok(xattr_list(mount.snapshots.list_xattrs(ino.0).await?, caller))
             })
         }
     }
@@ -282,10 +292,6 @@ impl fuser::Filesystem for Router {
             reply: ReplyEmpty,
         )
         fn statfs(&self, request: &Request, ino: INodeNo, reply: ReplyStatfs)
-        fn statx(
-            &self, request: &Request, ino: INodeNo, file: Option<FileHandle>, flags: u32,
-            mask: StatxMask, reply: ReplyStatx,
-        )
         fn copy_file_range(
             &self, request: &Request, ino: INodeNo, file: FileHandle, offset: u64, to: INodeNo,
             to_file: FileHandle, to_offset: u64, length: u64, flags: CopyFileRangeFlags,

@@ -16,7 +16,7 @@ use super::notices::DEVICE;
 use super::parts::MountParts;
 use super::polling::Polling;
 use super::router::Router;
-use super::{Metrics, MountOptions};
+use super::{Metrics, MountOptions, MountOrigin};
 
 /// How long programs get to close their files once the mount has been detached.
 const UNMOUNT_PATIENCE: Duration = Duration::from_secs(1);
@@ -73,20 +73,24 @@ pub fn require_device() -> Result<(), MountError> {
     device.map(drop).map_err(MountError::NoDevice)
 }
 
-/// Mounts `filesystem` and serves it. `source` is the name that `df` shows.
+/// Mounts `filesystem` and serves it. `origin` is that of the directory to mount.
 ///
 /// Requests that have to wait run on the current tokio runtime, so its threads must never touch
 /// the mount themselves.
 pub fn mount(
     filesystem: Filesystem,
     mount_point: &Path,
-    source: &str,
+    origin: MountOrigin,
     options: &MountOptions,
     metrics: Metrics,
 ) -> Result<FuseSession, MountError> {
     let explain = |error| MountError::explain(mount_point, &error);
-    let mount = Arc::new(MountParts::new(filesystem, mount_point, options, metrics));
-    let config = options.kernel_config(source);
+    let mut config = options.kernel_config(&origin.source);
+    if filesystem.client().is_read_only() && !config.mount_options.contains(&fuser::MountOption::RO)
+    {
+        config.mount_options.push(fuser::MountOption::RO);
+    }
+    let mount = Arc::new(MountParts::new(filesystem, mount_point, origin, options, metrics));
     let (runtime, polling) = (tokio::runtime::Handle::current(), Polling::new(options.polls()));
     let router = Router { live: Dispatcher { mount: mount.clone(), runtime, polling } };
     let mut session = fuser::Session::new(router, mount_point, &config).map_err(explain)?;

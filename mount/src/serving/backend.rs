@@ -12,13 +12,14 @@ use tokio::time::{Instant, sleep, timeout};
 
 use super::salvage;
 use super::source::MountSource;
-use crate::connection::{Connection, Peers, is_outage};
+use crate::connection::{Connection, Peers, Visitor, is_outage};
 use crate::fuse::{self, MountOptions};
+use crate::local::LocalNode;
 use crate::metrics::{ClientMetrics, MetricsListener};
 use crate::mounting::mount_point::{MountPoint, MountPointClaim};
+use crate::object_store;
 use crate::signals::StopSignals;
 use crate::timers::{CLAIM_KEPT, SHUTDOWN_PATIENCE, SIGN_OFF_PATIENCE};
-use crate::{local, object_store};
 
 /// How long a mount waits for a node on this machine to create the secret.
 const SECRET_PATIENCE: Duration = Duration::from_secs(5);
@@ -69,17 +70,19 @@ impl Backend {
                 let is_new = !data.read_dir().is_ok_and(|entries| {
                     entries.flatten().any(|entry| entry.file_name() != "lost+found")
                 });
-                let (server, client) = local::start(data, options).await?;
+                let node = LocalNode::start(data)?;
+                let client = node.enter(connection, options).await?;
                 if is_new {
                     tracing::info!("made a new, empty filesystem, since {data:?} held none");
                 }
                 tracing::info!("no peers: this filesystem is local, and its data is in {data:?}");
-                (Some(server), client)
+                (Some(node.server), client)
             }
             MountSource::Salvage(data) => {
                 stores = object_store::read_only(stores);
-                let (server, client) = salvage::start(data, options).await?;
-                (Some(server), client)
+                let node = salvage::start(data).await?;
+                let client = node.enter(connection, options).await?;
+                (Some(node.server), client)
             }
         };
         let options = fsmeta::Options {
@@ -172,5 +175,5 @@ async fn connect(connection: &Connection, peers: &Peers, options: ClientOptions)
             sleep(SECRET_POLL).await;
         }
     }
-    connection.connect(options).await
+    connection.enter(Visitor::Anybody, options).await
 }

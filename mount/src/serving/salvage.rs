@@ -3,14 +3,14 @@
 use std::path::PathBuf;
 
 use anyhow::Result;
-use bizur::{Client, ClientOptions, Secret, Server};
+use bizur::{Secret, Server};
 use fsmeta::Filesystem;
 
-use crate::local;
+use crate::local::LocalNode;
 use crate::terminal::{ProgressLine, say};
 
 /// Starts a node on the directories, and says what they may lack.
-pub async fn start(data: &[PathBuf], options: ClientOptions) -> Result<(Server, Client)> {
+pub async fn start(data: &[PathBuf]) -> Result<LocalNode> {
     let secret = Secret::generate();
     let progress = ProgressLine::new();
     progress.announce("reading the directories");
@@ -23,8 +23,7 @@ pub async fn start(data: &[PathBuf], options: ClientOptions) -> Result<(Server, 
         say("Nothing is missing that was acknowledged before these nodes stopped.")?;
     }
     gaps.iter().try_for_each(|gap| say(format!("Incomplete: {gap}.")))?;
-    let client = local::connect(&server, &secret, options).await?;
-    Ok((server, client))
+    Ok(LocalNode::new(server, secret))
 }
 
 /// Gives a name to whatever has lost its own, in memory, and lists what is plainly missing.

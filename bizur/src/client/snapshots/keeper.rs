@@ -4,8 +4,9 @@ use std::collections::BTreeMap;
 use std::convert::Infallible;
 use std::time::Duration;
 
-use super::{SnapshotSpace, decode_catalogue};
+use super::SnapshotSpace;
 use crate::client::Client;
+use crate::client::reserved::decode_listing;
 use crate::ids::BucketId;
 use crate::key::prefix_end;
 use crate::reserved::CATALOGUES;
@@ -46,7 +47,7 @@ impl Client {
             for row in page.rows {
                 let Some((&space, record)) = row.key.last().zip(row.record) else { continue };
                 let (catalogue, duties) =
-                    (decode_catalogue(&record)?, duties.entry(space).or_default());
+                    (decode_listing(&record)?, duties.entry(space).or_default());
                 let space = SnapshotSpace { client: self, space };
                 space.run_schedule(&catalogue, duties).await;
                 space.tidy(&catalogue, record.version, duties).await?;

@@ -7,21 +7,12 @@ mod taking;
 
 use std::time::Duration;
 
-use bytes::Bytes;
-
 use super::Client;
-use super::calls::failure;
-use super::census::RETRY;
 use crate::catalogue::SnapshotOrder;
-use crate::codec::{decode_record, encode_record};
-use crate::ids::BucketId;
 use crate::limits::{SNAPSHOTS, check};
 use crate::reserved::catalogue_key;
-use crate::wire::{Commit, Edit, Operation, Outcome, Read, SNAPSHOT_LEVEL, Target, Test};
-use crate::{Catalogue, Error, Link, Period, Record, Result, Schedule, SnapshotInfo, Version};
+use crate::{Catalogue, Period, Result, Schedule, SnapshotInfo, Version};
 
-/// A new cluster, or one whose last node was just upgraded, reaches its level well within this.
-const LEVEL_PATIENCE: Duration = Duration::from_secs(3);
 /// How long a delete waits for the shards. The keeper tells those that are away.
 const DELETE_PATIENCE: Duration = Duration::from_secs(2);
 
@@ -82,50 +73,13 @@ impl Client {
     }
 
     fn own_snapshots(&self) -> Result<SnapshotSpace<'_>> {
-        self.require_live().map(|()| self.snapshot_space())
-    }
-
-    async fn require_snapshot_level(&self) -> Result<()> {
-        let began_at = self.0.runtime.now();
-        loop {
-            let status = self.status().await?;
-            if status.protocol_level >= SNAPSHOT_LEVEL {
-                return Ok(());
-            }
-            let behind = status.nodes.iter().find(|node| node.protocol < Some(SNAPSHOT_LEVEL));
-            let stalled = status.nodes.iter().find(|node| node.disk_stalled);
-            let is_late = self.0.runtime.now() - began_at >= LEVEL_PATIENCE;
-            let obstacle = match behind.map(|node| (&node.address, &node.version)) {
-                Some((node, Some(version))) => format!("{node} runs version {version}; upgrade it"),
-                Some((node, None)) if is_late => format!("{node} is down; start or remove it"),
-                None if let Some(node) = stalled.filter(|_| is_late) => {
-                    format!("{} has a stalled disk; mend or remove it", node.address)
-                }
-                None if self.0.runtime.now() - began_at >= self.0.options.timeout => {
-                    return Err(Error::Unavailable);
-                }
-                _ => {
-                    self.0.runtime.sleep(RETRY).await;
-                    continue;
-                }
-            };
-            let need = "snapshots need a cluster whose nodes are all known to be upgraded";
-            return Err(Error::Rejected(format!("{need}, but {obstacle}")));
-        }
+        self.require_secret().and(self.require_writable()).map(|()| self.snapshot_space())
     }
 }
 
 impl SnapshotSpace<'_> {
-    /// Without a version if it was never written. Leases do not cover reserved keys.
     async fn read(&self) -> Result<(Catalogue, Option<Version>)> {
-        self.client.ready().await?;
-        let target = Target::Keys(vec![catalogue_key(self.space)]);
-        let rows =
-            self.client.read_uncached(BucketId::CATALOGUES, Read { target, link: Link::default() });
-        match rows.await?.rows.pop().and_then(|row| row.record) {
-            Some(record) => Ok((decode_catalogue(&record)?, Some(record.version))),
-            None => Ok((Catalogue::default(), None)),
-        }
+        self.client.read_listing(catalogue_key(self.space)).await
     }
 
     async fn change<T>(
@@ -145,22 +99,7 @@ impl SnapshotSpace<'_> {
 
     /// False if it is no longer at `version`.
     async fn write(&self, new: &Catalogue, version: Option<Version>, grows: bool) -> Result<bool> {
-        if version.is_none() {
-            self.client.require_snapshot_level().await?;
-        }
-        let key: Bytes = catalogue_key(self.space);
-        let commit = Commit {
-            conditions: vec![(key.clone(), version.map_or(Test::Absent, Test::Version))],
-            edits: vec![(key, Edit::Put(encode_record(new)))],
-            even_when_full: !grows,
-            ..Commit::default()
-        };
-        self.client.count_durable_round();
-        match self.client.call(BucketId::CATALOGUES, Operation::Commit(commit)).await? {
-            Outcome::Applied(_) => Ok(true),
-            Outcome::Refused { .. } => Ok(false),
-            other => Err(failure(other)),
-        }
+        self.client.write_listing(catalogue_key(self.space), new, version, grows).await
     }
 
     /// Gives up the cuts up to `id` that are not listed. Their takers can no longer list them.
@@ -171,10 +110,4 @@ impl SnapshotSpace<'_> {
         };
         self.change(settle).await.map(drop)
     }
-}
-
-fn decode_catalogue(record: &Record) -> Result<Catalogue> {
-    decode_record(&record.value).map_err(|error| {
-        Error::Incompatible(format!("this version cannot read the list of snapshots: {error}"))
-    })
 }

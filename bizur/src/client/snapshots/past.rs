@@ -34,13 +34,10 @@ impl Client {
         self.1.map(|id| AtCut { space: self.0.options.keyspace, id: id.get() })
     }
 
-    pub(in crate::client) fn require_live(&self) -> Result<()> {
-        self.1.map_or(Ok(()), |_| Err(Error::ReadOnly))
-    }
-
     /// In order, all buckets in which this client's snapshot differs from the earlier one `since`,
     /// and some others. That one may have been deleted. Without one, all that hold anything.
     pub async fn changed_buckets(&self, since: Option<SnapshotId>) -> Result<Vec<Bucket>> {
+        self.require_secret()?;
         let (at, shards) = (self.cut().ok_or(Error::NoSuchSnapshot)?, self.shards().await?);
         let changed = |_| CutRequest::Changed { at, since: since.map_or(0, SnapshotId::get) };
         let outcomes = self.ask_shards(self.0.options.timeout, changed, |_| false).await;
@@ -48,7 +45,9 @@ impl Client {
         for (shard, outcome) in (0..).zip(outcomes) {
             match outcome.ok_or(Error::Unavailable)? {
                 Outcome::Slots(slots) => buckets.extend(
-                    slots.into_iter().flat_map(|slot| BucketId { shard, slot }.public(shards)),
+                    slots
+                        .into_iter()
+                        .flat_map(|slot| self.0.bucket_at(BucketId { shard, slot }, shards)),
                 ),
                 other => return Err(failure(other)),
             }
@@ -138,7 +137,11 @@ impl Client {
     }
 
     /// Reads the present, even for the client of a snapshot.
-    pub(super) async fn read_uncached(&self, bucket: BucketId, read: Read) -> Result<Rows> {
+    pub(in crate::client) async fn read_uncached(
+        &self,
+        bucket: BucketId,
+        read: Read,
+    ) -> Result<Rows> {
         rows_of(self.call(bucket, Operation::Read { read, lease: false }).await?)
     }
 

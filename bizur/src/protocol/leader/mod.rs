@@ -51,7 +51,7 @@ use super::outbox::{Outbox, Outgoing, Peer};
 use super::replica::Replica;
 use super::view::View;
 use crate::ids::{Ballot, BucketId, ClientId, NodeId, ShardId, Slot, TransactionId};
-use crate::wire::{BucketMessage, Message, Operation, Outcome, Request, Route};
+use crate::wire::{BucketMessage, Message, Operation, Outcome, Request, RosterQuery, Route};
 
 pub struct Leader {
     shard: ShardId,
@@ -214,6 +214,10 @@ impl Leader {
             }
             _ => {}
         }
+    }
+
+    pub fn handle_roster_query(&mut self, office: &mut Office, from: Peer, query: RosterQuery) {
+        self.queues.admit(office, BucketId::CATALOGUES.slot, Job::Roster { from, query });
     }
 
     pub fn handle_all_cleared(&mut self, slot: Slot, id: TransactionId) {

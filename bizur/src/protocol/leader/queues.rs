@@ -7,12 +7,13 @@ use rustc_hash::FxHashMap;
 use super::office::{Admission, Agenda, Charge, Errand, Office};
 use crate::ids::{BucketId, BucketVersion, NodeId, ShardId, Slot, TransactionId};
 use crate::protocol::outbox::{Outgoing, Peer};
-use crate::wire::{Operation, Request, Route};
+use crate::wire::{Operation, Request, RosterQuery, Route};
 
 pub enum Job {
     Request(Route, Request),
     Settle { from: Peer, id: TransactionId, participant: BucketId },
     Resolve { from: Peer, id: TransactionId, commit: bool, primary: BucketId },
+    Roster { from: Peer, query: RosterQuery },
 }
 
 /// An answer that may leave once a majority has shown that it is true.
@@ -113,6 +114,9 @@ impl Queues {
             Job::Request(_, ref request) => {
                 let resolves = matches!(*request.operation, Operation::Resolve { .. });
                 (errand_of(request), request.operation.size_hint(), resolves)
+            }
+            Job::Roster { ref from, query } => {
+                (Errand::Roster { node: from.id, asked_at: query.asked_at }, 0, false)
             }
             Job::Settle { id, participant, .. } => (Errand::Settle { id, participant }, 0, true),
             Job::Resolve { id, .. } => {

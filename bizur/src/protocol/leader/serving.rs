@@ -10,6 +10,7 @@ use crate::ids::{Slot, TransactionId};
 use crate::protocol::outbox::{Outbox, Outgoing};
 use crate::protocol::replica::Replica;
 use crate::protocol::view::View;
+use crate::reserved::ROSTER;
 use crate::wire::{BucketMessage, Operation, Outcome, PeerMessage, Request, Route};
 
 /// Larger answers always wait for a confirmation round, which is what paces a flood of them.
@@ -105,6 +106,13 @@ impl Leader {
                     Verdict::Postpone => Verdict::Postpone,
                     Verdict::Ignore => Verdict::Ignore,
                 };
+            }
+            &Job::Roster { ref from, query } => {
+                let stored = draft.get(ROSTER);
+                let version = stored.as_ref().map_or(0, |it| it.version.get());
+                let record = stored.filter(|_| version != query.known_version).map(|it| it.value);
+                let answer = PeerMessage::Roster { query, version, record };
+                return Verdict::Answer(Outgoing::to_peer(view, from, answer));
             }
             &Job::Settle { ref from, id, participant } => {
                 let commit = draft.header.decisions.iter().any(|decision| decision.id == id);

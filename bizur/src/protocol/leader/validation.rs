@@ -3,7 +3,7 @@
 use crate::ids::{BucketId, Slot};
 use crate::limits::{self, BLOB_BYTES, TRANSACTION_BYTES};
 use crate::map::ClusterMap;
-use crate::reserved::{CATALOGUES, is_reserved};
+use crate::reserved::{CATALOGUES, ROSTER, is_reserved};
 use crate::wire::{CutRequest, Edit, Operation, Phase, Request, Target};
 use crate::{BlobId, Error, Result};
 
@@ -51,8 +51,10 @@ pub fn validate(map: &ClusterMap, request: &Request) -> Result<()> {
             require(!slot.holds_blobs() || !commit.has_patches(), "blobs cannot be patched")?;
             commit.edits.iter().try_for_each(|(edited, edit)| {
                 key(edited)?;
-                let is_free =
-                    slot.holds_blobs() || !is_reserved(edited) || edited.starts_with(CATALOGUES);
+                let is_free = slot.holds_blobs()
+                    || !is_reserved(edited)
+                    || edited.starts_with(CATALOGUES)
+                    || edited == ROSTER;
                 require(is_free, "keys that begin like this one are reserved")?;
                 if slot.holds_blobs() {
                     let name = BlobId::from_bytes(edited.clone()).map_or(0, |id| id.name().len());

@@ -3,16 +3,31 @@
 use std::time::Duration;
 
 use super::Node;
+use crate::Grant;
 use crate::ids::{BucketId, ClientId};
 use crate::map::PLAN_SHARD;
 use crate::protocol::outbox::{Effect, Peer};
 use crate::protocol::shard::Parts;
 use crate::wire::{
-    CutRequest, LeaseMessage, Message, Operation, Outcome, PeerMessage, Recall, Request, Route,
-    SNAPSHOT_LEVEL, ShardMessage, Wanted,
+    CATALOGUE_LEVEL, CutRequest, LeaseMessage, Message, Operation, Outcome, PeerMessage, Permit,
+    Recall, Request, Route, ShardMessage, Wanted,
 };
 
 impl Node {
+    /// Whether a message from the holder of a grant may go on to [`Node::handle_message`].
+    pub fn admits(
+        &mut self,
+        now: Duration,
+        route: &Route,
+        grant: &Grant,
+        message: &Message,
+    ) -> bool {
+        self.view.advance(now);
+        let permit =
+            Permit { grant, shards: self.map().shards(), newest_seq: self.newest_seq.get() };
+        self.doorkeeper.admits(&self.view, &mut self.parts.outbox, route, &permit, message)
+    }
+
     /// Takes a message from the network.
     pub fn handle_message(&mut self, now: Duration, route: Route, message: Message) {
         self.view.advance(now);
@@ -80,6 +95,7 @@ impl Node {
             | Message::Payload { .. }
             | Message::Excerpt { .. }
             | Message::PayloadChased(_)
+            | Message::Barred { .. }
             | Message::Postscript { .. } => {}
         }
     }
@@ -98,6 +114,14 @@ impl Node {
             }
             PeerMessage::Versions(theirs) => {
                 self.upgrade.handle_answer(view, replica, from.id, theirs)
+            }
+            PeerMessage::AskRoster(query) => {
+                if let Some(leader) = self.shards.leader_mut(BucketId::CATALOGUES.shard) {
+                    leader.handle_roster_query(office, from, query);
+                }
+            }
+            PeerMessage::Roster { query, version, record } => {
+                self.doorkeeper.handle_roster(query, version, record)
             }
             PeerMessage::Confirm { round, mut shards } => {
                 shards.retain(|&(id, ballot)| {
@@ -140,7 +164,7 @@ impl Node {
         let (view, Parts { outbox, office, .. }) = (&self.view, &mut self.parts);
         // An older node could neither read a cut nor save history.
         let is_early = matches!(*request.operation, Operation::Cuts(CutRequest::Hold { .. }))
-            && self.upgrade.levels().enabled < SNAPSHOT_LEVEL;
+            && self.upgrade.levels().enabled < CATALOGUE_LEVEL;
         match self.shards.leader_mut(request.bucket.shard) {
             Some(_) if is_early => outbox.post(route, request.reply(Outcome::Conflict)),
             Some(leader)

@@ -9,6 +9,7 @@ use std::time::Duration;
 
 #[cfg(feature = "internals")]
 pub use self::inspection::{BucketState, NodeStats};
+use super::doorkeeper::Doorkeeper;
 use super::fault::Fault;
 use super::founding::{Discovery, NodeConfig};
 use super::leader::validate;
@@ -37,6 +38,7 @@ pub struct Node {
     parts: Parts,
     shards: Shards,
     discovery: Discovery,
+    doorkeeper: Doorkeeper,
     upgrade: Upgrade,
     witness: Witness,
     scrub: Scrub,
@@ -59,6 +61,7 @@ impl Node {
         shards.open(&view, &replica, saved.votes);
         let (outbox, repair, office) = Default::default();
         Ok(Self {
+            doorkeeper: Doorkeeper::new(config.seed),
             upgrade: Upgrade::new(saved.levels),
             witness: Witness::new(&view, &replica, config.seed as u32, saved.sightings),
             scrub: Scrub::default(),
@@ -106,6 +109,7 @@ impl Node {
         let Parts { replica, outbox, repair, office } = &mut self.parts;
         office.clients.tick(view.awake());
         replica.collect_garbage(|replica, id| repair.drop_payload_if_unlisted(view, replica, id));
+        self.doorkeeper.tick(view, outbox);
         self.upgrade.tick(view, replica, outbox);
         self.witness.tick(view, replica);
         self.scrub.tick(view, replica, outbox, repair);

@@ -19,6 +19,7 @@ use super::commit::{Committer, ContentsChange, Resize};
 use super::uploader::Uploader;
 use crate::layout::{Extents, Inode};
 use crate::open_files::{Buffer, OpenFile, OpenHandle, Placement};
+use crate::quota_account::QuotaClaim;
 use crate::tasks::Tasks;
 use crate::uploads::Uploads;
 use crate::{Error, Handle, Ino, Result, SetAttr, Tuning, records};
@@ -85,6 +86,7 @@ impl WriteBack {
         handle: &OpenHandle,
         placement: Placement,
         data: Bytes,
+        claim: QuotaClaim,
     ) -> Result<()> {
         let file = &handle.file;
         if placement != Placement::AtEnd {
@@ -98,13 +100,16 @@ impl WriteBack {
                 state.require_no_lost_lock(Some(handle.id))?;
                 let Some(buffer) = state.filling_mut() else {
                     let charged = charge.num_permits();
-                    state.start_filling(Buffer::new(placement, data, now, charge));
+                    let mut buffer = Buffer::new(placement, data, now, charge);
+                    buffer.hold(claim);
+                    state.start_filling(buffer);
                     self.dirty.lock().insert(file.ino, file.clone());
                     self.became_dirty.notify_one();
                     break charged;
                 };
                 if let Some(offset) = buffer.offset_for(placement, data.len()) {
                     buffer.insert(offset, data, now, charge);
+                    buffer.hold(claim);
                     break buffer.charged_bytes();
                 }
             }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::FileWriter;
 use crate::contents::commit::{ContentsChange, Resize};
 use crate::contents::end_of;
-use crate::layout::{Blob, Inode};
+use crate::layout::{Blob, Inode, Usage};
 use crate::open_files::OpenFile;
 use crate::{Allocate, Error, Handle, Ino, Result, SetAttr, records};
 
@@ -47,6 +47,7 @@ impl FileWriter {
         if needed == 0 {
             return Ok(());
         }
+        self.room.quotas.claim(inode.project(), Usage::of_bytes(needed)).await?;
         let superblock = records::read_superblock(&self.client).await?;
         let is_in_cluster = superblock.is_none_or(|it| it.current_store == Blob::CLUSTER);
         if is_in_cluster && self.client.space().await?.free_bytes < needed {

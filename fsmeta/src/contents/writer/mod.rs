@@ -1,6 +1,7 @@
 //! Writing and appending.
 
 mod allocate;
+mod room;
 mod set_id;
 
 use std::sync::Arc;
@@ -8,6 +9,7 @@ use std::sync::Arc;
 use bizur::Client;
 use bytes::Bytes;
 
+pub use self::room::WriteRoom;
 use super::commit::ContentsChange;
 use super::end_of;
 use super::rewrites::Rewrites;
@@ -24,6 +26,7 @@ pub struct FileWriter {
     guesses: Arc<Guesses>,
     rewrites: Arc<Rewrites>,
     write_back: Arc<WriteBack>,
+    room: WriteRoom,
 }
 
 impl FileWriter {
@@ -33,8 +36,9 @@ impl FileWriter {
         guesses: Arc<Guesses>,
         rewrites: Arc<Rewrites>,
         write_back: Arc<WriteBack>,
+        room: WriteRoom,
     ) -> Self {
-        Self { client, files, guesses, rewrites, write_back }
+        Self { client, files, guesses, rewrites, write_back, room }
     }
 
     pub async fn write(
@@ -56,8 +60,9 @@ impl FileWriter {
             // At once: nobody may run the new bytes with the old privileges.
             self.clear_set_id(handle.file.ino, |_| true).await?;
         }
+        let claim = self.room.claim(&handle.file, Placement::At(offset), data.len()).await?;
         let earlier_losses = handle.file.state.lock().losses().count();
-        self.write_back.buffer_write(handle, Placement::At(offset), data).await?;
+        self.write_back.buffer_write(handle, Placement::At(offset), data, claim).await?;
         if mode.sync {
             self.write_back.flush_handle(handle).await?;
             // Another user of the handle may have been told first.
@@ -71,11 +76,13 @@ impl FileWriter {
         if data.is_empty() {
             return Ok(());
         }
-        self.write_back.buffer_write(handle, Placement::AtEnd, data).await
+        let claim = self.room.claim(&handle.file, Placement::AtEnd, data.len()).await?;
+        self.write_back.buffer_write(handle, Placement::AtEnd, data, claim).await
     }
 
     async fn append(&self, handle: &OpenHandle, data: Bytes, clear_set_id: bool) -> Result<u64> {
         let len = data.len();
+        let _claim = self.room.claim(&handle.file, Placement::AtEnd, len).await?;
         let change = ContentsChange {
             data: Extents::of(0, data),
             at_end: true,

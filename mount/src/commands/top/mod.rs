@@ -12,7 +12,7 @@ use tokio::time::{sleep, timeout};
 
 use self::screen::Screen;
 use self::view::{StatusSample, TopView};
-use crate::connection::Connection;
+use crate::connection::{Connection, Visitor};
 use crate::health::mount_list::MountList;
 use crate::health::snapshots::SnapshotSummary;
 use crate::signals::StopSignals;
@@ -30,7 +30,7 @@ pub struct Args {
 }
 
 pub async fn run(connection: &Connection, args: Args) -> Result<()> {
-    let client = connection.connect(connection.filesystem_options()).await?;
+    let client = connection.enter(Visitor::Administrator, connection.filesystem_options()).await?;
     let (mut signals, count) = (StopSignals::catch()?, args.count.unwrap_or(u64::MAX));
     let watching = async {
         if !(io::stdout().is_terminal() && io::stdin().is_terminal()) {

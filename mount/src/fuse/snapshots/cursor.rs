@@ -1,7 +1,8 @@
 //! A listing of the entrance, or of a directory in a snapshot.
 
+use bizur::{SnapshotId, SnapshotInfo};
 use bytes::Bytes;
-use fsmeta::{Attr, DirEntry, Ino, Kind, Result};
+use fsmeta::{Attr, DirEntry, Error, Filesystem, Ino, Kind, Result};
 
 use super::nodes::{NodeOrigin, number_of};
 
@@ -12,7 +13,8 @@ pub type CursorEntry = (DirEntry, Option<Attr>);
 
 pub enum CursorSource {
     /// The snapshots, by a client of their cluster.
-    Catalogue(bizur::Client),
+    /// With the mounted directory.
+    Catalogue(Filesystem, Ino),
     Directory(NodeOrigin),
 }
 
@@ -63,12 +65,16 @@ impl CursorSource {
     /// Also says whether more may follow.
     async fn page(&self, after: Option<&[u8]>) -> Result<(Vec<CursorEntry>, bool)> {
         match self {
-            Self::Catalogue(client) => {
-                let catalogue = client.snapshots().await?;
-                let roots = catalogue.snapshots().iter().map(|snapshot| {
-                    directory(snapshot.name.clone().into(), Ino(number_of(snapshot.id, Ino::ROOT)))
-                });
-                Ok((roots.collect(), false))
+            Self::Catalogue(filesystem, top) => {
+                let catalogue = filesystem.client().snapshots().await?;
+                let mut roots = Vec::new();
+                for SnapshotInfo { id, name, .. } in catalogue.snapshots() {
+                    // A subdirectory may be younger than the snapshot.
+                    if *top == Ino::ROOT || has_inode(filesystem, *id, *top).await? {
+                        roots.push(directory(name.clone().into(), Ino(number_of(*id, *top))));
+                    }
+                }
+                Ok((roots, false))
             }
             Self::Directory(NodeOrigin { snapshot, view, ino }) => {
                 let mut page = view.readdir(*ino, after, PAGE_ENTRIES).await?;
@@ -78,6 +84,13 @@ impl CursorSource {
                 Ok((page.entries, page.more))
             }
         }
+    }
+}
+
+async fn has_inode(filesystem: &Filesystem, snapshot: SnapshotId, ino: Ino) -> Result<bool> {
+    match filesystem.snapshot(snapshot).getattr(ino).await {
+        Err(Error::Stale | Error::Cluster(bizur::Error::NoSuchSnapshot)) => Ok(false),
+        found => found.map(|_| true),
     }
 }
 

@@ -13,7 +13,7 @@ use std::sync::{Arc, Once};
 use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
-use fsmeta::{Attr, DirEntry, Error, Filesystem, Handle, Ino, Kind, Result, Seek};
+use fsmeta::{Attr, DirEntry, Error, Filesystem, Handle, Ino, Kind, Result, Seek, Timestamp};
 use fuser::FopenFlags;
 
 use self::cursor::{CursorEntry, CursorSource, SnapshotCursor};
@@ -39,6 +39,8 @@ pub fn is_entrance(parent: u64, name: &[u8]) -> bool {
 
 pub struct SnapshotTree {
     filesystem: Filesystem,
+    /// The mounted directory. Each snapshot is shown from there down.
+    top: Ino,
     failure_log: Arc<FailureLog>,
     entrance: Attr,
     nodes: SnapshotNodes,
@@ -46,9 +48,9 @@ pub struct SnapshotTree {
 }
 
 impl SnapshotTree {
-    pub fn new(filesystem: Filesystem, failure_log: Arc<FailureLog>) -> Self {
+    pub fn new(filesystem: Filesystem, top: Ino, failure_log: Arc<FailureLog>) -> Self {
         let (nodes, handles) = Default::default();
-        Self { filesystem, failure_log, entrance: entrance_attr(), nodes, handles }
+        Self { filesystem, top, failure_log, entrance: entrance_attr(), nodes, handles }
     }
 
     /// Completes a lookup of the entrance's name, given what the live tree has under it.
@@ -84,12 +86,13 @@ impl SnapshotTree {
         let catalogue = self.filesystem.client().snapshots().await?;
         let named = str::from_utf8(&name.bytes).ok().and_then(|name| catalogue.named(name));
         let Some(snapshot) = named.map(|it| it.id) else { return Ok(missing_for_now()) };
-        let root =
-            NodeOrigin { snapshot, view: self.filesystem.snapshot(snapshot), ino: Ino::ROOT };
+        let root = NodeOrigin { snapshot, view: self.filesystem.snapshot(snapshot), ino: self.top };
         let attr = match self.nodes.held_attr(&root) {
             Some(attr) => attr,
-            None => match root.view.getattr(Ino::ROOT).await {
-                Err(Error::Cluster(bizur::Error::NoSuchSnapshot)) => return Ok(missing_for_now()),
+            None => match root.view.getattr(self.top).await {
+                Err(Error::Cluster(bizur::Error::NoSuchSnapshot) | Error::Stale) => {
+                    return Ok(missing_for_now());
+                }
                 attr => attr?,
             },
         };
@@ -107,6 +110,12 @@ impl SnapshotTree {
 
     pub fn getattr(&self, node: u64) -> Result<TimedAttr> {
         Ok(TimedAttr { attr: self.nodes.attr(node)?, timeout: FOR_GOOD })
+    }
+
+    /// The other attributes cost no request, and are not to fail for the sake of this one.
+    pub async fn birth(&self, node: u64) -> Option<Timestamp> {
+        let NodeOrigin { view, ino, .. } = self.nodes.origin(node).ok()?;
+        view.birth(ino).await.ok()?
     }
 
     pub async fn readlink(&self, node: u64) -> Result<Bytes> {
@@ -147,7 +156,7 @@ impl SnapshotTree {
     pub fn open_directory(&self, node: u64) -> Result<OpenedHandle> {
         let (source, flags) = match node {
             ENTRANCE => {
-                (CursorSource::Catalogue(self.filesystem.client().clone()), FopenFlags::empty())
+                (CursorSource::Catalogue(self.filesystem.clone(), self.top), FopenFlags::empty())
             }
             _ => {
                 let flags = FopenFlags::FOPEN_CACHE_DIR | FopenFlags::FOPEN_KEEP_CACHE;

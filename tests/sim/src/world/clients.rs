@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bizur::internals::{Inbox, Route, client_over};
-use bizur::{Client, ClientOptions};
+use bizur::{Client, ClientOptions, Grant};
 use parking_lot::Mutex;
 
 use super::clock::Clock;
@@ -56,6 +56,7 @@ impl<T> Pending<T> {
 
 pub(super) struct Socket {
     inbox: Inbox,
+    pub(super) grant: Option<Grant>,
     /// While paused, what has arrived.
     backlog: Option<Vec<Packet>>,
 }
@@ -63,11 +64,22 @@ pub(super) struct Socket {
 impl World {
     /// Starts a client that is told of these nodes.
     pub fn start_client(&mut self, peers: &[usize], options: ClientOptions) -> Caller {
+        self.start_client_under(None, peers, options)
+    }
+
+    /// The nodes take the grant as its certificate would show it.
+    pub fn start_client_under(
+        &mut self,
+        grant: Option<Grant>,
+        peers: &[usize],
+        options: ClientOptions,
+    ) -> Caller {
         let clock = Clock::draw(&mut self.rng, self.weather.clock_error_ppm);
         let environment = self.executor.start_process(clock);
         let peers: Vec<_> = peers.iter().copied().map(World::address).collect();
-        let (client, inbox) = client_over(&peers, options, environment.clone(), environment);
-        self.sockets.push(Socket { inbox, backlog: None });
+        let (client, inbox) =
+            client_over(&peers, options, grant.clone(), environment.clone(), environment);
+        self.sockets.push(Socket { inbox, grant, backlog: None });
         Caller { index: self.sockets.len() - 1, client }
     }
 

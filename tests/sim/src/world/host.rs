@@ -258,7 +258,15 @@ impl World {
             (Some(backlog), input) => return backlog.push(input),
             (None, Input::Packet(packet)) => {
                 let message = packet.message();
-                process.node.handle_message(now, packet.route, message);
+                let grant = match packet.from {
+                    Peer::Client(client) => self.sockets[client].grant.as_ref(),
+                    Peer::Node(_) => None,
+                };
+                if grant
+                    .is_none_or(|grant| process.node.admits(now, &packet.route, grant, &message))
+                {
+                    process.node.handle_message(now, packet.route, message);
+                }
             }
             (None, Input::Committed(lane)) => process.node.handle_committed(now, lane),
             (None, Input::Tick) => {

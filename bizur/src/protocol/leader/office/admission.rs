@@ -1,11 +1,12 @@
 //! What a node's leaders hold on behalf of others: each job once, and within a bound.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use parking_lot::Mutex;
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use crate::ids::{BucketId, ClientId, ShardId, TransactionId};
+use crate::ids::{BucketId, ClientId, NodeId, ShardId, TransactionId};
 
 /// Requests that arrive past this are dropped. Their clients send them again.
 const QUEUED_BYTES: usize = 128 << 20;
@@ -20,6 +21,7 @@ pub enum Errand {
     Request { client: ClientId, seq: u64 },
     Settle { id: TransactionId, participant: BucketId },
     Resolve { id: TransactionId, participant: BucketId },
+    Roster { node: NodeId, asked_at: Duration },
 }
 
 #[derive(Default)]

@@ -1,23 +1,31 @@
-//! The cluster's secret, and the file that holds it.
+//! The cluster's secret, and the credentials that stand in its place.
 
-use std::fs::{DirBuilder, File, OpenOptions};
-use std::io::{self, Read, Write};
-use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
+mod credential;
+mod file;
+mod rotation;
+
+use std::fmt;
+use std::fs::File;
+use std::io::{self, Read};
 use std::path::{Path, PathBuf};
-use std::{fmt, fs};
 
 use ring::hkdf;
 use ring::rand::SystemRandom;
 
+pub use self::rotation::RotationStep;
+use self::rotation::{NEXT, PREVIOUS};
 use crate::address::is_blank;
+use crate::codec::to_hex;
+use crate::passport::{Authorities, Passport};
+use crate::{Error, Grant};
 
 const MIN_CHARS: usize = 16;
 const FILE_BYTES: usize = 4096;
 
 /// One line of random text that all nodes and clients of a cluster share.
 ///
-/// Whoever holds it is trusted with everything.
-#[derive(Clone)]
+/// Whoever holds it is trusted with everything. Others get a [credential](Secret::credential).
+#[derive(Clone, PartialEq, Eq)]
 pub struct Secret(String);
 
 /// Why a secret file could not be read or made. The file is left as it was.
@@ -51,7 +59,7 @@ pub enum SecretError {
 impl Secret {
     /// A new secret of 256 random bits.
     pub fn generate() -> Secret {
-        Secret(random_bytes::<32>().iter().map(|byte| format!("{byte:02x}")).collect())
+        Secret(to_hex(&random_bytes::<32>()))
     }
 
     /// Reads a secret file. White space around the line and a byte order mark do not matter.
@@ -71,11 +79,29 @@ impl Secret {
     /// overwrites.
     pub fn create(path: &Path) -> Result<Secret, SecretError> {
         let secret = Self::generate();
-        match secret.write_new(path) {
-            Ok(()) => Ok(secret),
+        secret.save(path).map(|()| secret)
+    }
+
+    /// Writes this secret or credential as [`Secret::create`] does.
+    pub fn save(&self, path: &Path) -> Result<(), SecretError> {
+        match file::write_new(path, &self.0) {
+            Ok(()) => Ok(()),
             Err(_) if path.is_symlink() || path.exists() => Err(SecretError::Exists(path.into())),
             Err(cause) => Err(SecretError::Io { path: path.into(), cause }),
         }
+    }
+
+    /// Signs a grant. The result stands in the secret's place, and allows only what the grant does.
+    pub fn credential(&self, grant: &Grant) -> Result<Secret, Error> {
+        match self.passport() {
+            Some(_) => Err(Error::NeedsSecret),
+            None => Ok(Secret(credential::to_text(&self.authorities()[0].issue(Some(grant))))),
+        }
+    }
+
+    /// What it allows, if it is a credential.
+    pub fn grant(&self) -> Option<Grant> {
+        self.passport()?.checked_grant()
     }
 
     /// Reads the file, or creates it if it is missing. Processes that race all get one secret.
@@ -91,63 +117,73 @@ impl Secret {
 
     /// A key for one purpose, which tells nothing about the keys for others.
     pub(crate) fn derive(&self, purpose: &str) -> [u8; 32] {
-        let mut key = [0; 32];
-        hkdf::Salt::new(hkdf::HKDF_SHA256, b"bizur")
-            .extract(self.0.as_bytes())
-            .expand(&[purpose.as_bytes()], hkdf::HKDF_SHA256)
-            .and_then(|material| material.fill(&mut key))
-            .expect("SHA-256 gives 32 bytes");
-        key
+        derive(self.0.lines().next().unwrap_or_default(), purpose)
+    }
+
+    /// Those of the secret in use, and then those of any other that is accepted.
+    pub(crate) fn authorities(&self) -> Vec<Authorities> {
+        let mut lines = self.0.lines();
+        let lines = lines.next().into_iter().chain(lines.filter_map(accepted_in));
+        lines.map(|line| Authorities::new(|purpose| derive(line, purpose))).collect()
+    }
+
+    /// `None` unless it is a credential.
+    pub(crate) fn passport(&self) -> Option<Passport> {
+        credential::from_text(&self.0)
     }
 
     fn parse(contents: &[u8]) -> Result<Secret, &'static str> {
         if contents.len() > FILE_BYTES {
             return Err("it is larger than 4096 bytes");
         }
-        let text = decode_text(contents).ok_or("it is not text")?;
-        let line = text.trim_matches(is_blank);
-        if line.is_empty() {
-            Err("it is empty")
-        } else if line.contains(['\n', '\r']) {
-            Err("it has more than one line")
-        } else if line.contains(char::is_control) {
-            Err("it is not text")
-        } else if line.chars().count() < MIN_CHARS {
-            Err("it has fewer than 16 characters")
-        } else {
-            Ok(Secret(line.to_owned()))
+        let text = file::decode_text(contents).ok_or("it is not text")?;
+        let text = text.trim_matches(is_blank);
+        if text.contains(credential::PREFIX) {
+            // Mail and terminals break a line of this length.
+            let whole = Secret(text.replace(is_blank, ""));
+            return whole.grant().map(|_| whole).ok_or("its credential is damaged or cut short");
+        }
+        let lines = text.split(['\n', '\r']).map(|line| line.trim_matches(is_blank));
+        match Vec::from_iter(lines.filter(|line| !line.is_empty()))[..] {
+            [] => Err("it is empty"),
+            [only] => check_line(only).map(|()| Secret(only.into())),
+            [first, second] if let Some(other) = accepted_in(second) => {
+                check_line(first).and(check_line(other))?;
+                Ok(Secret(format!("{first}\n{second}")))
+            }
+            _ => Err("it has more than one line"),
         }
     }
+}
 
-    /// Links a finished file into place, so that nobody ever reads half a secret.
-    fn write_new(&self, path: &Path) -> io::Result<()> {
-        let directory = path.parent().filter(|parent| *parent != "").unwrap_or(Path::new("."));
-        DirBuilder::new().recursive(true).mode(0o755).create(directory)?;
-        let draft = directory.join(format!(".secret-{:x}", u64::from_ne_bytes(random_bytes())));
-        let mut file = OpenOptions::new().write(true).create_new(true).mode(0o600).open(&draft)?;
-        let linked = writeln!(file, "{}", self.0)
-            .and_then(|()| file.sync_all())
-            .and_then(|()| fs::hard_link(&draft, path));
-        fs::remove_file(&draft).and(linked)?;
-        File::open(directory)?.sync_all()
+fn check_line(line: &str) -> Result<(), &'static str> {
+    if line.contains(char::is_control) {
+        Err("it is not text")
+    } else if line.chars().count() < MIN_CHARS {
+        Err("it has fewer than 16 characters")
+    } else {
+        Ok(())
     }
+}
+
+fn accepted_in(second_line: &str) -> Option<&str> {
+    second_line.strip_prefix(NEXT).or(second_line.strip_prefix(PREVIOUS))
+}
+
+fn derive(line: &str, purpose: &str) -> [u8; 32] {
+    let mut key = [0; 32];
+    hkdf::Salt::new(hkdf::HKDF_SHA256, b"bizur")
+        .extract(line.as_bytes())
+        .expand(&[purpose.as_bytes()], hkdf::HKDF_SHA256)
+        .and_then(|material| material.fill(&mut key))
+        .expect("SHA-256 gives 32 bytes");
+    key
 }
 
 impl fmt::Debug for Secret {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str("Secret(..)")
     }
-}
-
-/// UTF-8, or UTF-16 after its byte order mark, which is how PowerShell saves text.
-fn decode_text(contents: &[u8]) -> Option<String> {
-    let unit = match contents {
-        [0xff, 0xfe, ..] => u16::from_le_bytes,
-        [0xfe, 0xff, ..] => u16::from_be_bytes,
-        _ => return String::from_utf8(contents.to_vec()).ok(),
-    };
-    let (pairs, []) = contents.as_chunks() else { return None };
-    char::decode_utf16(pairs.iter().copied().map(unit)).collect::<Result<_, _>>().ok()
 }
 
 /// Bytes from the operating system's generator.
@@ -160,6 +196,7 @@ pub(crate) fn random_bytes<const N: usize>() -> [u8; N] {
 
 #[cfg(test)]
 mod tests {
+    use std::fs;
     use std::os::unix::fs::PermissionsExt;
 
     use super::*;
@@ -219,6 +256,48 @@ mod tests {
                 assert_eq!(sibling.join().unwrap(), Secret::read(&path).unwrap().0);
             }
         });
+    }
+
+    #[test]
+    fn a_credential_survives_editors_and_mail_but_no_damage() {
+        let mut roster = crate::Roster::default();
+        let name = "n".repeat(crate::limits::ROSTER_NAME_BYTES);
+        roster.add_volume(&name, 254).unwrap();
+        roster.add_credential("c", &name, crate::Access::ReadOnly).unwrap();
+        let grant = roster.grant_of(u64::MAX, "c").unwrap();
+        let credential = Secret::generate().credential(&grant).unwrap();
+        assert_eq!(credential.credential(&grant), Err(Error::NeedsSecret));
+
+        let text = &credential.0;
+        let wrapped = text.as_bytes().chunks(72).collect::<Vec<_>>().join(&b"\r\n"[..]);
+        let wide =
+            format!("\u{feff}{text}\r\n").encode_utf16().flat_map(u16::to_le_bytes).collect();
+        for saved in [format!("\u{feff} {text}\r\n").into(), wrapped, wide] {
+            assert_eq!(Secret::parse(&saved).unwrap().grant().as_ref(), Some(&grant));
+        }
+        for damaged in [&text[..text.len() - 2], &text.replace('3', "4"), &format!("\"{text}\"")] {
+            let refusal = Secret::parse(damaged.as_bytes()).unwrap_err();
+            assert_eq!(refusal, "its credential is damaged or cut short");
+        }
+    }
+
+    #[test]
+    fn a_rotation_accepts_the_new_secret_before_it_uses_it_and_keeps_the_mode() {
+        let directory = tempfile::tempdir().unwrap();
+        let path = directory.path().join("secret");
+        let old = Secret::create(&path).unwrap().authorities()[0].id;
+        fs::set_permissions(&path, fs::Permissions::from_mode(0o640)).unwrap();
+        let rotate = || {
+            let step = Secret::rotate(&path).unwrap();
+            let authorities = Secret::read(&path).unwrap().authorities();
+            (step, Vec::from_iter(authorities.iter().map(|it| it.id)))
+        };
+        let (step, first) = rotate();
+        assert_eq!((step, first[0]), (RotationStep::Announced, old));
+        assert_eq!(rotate(), (RotationStep::Switched, vec![first[1], old]));
+        assert_eq!(rotate(), (RotationStep::Finished, vec![first[1]]));
+        assert_eq!(fs::metadata(&path).unwrap().permissions().mode() & 0o777, 0o640);
+        assert_eq!(fs::read_dir(directory.path()).unwrap().count(), 1);
     }
 
     #[test]

@@ -1,0 +1,136 @@
+//! Decides which messages of those with a grant reach the node.
+//!
+//! It goes by a roster that it has read lately, and keeps none on disk. So a node that was away,
+//! frozen or cut off serves no grant until it has heard of every revocation.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use rustc_hash::FxHashMap;
+
+use super::outbox::Outbox;
+use super::view::View;
+use crate::codec::decode_record;
+use crate::ids::{BucketId, ClientId};
+use crate::roster::Validity;
+use crate::timers::{IDLE_TIMEOUT, ROSTER_INTERVAL, ROSTER_TERM, URGENT_ROSTER_INTERVAL};
+use crate::wire::{Message, Outcome, PeerMessage, Permit, RosterQuery, Route, speaker};
+use crate::{Grant, Roster};
+
+/// One to the roster's leader and one to confirm it, twice over.
+const ROUND_TRIPS_PER_TERM: u32 = 4;
+const WARNING_INTERVAL: Duration = Duration::from_secs(60);
+
+#[derive(Default)]
+pub struct Doorkeeper {
+    run: u64,
+    roster: Roster,
+    version: u64,
+    /// When the query was sent that the roster answered.
+    current_at: Option<Duration>,
+    asked_at: Option<Duration>,
+    /// A cluster without grants pays nothing.
+    wanted_until: Duration,
+    /// A guest's connection speaks for one client, which bounds how many the node must remember.
+    speakers: FxHashMap<Route, (ClientId, Duration)>,
+    silent_until: Duration,
+}
+
+impl Doorkeeper {
+    pub fn new(run: u64) -> Self {
+        Self { run, ..Self::default() }
+    }
+
+    /// What is neither admitted nor answered counts as lost, and is sent again.
+    pub fn admits(
+        &mut self,
+        view: &View,
+        outbox: &mut Outbox,
+        route: &Route,
+        permit: &Permit,
+        message: &Message,
+    ) -> bool {
+        if !view.map().is_founded() {
+            return false;
+        }
+        self.wanted_until = view.now() + IDLE_TIMEOUT;
+        match self.validity(view, permit.grant) {
+            Validity::InForce if !permit.grant.is_for_a_guest() => return true,
+            Validity::InForce
+                if permit.covers(message) && self.is_its_own(view, route, message) =>
+            {
+                return true;
+            }
+            Validity::InForce => {
+                self.warn(view, permit.grant, "it asked for more than it allows");
+                if let Message::Request(request) = message {
+                    let refusal = Outcome::Rejected("the credential does not allow this".into());
+                    outbox.post(route.clone(), request.reply(refusal));
+                }
+            }
+            Validity::Unknown => self.ask_if_due(view, outbox, URGENT_ROSTER_INTERVAL),
+            Validity::Ended(reason) => {
+                self.warn(view, permit.grant, &reason);
+                outbox.post(route.clone(), Message::Barred { cluster: view.map().cluster, reason });
+            }
+        }
+        false
+    }
+
+    fn validity(&self, view: &View, grant: &Grant) -> Validity {
+        let round_trip = view.round_trip_in(BucketId::CATALOGUES.shard);
+        let term = ROSTER_TERM + ROUND_TRIPS_PER_TERM * round_trip;
+        if grant.cluster != view.map().cluster {
+            Validity::Ended("this credential is for another cluster".into())
+        } else if self.current_at.is_some_and(|at| view.now() < at + term) {
+            self.roster.validity(grant)
+        } else {
+            Validity::Unknown
+        }
+    }
+
+    fn is_its_own(&mut self, view: &View, route: &Route, message: &Message) -> bool {
+        let Some(client) = speaker(message) else { return true };
+        let (first, heard_at) = self.speakers.entry(route.clone()).or_insert((client, view.now()));
+        *heard_at = view.now();
+        *first == client
+    }
+
+    fn warn(&mut self, view: &View, grant: &Grant, why: &str) {
+        if view.now() >= self.silent_until {
+            self.silent_until = view.now() + WARNING_INTERVAL;
+            tracing::warn!(volume = ?grant.volume().name(), "refused a credential: {why}");
+        }
+    }
+
+    pub fn tick(&mut self, view: &View, outbox: &mut Outbox) {
+        self.speakers.retain(|_, (_, heard_at)| view.now() < *heard_at + IDLE_TIMEOUT);
+        if view.now() < self.wanted_until {
+            self.ask_if_due(view, outbox, ROSTER_INTERVAL);
+        }
+    }
+
+    fn ask_if_due(&mut self, view: &View, outbox: &mut Outbox, interval: Duration) {
+        if self.asked_at.is_none_or(|at| view.now() >= at + interval) {
+            self.asked_at = Some(view.now());
+            let query =
+                RosterQuery { run: self.run, asked_at: view.now(), known_version: self.version };
+            outbox.send_to_members(view, BucketId::CATALOGUES.shard, PeerMessage::AskRoster(query));
+        }
+    }
+
+    pub fn handle_roster(&mut self, query: RosterQuery, version: u64, record: Option<Bytes>) {
+        if query.run != self.run {
+            return;
+        }
+        if let Some(record) = record.filter(|_| version > self.version) {
+            match decode_record(&record) {
+                Ok(roster) => (self.roster, self.version) = (roster, version),
+                Err(error) => tracing::debug!(%error, "cannot read the roster"),
+            }
+        }
+        if version <= self.version {
+            self.current_at = self.current_at.max(Some(query.asked_at));
+        }
+    }
+}
