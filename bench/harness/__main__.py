@@ -12,7 +12,7 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 
-from . import backups, everyday, filesystem, keyvalue, network, scale, snapshots, tables
+from . import backups, everyday, filesystem, keyvalue, network, rivals, scale, snapshots, tables
 from .clusters import bizurfs_binary
 from .processes import BenchError, run, with_slow_sync
 from .results import Results
@@ -36,6 +36,7 @@ SECTIONS = {
     "footprint": "idle CPU, and memory while streaming",
     "network": "failover at 0 to 300 ms, and the use of links of 20 to 1,000 Mbit/s",
     "lan": "tar x with 2 ms between all hosts, against the first release",
+    "baseline": f"everyday jobs against the build that {rivals.BASELINE_VARIABLE} names, if any",
 }
 
 
@@ -66,6 +67,7 @@ STAGES: list[tuple[set[str], Stage]] = [
     ({"footprint"}, scale.footprint),
     ({"network"}, network.measure),
     ({"lan"}, network.compare_with_release),
+    ({"baseline"}, rivals.compare_with_baseline),
 ]
 
 
@@ -131,7 +133,10 @@ def parse_options() -> argparse.Namespace:
         parser.error(f"no section is called {min(unknown)!r}; choose from {', '.join(SECTIONS)}")
     if not options.tree.is_dir():
         parser.error(f"--tree: {options.tree} is not a directory")
-    options.sections = options.sections or list(SECTIONS)
+    lacking = set() if rivals.BASELINE_VARIABLE in os.environ else {"baseline"}
+    if lacking.intersection(options.sections):
+        parser.error(f"baseline needs an earlier build: name it in {rivals.BASELINE_VARIABLE}")
+    options.sections = options.sections or [name for name in SECTIONS if name not in lacking]
     return options
 
 

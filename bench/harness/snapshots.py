@@ -5,12 +5,12 @@ import time
 from argparse import Namespace
 from pathlib import Path
 
-from . import everyday, mounts, tools
+from . import mounts
 from .clusters import Bizur
-from .filesystem import Rows, pack, real_tree
 from .mounts import Filesystem, files_command, fill
 from .processes import run, started
 from .results import Results, interleaved
+from .rivals import SecondBizur, side_by_side
 from .targets import WITH_SNAPSHOTS
 
 FILLED_DIRECTORIES = 32
@@ -19,11 +19,6 @@ MARGIN_SECONDS = 0.25
 SNAPSHOTS = 10
 # New records cost nothing, so another snapshot follows these, and the next job meets old ones.
 CREATING_JOBS = ("tar x", "git clone", "write a large file")
-
-
-class SecondBizur(Bizur):
-    name = "second"
-    first_port = 7511
 
 
 def take(cluster: Bizur) -> str:
@@ -73,25 +68,7 @@ def taking(directory: Path, options: Namespace, results: Results) -> None:
             pauses(cluster, filesystem, size, options, results)
 
 
-def large_file(filesystem: Filesystem, mib: int) -> Rows:
-    (target,) = filesystem.a.new_directories(1)
-    for name in ("write a large file", "overwrite it"):
-        yield name, {"mib_per_second": tools.stream_mib_per_second(target, "write", mib)}
-
-
 def everyday_jobs(directory: Path, options: Namespace, results: Results) -> None:
-    repository, archive = directory / "tree.git", directory / "tree.tar"
-    files = everyday.make_repository(options.tree, repository)
-    entries = pack(options.tree, archive)
-
-    def small_jobs(filesystem: Filesystem) -> Rows:
-        yield from real_tree(filesystem, archive, entries)
-        yield from everyday.on_a_checkout(filesystem, repository, files)
-        yield "appends of one line", everyday.appends(filesystem)
-
-    def large_jobs(filesystem: Filesystem) -> Rows:
-        return large_file(filesystem, max(options.stream_mib // 8, 1))
-
     with (
         Bizur(directory) as plain,
         SecondBizur(directory) as snapshotted,
@@ -103,10 +80,7 @@ def everyday_jobs(directory: Path, options: Namespace, results: Results) -> None
         for _ in range(SNAPSHOTS):
             take(snapshotted)
         systems = [("none", without), (WITH_SNAPSHOTS, beside)]
-        # Apart, since the disk stays busy with the large ones for a while.
-        for jobs in (small_jobs, large_jobs):
-            for system, filesystem in interleaved(systems, options.rounds):
-                for job, sample in jobs(filesystem):
-                    results.add(f"snapshots: {job}", system, sample)
-                    if filesystem is beside and job in CREATING_JOBS:
-                        take(snapshotted)
+        for system, job, sample in side_by_side(directory, options, systems):
+            results.add(f"snapshots: {job}", system, sample)
+            if system == WITH_SNAPSHOTS and job in CREATING_JOBS:
+                take(snapshotted)

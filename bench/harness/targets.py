@@ -9,8 +9,9 @@ ON_ETCD = "JuiceFS/etcd"
 ON_REDIS = "JuiceFS/Redis"
 BUFFERING = f"{OURS} -o append=buffered"
 FIRST_RELEASE = "first release"
+BASELINE = "baseline"
 WITH_SNAPSHOTS = "ten snapshots"
-JOBS_WITH_SNAPSHOTS = {
+JOBS_SIDE_BY_SIDE = {
     "tar x": RATE,
     "rm -r": RATE,
     "git clone": RATE,
@@ -194,7 +195,11 @@ TARGETS = [
     against("writes while a snapshot is taken", "max_ms", "large", "small", at_most=1.5),
     *(
         against(f"snapshots: {job}", metric, WITH_SNAPSHOTS, "none", at_least=0.8)
-        for job, metric in JOBS_WITH_SNAPSHOTS.items()
+        for job, metric in JOBS_SIDE_BY_SIDE.items()
+    ),
+    *(
+        against(f"baseline: {job}", metric, OURS, BASELINE, at_least=0.95)
+        for job, metric in JOBS_SIDE_BY_SIDE.items()
     ),
     *(
         against("backup of the large tree", metric, "after 1% changed", "first", at_most=0.1)

@@ -145,15 +145,23 @@ const _: () = {
 /// A node serves grants only this long after it asked for the roster that it has. So a revocation
 /// takes no longer, even on a node that is cut off.
 pub const ROSTER_TERM: Duration = millis(900);
+/// The most that distance makes of that, and so what a revoker waits.
+pub const LONGEST_ROSTER_TERM: Duration = millis(2400);
 /// How often it asks while it has such clients.
 pub const ROSTER_INTERVAL: Duration = millis(150);
 /// And how often while one of them waits for the answer.
 pub const URGENT_ROSTER_INTERVAL: Duration = millis(25);
 
-const _: () = assert!(
-    2 * ms(ROSTER_INTERVAL) + ms(DETECTION) + 2 * ms(STAGGER) < ms(ROSTER_TERM),
-    "a failover of the roster's shard must not stop the guests of the others"
-);
+const _: () = {
+    assert!(
+        2 * ms(ROSTER_INTERVAL) + ms(DETECTION) + 2 * ms(STAGGER) < ms(ROSTER_TERM),
+        "a failover of the roster's shard must not stop the guests of the others"
+    );
+    assert!(
+        ms(ROSTER_INTERVAL) + 2 * ms(LONGEST_ROUND_TRIP) < ms(LONGEST_ROSTER_TERM),
+        "the furthest node must be able to keep its roster"
+    );
+};
 
 // Connections.
 

@@ -12,7 +12,8 @@ pub struct QuotaAccount(Mutex<Balance>);
 
 #[derive(Default)]
 struct Balance {
-    /// `None` before the first look, and if the directory has no quota.
+    has_looked: bool,
+    /// `None` if the directory has no quota.
     limits: Option<Quota>,
     /// What the latest look found, less `own` as it was when that look began.
     of_others: Usage,
@@ -40,6 +41,7 @@ impl QuotaAccount {
     pub fn note_look(&self, limits: Option<Quota>, found: Usage, own_before: Usage) {
         let mut balance = self.0.lock();
         (balance.limits, balance.of_others) = (limits, found - own_before);
+        balance.has_looked = true;
     }
 
     /// The limits, and what is used or set aside.
@@ -50,7 +52,8 @@ impl QuotaAccount {
     /// `None` unless it is known to fit.
     pub fn claim(self: &Arc<Self>, more: Usage) -> Option<QuotaClaim> {
         let mut balance = self.0.lock();
-        balance.standing().filter(|(limits, used)| used.has_room_for(more, *limits))?;
+        let fits = balance.standing().is_none_or(|(limits, used)| used.has_room_for(more, limits));
+        (balance.has_looked && fits).then_some(())?;
         let more = Usage { bytes: more.bytes.max(0), files: more.files.max(0) };
         balance.claimed = balance.claimed + more;
         Some(QuotaClaim(Some((self.clone(), more))))

@@ -213,3 +213,18 @@ impl Steps for Transaction {
         }
     }
 }
+
+pub async fn has_files(client: &Client) -> Result<bool> {
+    if !client.scan(&Scan::prefix(keys::entries(Ino::ROOT)).limit(1)).await?.entries.is_empty() {
+        return Ok(true);
+    }
+    // fsck could still give them a name.
+    let mut inodes = client.entries(&[keys::INODE]);
+    while let Some(entry) = inodes.try_next().await? {
+        let is_orphan = Inode::decode(&entry.record.value).is_ok_and(|it| it.links == 0);
+        if !is_orphan && keys::ino_of(&entry.key)? != Ino::ROOT {
+            return Ok(true);
+        }
+    }
+    Ok(false)
+}

@@ -102,6 +102,13 @@ fn a_snapshot_waits_for_old_nodes_and_shuts_out_old_mounts_only_by_force() {
     old_versions::meet_a_snapshot();
 }
 
+#[test]
+#[ignore = "needs the release: run scripts/mixed"]
+fn an_old_mount_cannot_use_what_has_an_acl_or_a_quota() {
+    require_mounts!();
+    old_versions::meet_acls_and_quotas();
+}
+
 fn strike_every_fault(versions: Versions) {
     let mut rig = Rig::start(seed(), length(), versions);
     let end = Instant::now() + length();

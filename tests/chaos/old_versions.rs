@@ -1,4 +1,4 @@
-//! Snapshots beside nodes and mounts of the release, which know nothing of them.
+//! Snapshots, ACLs and quotas beside nodes and mounts of the release, which know nothing of them.
 
 use std::fs;
 
@@ -46,5 +46,23 @@ pub fn meet_a_snapshot() {
     cluster.install("old", binary());
     old.remount();
     assert!(fs::read(old.join("file")).unwrap() == contents);
+    cluster.fsck();
+}
+
+pub fn meet_acls_and_quotas() {
+    let cluster = Cluster::builder(NODES).prepare();
+    found_with_release(&cluster);
+    cluster.install("old", &release());
+    let _mounts = ["old", "new"].map(|name| cluster.mount_args(name, &["-o", "allow_other"]));
+    refused(cluster.run(&["volume", "create", "red"]), &["upgrade"]);
+    let script = "mkdir new/team; echo text | tee new/denied new/team/file new/plain
+        cat old/denied old/team/file; setfacl -m u:nobody:- new/denied; bizurfs quota set new/team --files 9";
+    cluster.shell(script).success();
+    for script in ["cat old/denied", "cat old/team/file", "touch old/team/more", "rm old/denied"] {
+        assert!(cluster.shell(script).failure().contains("Input/output error"), "{script}");
+    }
+    let script = "ls old; stat -c %r old/plain; echo more >> old/plain
+        setfacl -b new/denied; bizurfs quota remove new/team > /dev/null; cat old/denied old/team/file";
+    assert_eq!(cluster.shell(script).success(), "denied\nplain\nteam\n0\ntext\ntext\n");
     cluster.fsck();
 }

@@ -18,6 +18,7 @@ mod object_store;
 mod recipes;
 mod release;
 mod salvage;
+mod sharing;
 mod snapshots;
 mod traffic;
 mod tree;

@@ -192,18 +192,3 @@ fn trusted_attributes_are_listed_for_root_alone() {
     let expected = "# file: b/file\ntrusted.x\nuser.x\n\n# file: b/file\nuser.x\n\n";
     assert_eq!(Pair::public().shell(&script), expected);
 }
-
-#[test]
-fn access_control_lists_are_refused() {
-    require_mounts!();
-    let pair = Pair::start();
-    // Version 2, then tag, permissions and id for: the owner, user 1, the group, the mask, others.
-    let mut list = 2u32.to_le_bytes().to_vec();
-    for tag in [0x01, 0x02, 0x04, 0x10, 0x20] {
-        list.extend([tag, 0, 7, 0, 1, 0, 0, 0]);
-    }
-    for name in ["system.posix_acl_access", "system.posix_acl_default"] {
-        assert_eq!(setxattr(pair.a.path(), name, &list, XattrFlags::empty()), Err(Errno::NOTSUP));
-    }
-    assert_eq!(listxattr(pair.b.path(), &mut [0u8; 64]), Ok(0));
-}

@@ -1,7 +1,9 @@
 //! What programs can rely on, tried through the kernel on two mounts of a three-node cluster.
 
+mod acls;
 mod attributes;
 mod caching;
+mod containers;
 mod contents;
 mod full_disk;
 mod lent_names;
@@ -13,6 +15,7 @@ mod outage;
 mod pages;
 mod pair;
 mod programs;
+mod quotas;
 mod signals;
 mod snapshots;
 mod space;

@@ -6,11 +6,8 @@ use futures_util::{StreamExt, TryStreamExt};
 use super::Client;
 use crate::ids::Slot;
 use crate::reserved::{ROSTER, catalogue_key};
-use crate::timers::ROSTER_TERM;
+use crate::timers::LONGEST_ROSTER_TERM;
 use crate::{Access, Catalogue, Error, Grant, Result, Roster, Schedule, Volume};
-
-/// Nodes lengthen [`ROSTER_TERM`] by half as many, as they measure them.
-const ROUND_TRIPS_TO_BAR: u32 = 8;
 
 impl Client {
     /// The cluster's volumes and credentials.
@@ -84,8 +81,8 @@ impl Client {
         self.roster().await?.grant_of(self.cluster().await?, name)
     }
 
-    /// Ends a credential for good, even on full disks. Returns when no node serves it any more,
-    /// which takes a second.
+    /// Ends a credential for good, even on full disks. Near nodes stop serving it within a second.
+    /// This returns when even the furthest has.
     pub async fn revoke_access(&self, name: &str) -> Result<()> {
         self.change_roster(false, |roster| roster.remove_credential(name)).await?;
         self.outwait_rosters().await;
@@ -119,8 +116,8 @@ impl Client {
     }
 
     async fn outwait_rosters(&self) {
-        let round_trip = self.0.lock().routing.span_of(0);
-        self.0.runtime.sleep(ROSTER_TERM * 21 / 20 + ROUND_TRIPS_TO_BAR * round_trip).await;
+        // A node's clock may run slow.
+        self.0.runtime.sleep(LONGEST_ROSTER_TERM * 21 / 20).await;
     }
 
     /// Programs may use key spaces without naming them.

@@ -21,10 +21,11 @@ const ITSELF: Route = Route::Accepted(1);
 pub(super) struct LoneNode {
     pub(super) storage: Arc<dyn Storage>,
     pub(super) fault: Option<Fault>,
+    /// To the client. A blob that it would have read for it comes without contents.
+    pub(super) sent: Vec<Message>,
     node: Node,
     address: Address,
     now: Duration,
-    pong: Option<Pong>,
 }
 
 impl LoneNode {
@@ -42,7 +43,7 @@ impl LoneNode {
         let mut node = Node::open(config, storage.clone(), Duration::ZERO)?;
         node.handle_space(Space { total_bytes: 1 << 40, free_bytes: 1 << 40 }, 0);
         let mut lone =
-            Self { storage, fault: None, node, address, now: Duration::ZERO, pong: None };
+            Self { storage, fault: None, node, address, now: Duration::ZERO, sent: Vec::new() };
         lone.pass_time();
         Ok(lone)
     }
@@ -66,34 +67,52 @@ impl LoneNode {
         self.pass_time();
     }
 
-    /// Sends an operation under the right cluster and ballot, which no fuzzer would guess.
     pub(super) fn request(&mut self, bucket: u8, operation: Operation) {
-        self.deliver(Message::Ping { client: None });
-        let Some(Pong { standing: Standing::InCluster(cluster), leads, .. }) = self.pong.take()
-        else {
-            return;
-        };
-        let Some(&(shard, ballot)) = leads.get(usize::from(bucket) % usize::from(SHARDS)) else {
-            return;
-        };
         let slot = match bucket / 2 % 4 {
             0 | 1 => Slot::Records((bucket / 8).into()),
             2 => Slot::Blobs(bucket / 8),
             _ => Slot::Control,
         };
+        let bucket = BucketId { shard: u16::from(bucket) % SHARDS, slot };
+        if let Some(request) = self.address(bucket, operation) {
+            self.deliver(Message::Request(request));
+        }
+    }
+
+    /// Gives an operation the right cluster and ballot, which no fuzzer would guess.
+    pub(super) fn address(&mut self, bucket: BucketId, operation: Operation) -> Option<Request> {
+        self.deliver(Message::Ping { client: None });
+        let (cluster, leads) = self.sent.iter().rev().find_map(|message| match message {
+            Message::Pong(Pong { standing: Standing::InCluster(cluster), leads, .. }) => {
+                Some((*cluster, leads))
+            }
+            _ => None,
+        })?;
+        let &(_, ballot) = leads.iter().find(|(shard, _)| *shard == bucket.shard)?;
         self.now += Duration::from_micros(1);
-        self.deliver(Message::Request(Request {
+        Some(Request {
             cluster,
             client: 1,
             seq: self.now.as_micros() as u64,
-            bucket: BucketId { shard, slot },
+            bucket,
             ballot,
             carried_over: false,
             shard_floor: 0,
             bucket_floor: 0,
             operation: Arc::new(operation),
             is_of_version_1: false,
-        }));
+        })
+    }
+
+    /// Whether it was admitted.
+    #[cfg(test)]
+    pub(super) fn deliver_under(&mut self, grant: &crate::Grant, message: Message) -> bool {
+        let is_admitted = self.node.admits(self.now, &CLIENT, grant, &message);
+        if is_admitted {
+            self.node.handle_message(self.now, CLIENT, message);
+        }
+        self.settle();
+        is_admitted
     }
 
     pub(super) fn deliver(&mut self, message: Message) {
@@ -125,7 +144,7 @@ impl LoneNode {
                     self.storage.commit(&batch.changes).expect("memory does not fail");
                     self.node.handle_committed(self.now, lane);
                 }
-                Some(Effect::ServePayload { .. }) => {}
+                Some(Effect::ServePayload { to, wanted }) => self.route(to, wanted.answer(None)),
                 Some(Effect::Stop(fault)) => self.fault = Some(fault),
             }
         }
@@ -134,7 +153,7 @@ impl LoneNode {
     fn route(&mut self, to: Route, message: Message) {
         let dialed = Route::Dialed(self.address.clone());
         match (to, message) {
-            (CLIENT, Message::Pong(pong)) => self.pong = Some(pong),
+            (CLIENT, message) => self.sent.push(message),
             (ITSELF, message) => self.node.handle_message(self.now, dialed, message),
             (to, message) if to == dialed => self.node.handle_message(self.now, ITSELF, message),
             _ => {}

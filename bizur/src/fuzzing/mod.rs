@@ -1,6 +1,8 @@
 //! What must hold for any input. Each check panics if it does not, and returns how much of the
 //! input was valid. The fuzz targets and the seeded tests both run these.
 
+#[cfg(test)]
+mod guests;
 mod lone_node;
 #[cfg(test)]
 mod tests;

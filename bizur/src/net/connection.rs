@@ -91,8 +91,10 @@ impl QuicConnection {
         PathState::new(self.quic.rtt(), now - self.last_packet, self.redundancy.is_lossy(now))
     }
 
-    pub(super) fn is_a_guests(&self) -> bool {
-        self.terms.as_ref().is_none_or(|it| it.grant.as_ref().is_some_and(|it| it.is_for_a_guest()))
+    /// The serial of its peer's credential, if that is a guest and this is still open.
+    pub(super) fn guest(&self) -> Option<u32> {
+        let grant = self.terms.as_ref()?.grant.as_ref()?;
+        (grant.is_for_a_guest() && !self.quic.is_closed()).then_some(grant.serial)
     }
 
     pub(super) fn is_stalled(&self, now: Instant) -> bool {

@@ -337,6 +337,20 @@ impl Endpoint {
         }
     }
 
+    /// So that no credential, not even a revoked one, can keep the others out.
+    fn close_one_of_the_greediest_guest(&mut self, now: Instant) {
+        let mut by_guest = FxHashMap::<_, Vec<_>>::default();
+        for (&number, &handle) in &self.accepted {
+            if let Some(guest) = self.connections.get(&handle).and_then(|it| it.guest()) {
+                by_guest.entry(guest).or_default().push((number, handle));
+            }
+        }
+        let greediest = by_guest.into_values().max_by_key(Vec::len).unwrap_or_default();
+        if let Some((_, newest)) = greediest.into_iter().max_by_key(|&(number, _)| number) {
+            self.close(now, newest);
+        }
+    }
+
     /// Gathers what the listed connections have received.
     fn collect(&mut self, now: Instant, events: &mut Vec<Event>) {
         for index in 0..self.listed.len() {
@@ -352,12 +366,12 @@ impl Endpoint {
                 match (connection.route.clone(), change) {
                     (Route::Accepted(number), ConnectionChange::Established) => {
                         // The rest is kept for the nodes and their administrators.
-                        if connection.is_a_guests()
-                            && self.accepted.len() >= self.most_accepted / 4 * 3
-                        {
-                            connection.close(now);
-                        }
+                        let is_crowded = self.accepted.len() >= self.most_accepted / 4 * 3;
+                        let must_yield = is_crowded && connection.guest().is_some();
                         self.accepted.insert(number, handle);
+                        if must_yield {
+                            self.close_one_of_the_greediest_guest(now);
+                        }
                     }
                     (Route::Accepted(number), ConnectionChange::Lost(_)) => {
                         self.traffic.failed_handshakes +=

@@ -219,6 +219,23 @@ fn a_connection_past_the_limit_is_refused_until_another_ends() {
     reach(&mut second, &mut server);
 }
 
+#[test]
+fn one_credential_cannot_use_up_the_connections() {
+    let (secret, mut roster) = (Secret::generate(), crate::Roster::default());
+    let [greedy, modest] = ["greedy", "modest"].map(|name| {
+        roster.add_credential(name, "default", crate::Access::ReadOnly).unwrap();
+        secret.credential(&roster.grant_of(7, name).unwrap()).unwrap()
+    });
+    let mut server = Peer::new(&secret);
+    server.endpoint.most_accepted = 7;
+    let guest =
+        |credential| Peer { endpoint: Endpoint::client(credential).unwrap(), ..Peer::new(&secret) };
+    let mut crowd = [(); 3].map(|()| guest(&greedy));
+    crowd.iter_mut().for_each(|one| reach(one, &mut server));
+    reach(&mut guest(&modest), &mut server);
+    run_until(&mut crowd[2], &mut server, |newest, _| newest.endpoint.traffic().connections == 0);
+}
+
 /// Lets a test client go on with a server that it cannot verify, so that the server must refuse.
 #[derive(Debug)]
 struct Credulous;

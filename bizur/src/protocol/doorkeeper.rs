@@ -6,14 +6,16 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::outbox::Outbox;
 use super::view::View;
 use crate::codec::decode_record;
 use crate::ids::{BucketId, ClientId};
 use crate::roster::Validity;
-use crate::timers::{IDLE_TIMEOUT, ROSTER_INTERVAL, ROSTER_TERM, URGENT_ROSTER_INTERVAL};
+use crate::timers::{
+    IDLE_TIMEOUT, LONGEST_ROSTER_TERM, ROSTER_INTERVAL, ROSTER_TERM, URGENT_ROSTER_INTERVAL,
+};
 use crate::wire::{Message, Outcome, PeerMessage, Permit, RosterQuery, Route, speaker};
 use crate::{Grant, Roster};
 
@@ -33,6 +35,8 @@ pub struct Doorkeeper {
     wanted_until: Duration,
     /// A guest's connection speaks for one client, which bounds how many the node must remember.
     speakers: FxHashMap<Route, (ClientId, Duration)>,
+    /// The version that was in force at the last tick, if any was.
+    last_in_force: Option<u64>,
     silent_until: Duration,
 }
 
@@ -61,6 +65,9 @@ impl Doorkeeper {
             {
                 return true;
             }
+            // Another node may have heard of a higher number. This one soon will.
+            Validity::InForce if !permit.covers(message) && permit.unnumbered().covers(message) => {
+            }
             Validity::InForce => {
                 self.warn(view, permit.grant, "it asked for more than it allows");
                 if let Message::Request(request) = message {
@@ -77,12 +84,24 @@ impl Doorkeeper {
         false
     }
 
-    fn validity(&self, view: &View, grant: &Grant) -> Validity {
+    /// A relay has admitted it, and does not say whether it is a guest.
+    pub fn note_relayed(&mut self, view: &View, route: &Route) {
+        if let &Route::Relayed { client, .. } = route {
+            self.wanted_until = view.now() + IDLE_TIMEOUT;
+            self.speakers.insert(route.clone(), (client, view.now()));
+        }
+    }
+
+    fn is_current(&self, view: &View) -> bool {
         let round_trip = view.round_trip_in(BucketId::CATALOGUES.shard);
-        let term = ROSTER_TERM + ROUND_TRIPS_PER_TERM * round_trip;
+        let term = (ROSTER_TERM + ROUND_TRIPS_PER_TERM * round_trip).min(LONGEST_ROSTER_TERM);
+        self.current_at.is_some_and(|at| view.now() < at + term)
+    }
+
+    fn validity(&self, view: &View, grant: &Grant) -> Validity {
         if grant.cluster != view.map().cluster {
             Validity::Ended("this credential is for another cluster".into())
-        } else if self.current_at.is_some_and(|at| view.now() < at + term) {
+        } else if self.is_current(view) {
             self.roster.validity(grant)
         } else {
             Validity::Unknown
@@ -103,11 +122,23 @@ impl Doorkeeper {
         }
     }
 
-    pub fn tick(&mut self, view: &View, outbox: &mut Outbox) {
-        self.speakers.retain(|_, (_, heard_at)| view.now() < *heard_at + IDLE_TIMEOUT);
+    /// Returns the routes whose requests must come through the door again if they still wait. A
+    /// guest can keep its own waiting for as long as it likes.
+    pub fn tick(&mut self, view: &View, outbox: &mut Outbox) -> FxHashSet<Route> {
         if view.now() < self.wanted_until {
             self.ask_if_due(view, outbox, ROSTER_INTERVAL);
         }
+        let in_force = self.is_current(view).then_some(self.version);
+        let earlier = std::mem::replace(&mut self.last_in_force, in_force);
+        let mut doubted = FxHashSet::default();
+        self.speakers.retain(|route, (_, heard_at)| {
+            let is_heard = view.now() < *heard_at + IDLE_TIMEOUT;
+            if !is_heard || (earlier.is_some() && earlier != in_force) {
+                doubted.insert(route.clone());
+            }
+            is_heard
+        });
+        doubted
     }
 
     fn ask_if_due(&mut self, view: &View, outbox: &mut Outbox, interval: Duration) {

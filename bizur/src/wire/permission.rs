@@ -74,6 +74,11 @@ impl Permit<'_> {
         }
     }
 
+    /// The same with no bound on sequence numbers and stamps.
+    pub fn unnumbered(&self) -> Self {
+        Self { newest_seq: u64::MAX - LONGEST_LEAD, ..*self }
+    }
+
     fn covers_request(&self, request: &Request) -> bool {
         let space = self.grant.volume.keyspace;
         let (own, records) = ([space], !request.bucket.slot.holds_blobs());

@@ -88,6 +88,15 @@ impl Operation {
         matches!(self, Self::Commit(_) | Self::ChangePlan(_))
     }
 
+    pub fn transaction(&self) -> Option<TransactionId> {
+        match *self {
+            Self::Commit(Commit { phase: Phase::Decide { id, .. }, .. })
+            | Self::Resolve { id, .. } => Some(id),
+            Self::Commit(ref commit) => commit.phase.intent().map(|(id, ..)| id),
+            _ => None,
+        }
+    }
+
     pub fn size_hint(&self) -> usize {
         match self {
             Self::Commit(commit) => {

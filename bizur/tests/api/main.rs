@@ -11,6 +11,7 @@ mod refusals;
 #[path = "../../examples/service_locator.rs"]
 mod service_locator;
 mod snapshots;
+mod volumes;
 
 #[test]
 fn the_lock_manager_example_runs() {

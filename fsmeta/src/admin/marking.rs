@@ -55,9 +55,11 @@ impl Marking<'_> {
             let page =
                 scan_entries(self.client, directory, after.as_deref(), INODES_PER_COMMIT).await?;
             let (mut together, mut batch, mut apart) = (Transaction::new(), vec![], vec![]);
+            // Two changes of one inode in a transaction would both count.
+            let mut met = BTreeSet::new();
             for entry in &page.entries {
                 let ino = EntryTarget::decode(&entry.record.value)?.ino;
-                match linked_inode(entry)?.filter(|_| !ino.is_directory()) {
+                match linked_inode(entry)?.filter(|_| !ino.is_directory() && met.insert(ino)) {
                     Some(old) if let Some(new) = self.marked(&old) => {
                         let named =
                             together.require_version(entry.key.clone(), entry.record.version);

@@ -5,7 +5,6 @@ use std::sync::Arc;
 use bizur::{Client, Schedule, Transaction};
 use futures_util::TryStreamExt;
 
-use crate::backup::has_files;
 use crate::layout::{Inode, Value, keys};
 use crate::stores::Objects;
 use crate::{Error, Ino, Result, StoreProvider, Tuning, records};
@@ -55,7 +54,7 @@ async fn require_unused(client: &Client) -> Result<()> {
             "it is in use: mounted on {place:?} of {host:?}\n\
              Unmount it. If that mount is dead, `bizurfs evict` with --volume clears it away."
         )
-    } else if has_files(client).await? {
+    } else if records::has_files(client).await? {
         "it is not empty\nMount it, and remove its files.".into()
     } else if !catalogue.snapshots().is_empty() || catalogue.schedule() != Schedule::default() {
         "it is not empty: it has snapshots, or a schedule for them\n\

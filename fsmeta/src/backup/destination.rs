@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use bizur::{Client, Key, Record, Scan, Schedule, Transaction};
+use bizur::{Client, Key, Record, Schedule, Transaction};
 use bytes::Bytes;
 use futures_util::stream::BoxStream;
 use futures_util::{StreamExt, TryStreamExt};
@@ -11,12 +11,11 @@ use super::check::OpenBackup;
 use super::claims::{Claim, revoke_silent, standing_claims};
 use super::inventory::{BlobSet, BlobSetBuilder};
 use super::jobs::Jobs;
-use super::source::legible;
-use crate::layout::{Blob, Inode, RestoreBar, Superblock, Value, decode_counter, keys};
+use crate::layout::{Blob, RestoreBar, Superblock, Value, decode_counter, keys};
 use crate::records::{self, Steps};
 use crate::stores::Objects;
 use crate::timers::CLAIM_BEATS_AWAITED;
-use crate::{Error, Ino, Result, StoreProvider};
+use crate::{Error, Result, StoreProvider};
 
 const DELETES_PER_COMMIT: usize = 512;
 
@@ -33,7 +32,7 @@ impl Vacancy {
         let reservations = client.get(&keys::reservations()).await?;
         let vacancy = Self { superblock: client.get(&keys::superblock()).await?, reservations };
         let bar = vacancy.bar()?;
-        if bar.is_none() && has_files(client).await? {
+        if bar.is_none() && records::has_files(client).await? {
             return Err(refusal("it has files\nRestore to a new cluster, or delete them all."));
         }
         require_unmounted(client).await?;
@@ -76,21 +75,6 @@ impl Vacancy {
 
 fn refusal(why: &str) -> Error {
     Error::Backup(format!("cannot restore into this filesystem: {why}"))
-}
-
-pub async fn has_files(client: &Client) -> Result<bool> {
-    if !client.scan(&Scan::prefix(keys::entries(Ino::ROOT)).limit(1)).await?.entries.is_empty() {
-        return Ok(true);
-    }
-    // fsck could still give them a name.
-    let mut inodes = client.entries(&[keys::INODE]);
-    while let Some(entry) = inodes.try_next().await? {
-        let is_orphan = legible::<Inode>(&entry.record.value)?.is_some_and(|it| it.links == 0);
-        if !is_orphan && keys::ino_of(&entry.key)? != Ino::ROOT {
-            return Ok(true);
-        }
-    }
-    Ok(false)
 }
 
 async fn require_unmounted(client: &Client) -> Result<()> {

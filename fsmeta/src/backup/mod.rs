@@ -30,7 +30,6 @@ mod target;
 
 pub use self::check::check_backup;
 pub use self::claims::keep_clearing_up;
-pub use self::destination::has_files;
 pub use self::manifest::{BackupInfo, list_backups};
 pub use self::restore::{RestoreOptions, restore};
 pub use self::take::{BackupOptions, BackupReport, back_up};

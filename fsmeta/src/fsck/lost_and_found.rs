@@ -59,10 +59,12 @@ impl Check<'_> {
             let serial = registry::inode_serials(registry::reserve(self.client).await?).start;
             let (kind, now) = (Kind::Directory, records::now(self.client));
             let ino = Ino::new(serial, kind, Ino::ROOT.bucket());
+            let root = records::read_inode(self.client, Ino::ROOT).await?;
             let create = Transaction::new()
+                .require_version(keys::inode(Ino::ROOT), root.version)
                 .require_absent(entry.clone())
                 .put(entry.clone(), EntryTarget { ino, kind }.encode())
-                .put(keys::inode(ino), Inode::new(kind, RESCUED, Ino::ROOT, now).encode())
+                .insert(ino, &Inode::new(kind, RESCUED, Ino::ROOT, now).in_project(root.project()))
                 .entries_changed(Ino::ROOT, 1, now)
                 .even_when_full();
             records::try_commit(self.client, create).await?;

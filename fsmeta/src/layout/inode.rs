@@ -3,8 +3,8 @@
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::{FORMAT, QuotaMark, Value, decode_as, encode_as};
-use crate::{Attr, Error, Ino, Kind, NewInode, Result, SetAttr, SetTime, Timestamp, limits};
+use super::{FORMAT, Value, decode_as, encode_as};
+use crate::{Attr, Error, Ino, Kind, NewInode, Quota, Result, SetAttr, SetTime, Timestamp, limits};
 
 const PERMISSION_BITS: u16 = 0o7777;
 const SET_UID: u16 = libc::S_ISUID as u16;
@@ -44,6 +44,14 @@ pub struct Inode {
     pub trimming: bool,
     #[serde(skip)]
     pub extension: InodeExtension,
+}
+
+/// In the inode of a directory that has a quota.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct QuotaMark {
+    pub limits: Quota,
+    /// False while what is beneath it is still being put into its project, or taken out.
+    pub is_complete: bool,
 }
 
 /// What version 0.1.0 would neither enforce nor count. It cannot read an inode that has any of it.

@@ -25,11 +25,11 @@ pub use acl::{Acl, AclKind};
 pub use blob::{Blob, Garbage, Held};
 pub use block_sums::BlockSums;
 pub use extents::{Extents, Piece};
-pub use inode::{EntryTarget, Inode};
+pub use inode::{EntryTarget, Inode, QuotaMark};
 pub use lock_table::{LockSet, LockTable, Waiter};
 pub use mounts::{MountId, MountNote, MountRecord};
 pub use open_set::OpenSet;
-pub use quota::{QuotaMark, Usage, changes_of_usage};
+pub use quota::{Usage, changes_of_usage};
 pub use restore_bar::RestoreBar;
 pub use superblock::Superblock;
 

@@ -2,18 +2,8 @@
 
 use std::ops::{Add, Neg, Sub};
 
-use serde::{Deserialize, Serialize};
-
 use super::Inode;
 use crate::{Ino, Quota};
-
-/// In the inode of a directory that has a quota.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct QuotaMark {
-    pub limits: Quota,
-    /// False while what is beneath it is still being put into its project, or taken out.
-    pub is_complete: bool,
-}
 
 /// An amount, or a difference of two. It wraps around as the stored counters do.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

@@ -1,4 +1,4 @@
-//! Format 1 in golden bytes, and the rules of the records' own logic against plain models.
+//! The formats in golden bytes, and the rules of the records' own logic against plain models.
 
 use std::collections::BTreeMap;
 use std::fmt::Debug;
@@ -9,7 +9,7 @@ use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
 use super::*;
-use crate::{Ino, Lock, LockKind, NewInode};
+use crate::{Ino, Lock, LockKind, NewInode, Quota};
 
 const INO: Ino = Ino(0x0002_0000_1234);
 const TIME: Timestamp = Timestamp { seconds: -2, nanos: 300 };
@@ -38,6 +38,10 @@ fn sample<T: Value + PartialEq + Debug>(value: T) -> Sample {
 
 fn samples() -> Vec<Sample> {
     let blank = Inode::new(Kind::Directory, NewInode { mode: 0o2750, uid: 1, gid: 2 }, INO, TIME);
+    let mut extended = blank.in_project(Some(INO));
+    let limits = Quota { bytes: Some(9), files: None };
+    extended.extension.acls = [false, true];
+    extended.extension.quota = Some(QuotaMark { limits, is_complete: true });
     let mut chunk = Extents::of(5, Bytes::from_static(b"hi"));
     chunk.insert(9, Piece::Stored { blob: BLOB, offset: 6, len: 7 });
     let lock = Lock { owner: 1, kind: LockKind::Exclusive, start: 2, end: u64::MAX, pid: 3 };
@@ -84,6 +88,7 @@ fn samples() -> Vec<Sample> {
             blobs_settled: 9,
         }),
         sample(OpenSet::new(&[INO], 5)),
+        sample(extended),
     ]
 }
 
@@ -114,6 +119,8 @@ fn keys_keep_their_bytes() {
         (keys::held(&keys::garbage(&BLOB)), of_inode("68", "00000000000000030000000000000004")),
         (keys::garbage(&BLOB), of_inode("67", "00000000000000030000000000000004")),
         (keys::fence(Bucket::new(5), 3), "0005 660000000000000003".into()),
+        (keys::usage(INO.bucket(), INO)[0].clone(), of_inode("75", "62")),
+        (keys::usage(keys::TOTALS_BUCKET, INO)[1].clone(), "fffb 55000000020000123466".into()),
         (keys::superblock(), "fffd 53".into()),
         (keys::moves(), "fffe 4d".into()),
         (keys::reservations(), "ffff 52".into()),
@@ -141,7 +148,7 @@ fn blobs_keep_their_names() {
 
 #[test]
 fn a_newer_format_is_named_and_a_false_length_is_refused() {
-    assert!(matches!(Inode::decode(&[2, 0]), Err(Error::Incompatible(_))));
+    assert!(matches!(Inode::decode(&[3, 0]), Err(Error::Incompatible(_))));
     let endless = [1, 253, 0x7f, 0xff, 0xff, 0xff, 0xff, 0xff, 0xff, 0xff];
     assert!(samples().iter().all(|sample| !(sample.decodes)(&endless)));
 }

@@ -59,9 +59,12 @@ impl Rename<'_> {
 
     /// Whether the source's directory has any bearing on what becomes of the inodes.
     fn needs_origin(&self) -> bool {
-        let inodes = [Some(&self.source), self.swapped()].into_iter().flatten();
-        let mut projects = inodes.map(|moving| moving.inode.project());
-        self.whiteout.is_some() || projects.any(|project| project != self.destination.project())
+        let project = self.destination.project();
+        // A hard link's project need not be that of its directory.
+        let may_differ = |it: &NamedInode| project.is_some() || it.inode.project().is_some();
+        self.whiteout.is_some()
+            || self.source.inode.project() != project
+            || self.swapped().is_some_and(may_differ)
     }
 
     /// The source, and then a swapped target, as they will be. `origin` is the source's directory.

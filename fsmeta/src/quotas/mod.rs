@@ -77,10 +77,8 @@ impl Quotas {
         if let Some(claim) = project.account.claim(more) {
             return Ok(claim);
         }
-        match self.look_exactly(directory, &project).await? {
-            Some(_) => project.account.claim(more).ok_or(Error::QuotaExceeded),
-            None => Ok(QuotaClaim::default()),
-        }
+        self.look_exactly(directory, &project).await?;
+        project.account.claim(more).ok_or(Error::QuotaExceeded)
     }
 
     /// The limits, and what is used now.

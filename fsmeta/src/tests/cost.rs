@@ -27,7 +27,10 @@ impl Costs {
 }
 
 async fn measure(cache_bytes: usize) -> Costs {
-    let cluster = Cluster::start().await;
+    measure_on(&Cluster::start().await, cache_bytes).await
+}
+
+async fn measure_on(cluster: &Cluster, cache_bytes: usize) -> Costs {
     let fs = &cluster.mount_caching(frozen(), cache_bytes).await;
     let mut costs = Costs::default();
     let replace = RenameMode::Replace;
@@ -111,4 +114,13 @@ async fn without_a_lease_a_read_is_one_request_and_a_change_one_or_two_rounds() 
     IN_ONE_BUCKET.iter().for_each(|name| assert_eq!(costs[name].1, 1, "{name}"));
     ["create", "close of a small file"].iter().for_each(|name| assert_eq!(costs[name].0, 1));
     ACROSS_BUCKETS.iter().for_each(|name| assert_eq!(costs[name].1, 2, "{name}"));
+}
+
+#[tokio::test]
+async fn a_quota_costs_no_call_a_round() {
+    let cluster = Cluster::start().await;
+    prepare_volume(&cluster.admin).await.unwrap();
+    cluster.limit(ROOT, 1 << 30, 1 << 30).await.unwrap();
+    assert_eq!(measure_on(&cluster, 0).await.0, measure(0).await.0);
+    assert_eq!(cluster.used(ROOT).await.1, 3 * TRIES as u64);
 }

@@ -9,6 +9,7 @@ mod gathering;
 mod locks;
 mod losses;
 mod namespace;
+mod quotas;
 mod reclaiming;
 mod stores;
 mod times;

@@ -166,7 +166,8 @@ async fn extended_attributes_keep_their_flags_and_limits() {
     assert_fails(set(b"user.a", b"1", XattrMode::Replace).await, libc::ENODATA);
     set(b"user.a", b"1", XattrMode::Create).await.unwrap();
     assert_fails(set(b"user.a", b"2", XattrMode::Create).await, libc::EEXIST);
-    assert_fails(set(b"system.posix_acl_access", b"", XattrMode::Any).await, libc::ENOTSUP);
+    assert_fails(set(b"system.nfs4_acl", b"", XattrMode::Any).await, libc::ENOTSUP);
+    assert_fails(set(b"system.posix_acl_access", b"x", XattrMode::Any).await, libc::EINVAL);
     let largest = pattern(limits::XATTR_VALUE_BYTES);
     set(b"user.a", &largest, XattrMode::Replace).await.unwrap();
     assert_eq!(b.get_xattr(ROOT, b"user.a").await.unwrap(), largest);

@@ -12,6 +12,7 @@ mod overload;
 mod regressions;
 mod rounds;
 mod seeds;
+mod sharing;
 mod snapshots;
 mod stage;
 mod traffic;

@@ -32,6 +32,8 @@ mod validation;
 use std::collections::BTreeSet;
 use std::time::Duration;
 
+use rustc_hash::FxHashSet;
+
 use self::confirmations::Confirmations;
 use self::control::ControlState;
 use self::cuts::Cuts;
@@ -222,6 +224,11 @@ impl Leader {
 
     pub fn handle_all_cleared(&mut self, slot: Slot, id: TransactionId) {
         self.janitor.note_all_cleared(slot, id);
+    }
+
+    /// As if they were lost on their way: their clients send them again.
+    pub fn drop_requests(&mut self, agenda: &mut Agenda, routes: &FxHashSet<Route>) {
+        self.queues.drop_requests(agenda, routes);
     }
 
     pub fn handle_finished(&mut self, client: ClientId, floor: u64) {

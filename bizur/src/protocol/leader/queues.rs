@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::office::{Admission, Agenda, Charge, Errand, Office};
 use crate::ids::{BucketId, BucketVersion, NodeId, ShardId, Slot, TransactionId};
@@ -125,6 +125,16 @@ impl Queues {
         };
         if let Some(charge) = office.admission.admit(self.shard, errand, bytes, ends_a_wait) {
             self.wake(&mut office.agenda, slot).queue.push_back((job, charge));
+        }
+    }
+
+    pub fn drop_requests(&mut self, agenda: &mut Agenda, routes: &FxHashSet<Route>) {
+        let stays =
+            |(job, _): &(Job, Charge)| !matches!(job, Job::Request(it, _) if routes.contains(it));
+        for (&slot, work) in &mut self.work {
+            work.queue.retain(stays);
+            work.parked.retain(stays);
+            agenda.wake(BucketId { shard: self.shard, slot });
         }
     }
 

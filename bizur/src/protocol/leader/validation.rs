@@ -48,6 +48,12 @@ pub fn validate(map: &ClusterMap, request: &Request) -> Result<()> {
                 !slot.holds_blobs() || matches!(commit.phase, Phase::Alone),
                 "blobs have no transactions",
             )?;
+            let lists_one_blob =
+                slot.holds_blobs() && matches!(commit.edits[..], [(_, Edit::Put(_))]);
+            require(
+                commit.payload.is_none() || lists_one_blob,
+                "contents come with their blob alone",
+            )?;
             require(!slot.holds_blobs() || !commit.has_patches(), "blobs cannot be patched")?;
             commit.edits.iter().try_for_each(|(edited, edit)| {
                 key(edited)?;

@@ -159,7 +159,10 @@ impl Node {
     }
 
     fn handle_request(&mut self, route: Route, request: Request) {
+        self.doorkeeper.note_relayed(&self.view, &route);
         self.newest_seq.note(request.seq);
+        // A stamp may come to fence a bucket, and its other users must then be let past it.
+        request.operation.transaction().inspect(|id| self.newest_seq.note(id.stamp));
         self.view.note_work(request.operation.size_hint());
         let (view, Parts { outbox, office, .. }) = (&self.view, &mut self.parts);
         // An older node could neither read a cut nor save history.

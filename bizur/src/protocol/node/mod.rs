@@ -109,7 +109,10 @@ impl Node {
         let Parts { replica, outbox, repair, office } = &mut self.parts;
         office.clients.tick(view.awake());
         replica.collect_garbage(|replica, id| repair.drop_payload_if_unlisted(view, replica, id));
-        self.doorkeeper.tick(view, outbox);
+        let doubted = self.doorkeeper.tick(view, outbox);
+        if !doubted.is_empty() {
+            self.shards.leaders_mut().for_each(|it| it.drop_requests(&mut office.agenda, &doubted));
+        }
         self.upgrade.tick(view, replica, outbox);
         self.witness.tick(view, replica);
         self.scrub.tick(view, replica, outbox, repair);

@@ -303,6 +303,21 @@ async fn a_temporary_file_comes_with_its_old_contents_when_it_gets_a_name() {
 }
 
 #[tokio::test]
+async fn a_quota_is_restored_with_its_usage() {
+    let (cluster, fs, target) = varied_filesystem().await;
+    let directory = fs.resolve("d").await;
+    cluster.limit(directory, 9_000, 5).await.unwrap();
+    cluster.back_up(&target).await;
+    fs.make_file(directory, "later", b"later").await;
+    cluster.back_up(&target).await;
+    let new = Cluster::start().await;
+    new.restore(&target, RestoreOptions::default()).await.unwrap();
+    assert_eq!(new.used(directory).await, cluster.used(directory).await);
+    assert_eq!(new.restored_tree().await, fs.tree().await);
+    assert_fails(new.mount().await.create(directory, b"sixth", OWNER).await, libc::EDQUOT);
+}
+
+#[tokio::test]
 async fn an_existing_snapshot_is_backed_up_even_after_a_later_one() {
     let (cluster, fs, target) = varied_filesystem().await;
     let of = |name: &str| BackupOptions { snapshot: Some(name.into()), ..BackupOptions::default() };

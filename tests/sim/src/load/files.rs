@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use bizur::{Client, ClientOptions};
+use bizur::Client;
 use fastrand::Rng;
 use fsmeta::{Error, Filesystem, FsckOptions, Options, Report, Tuning};
 use futures_util::future::{BoxFuture, Shared};
@@ -15,6 +15,7 @@ use super::crew::Pace;
 use super::kernel::watch;
 use super::open_file::Locking;
 use super::program::{Mix, Program, Rumours};
+use super::quotas;
 use super::snapshots::Snapshots;
 use super::{Crew, FsCaller, LEAST_ANSWERED, Load, SnapshotHabits};
 use crate::chance::pick;
@@ -27,6 +28,8 @@ use crate::world::{Caller, World};
 const MARKS: &[u8] = b"o";
 const GARBAGE: &[u8] = b"g";
 const HELD: &[u8] = b"h";
+/// What is yet to be moved into the total of a quota.
+const PENDING_USAGE: &[u8] = b"u";
 
 /// Resolves once the filesystem is mounted, and keeps it mounted while a clone lives.
 type Mounting = Shared<BoxFuture<'static, Filesystem>>;
@@ -38,6 +41,7 @@ pub(crate) struct Files {
     mix: Mix,
     evictable: bool,
     fsck_due: bool,
+    quotas_due: bool,
     /// Whether the next mount only watches.
     watcher_due: bool,
     /// A mount that lives must give up its orphans and locks just as one that dies.
@@ -90,11 +94,23 @@ impl Files {
             locks: pick(rng, &[0, 1, 3]),
             locking: pick(rng, &[Locking::Try, either, either]),
             directory_percent: pick(rng, &[10, 40, 90]),
+            has_quotas: rng.u8(..3) == 0,
         };
         let (history, rumours, mounts): (History<Tree>, _, _) = Default::default();
         let (fsck_due, watcher_due) = (rng.u8(..4) == 0, clients > 2 && rng.bool());
         let snapshots = habits.map(|habits| Snapshots::new(habits, history.clone(), rng));
-        Files { history, rumours, tuning, mix, evictable, fsck_due, watcher_due, mounts, snapshots }
+        Files {
+            history,
+            rumours,
+            tuning,
+            mix,
+            evictable,
+            fsck_due,
+            quotas_due: mix.has_quotas,
+            watcher_due,
+            mounts,
+            snapshots,
+        }
     }
 
     fn mount(&self, client: Client) -> Mounting {
@@ -135,41 +151,49 @@ impl Load for Files {
         if std::mem::take(&mut self.fsck_due) {
             crew.hire(caller, |pace| keep_checking(mounting.clone(), pace));
         }
+        if std::mem::take(&mut self.quotas_due) {
+            let (mounting, rumours) = (mounting.clone(), self.rumours.clone());
+            crew.hire(caller, |pace| async move {
+                quotas::keep_changing(mounting.await.client(), &rumours, pace).await;
+            });
+        }
         if let Some(snapshots) = &mut self.snapshots {
             snapshots.start(caller, crew, mounting.clone());
         }
         self.mounts.push(mounting);
     }
 
-    fn audit(&mut self, world: &mut World, nodes: &[usize]) -> Verdict {
-        let mut options = ClientOptions::default();
-        options.keyspace = fsmeta::KEYSPACE;
-        let auditor = world.start_client(nodes, options);
+    fn audit(&mut self, world: &mut World, auditor: &Caller, nodes: &[usize]) -> Verdict {
         if self.snapshots.is_some() {
             // Or its cache would hide the loss of a blob.
             self.tuning.read_cache_bytes = 64;
         }
-        let filesystem = world.call(&auditor, |client| self.mount(client));
+        let filesystem = world.call(auditor, |client| self.mount(client));
         let fs_caller = FsCaller { filesystem, history: self.history.clone(), caller: 0 };
 
         let surveyor = fs_caller.clone();
-        let surveyed = world.call(&auditor, |_| async move { surveyor.survey().await });
-        surveyed.expect("a healthy cluster answers");
+        let surveyed = world.call(auditor, |_| async move { surveyor.survey().await });
+        let tree = surveyed.expect("a healthy cluster answers");
+        if self.mix.has_quotas {
+            await_no_record(world, auditor, PENDING_USAGE);
+            world.call(auditor, sound_fsck).expect("a healthy cluster answers");
+            world.call(auditor, |client| quotas::audit(client, tree)).expect("it answers");
+        }
         if let Some(snapshots) = &mut self.snapshots {
-            snapshots.read_all(world, &auditor, &fs_caller.filesystem);
+            snapshots.read_all(world, auditor, &fs_caller.filesystem);
         }
         let verdict = self.history.check(LEAST_ANSWERED);
         let verdict = verdict.unwrap_or_else(|violation| panic!("{violation}"));
         let fs_caller = FsCaller { history: History::default(), ..fs_caller };
-        remove_everything(world, &auditor, &fs_caller);
+        remove_everything(world, auditor, &fs_caller);
         if let Some(snapshots) = &mut self.snapshots {
-            await_no_record(world, &auditor, MARKS);
-            await_no_record(world, &auditor, GARBAGE);
-            snapshots.read_all(world, &auditor, &fs_caller.filesystem);
-            snapshots.delete_all(world, &auditor, &fs_caller.filesystem, nodes);
-            await_no_record(world, &auditor, HELD);
+            await_no_record(world, auditor, MARKS);
+            await_no_record(world, auditor, GARBAGE);
+            snapshots.read_all(world, auditor, &fs_caller.filesystem);
+            snapshots.delete_all(world, auditor, &fs_caller.filesystem, nodes);
+            await_no_record(world, auditor, HELD);
         }
-        await_all_space(world, &auditor, nodes);
+        await_all_space(world, auditor, nodes);
         verdict
     }
 

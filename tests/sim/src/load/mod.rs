@@ -7,9 +7,11 @@ mod fs_caller;
 mod kernel;
 mod open_file;
 mod program;
+mod quotas;
 mod records;
 mod snapshot_files;
 mod snapshots;
+mod tenancy;
 
 use std::time::Duration;
 
@@ -20,6 +22,7 @@ pub use fs_caller::{FsCaller, Sighting};
 pub(crate) use records::Records;
 pub use snapshots::SnapshotHabits;
 pub(crate) use snapshots::start_keeper;
+pub(crate) use tenancy::Tenancy;
 
 use crate::check::Verdict;
 use crate::world::{Caller, World};
@@ -32,7 +35,7 @@ pub(crate) trait Load {
     fn start(&mut self, caller: &Caller, crew: &mut Crew);
 
     /// Judges the run, on a healthy cluster of `nodes` on which the work has stopped.
-    fn audit(&mut self, world: &mut World, nodes: &[usize]) -> Verdict;
+    fn audit(&mut self, world: &mut World, auditor: &Caller, nodes: &[usize]) -> Verdict;
 
     /// The calls of the history.
     fn lines(&self) -> Vec<(Duration, String)>;

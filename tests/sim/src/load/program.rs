@@ -58,6 +58,7 @@ pub(super) struct Mix {
     pub(super) locking: Locking,
     /// How many of a hundred new names are directories.
     pub(super) directory_percent: u8,
+    pub(super) has_quotas: bool,
 }
 
 pub(super) struct Program {
@@ -86,6 +87,7 @@ impl Program {
         self.pace.judge(match result {
             Ok(()) => Ok(()),
             Err(Error::LockLost | Error::Stale) if self.evictable => Ok(()),
+            Err(Error::QuotaExceeded | Error::CrossesQuota) if self.mix.has_quotas => Ok(()),
             Err(Error::NoSpace) => Err(bizur::Error::NoSpace),
             Err(Error::Cluster(error)) => Err(error),
             Err(error) => panic!("caller {} got an error: {error:?}", self.pace.number),

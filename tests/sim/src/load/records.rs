@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
-use bizur::{Bucket, Client, ClientOptions, Error, Key, SnapshotId, SnapshotInfo, Transaction};
+use bizur::{Bucket, Client, Error, Key, SnapshotId, SnapshotInfo, Transaction};
 use bytes::Bytes;
 use fastrand::Rng;
 use futures_util::TryStreamExt;
@@ -71,22 +71,21 @@ impl Load for Records {
         }
     }
 
-    fn audit(&mut self, world: &mut World, nodes: &[usize]) -> Verdict {
-        let auditor = world.start_client(nodes, ClientOptions::default());
+    fn audit(&mut self, world: &mut World, auditor: &Caller, nodes: &[usize]) -> Verdict {
         let (workload, ballast) = (self.workload.clone(), self.ballast.clone());
-        let read = world.call(&auditor, |client| async move {
+        let read = world.call(auditor, |client| async move {
             workload.read_all(0, &client).await?;
             ballast.list(&client).await
         });
         read.expect("a healthy cluster answers");
         if let Some(snapshots) = &mut self.snapshots {
             let keys = KeysOf(auditor.client.clone(), self.workload.clone());
-            snapshots.read_all(world, &auditor, &keys);
-            snapshots.delete_all(world, &auditor, &keys, nodes);
+            snapshots.read_all(world, auditor, &keys);
+            snapshots.delete_all(world, auditor, &keys, nodes);
         }
         let verdict = self.workload.history().check(LEAST_ANSWERED);
         let verdict = verdict.unwrap_or_else(|violation| panic!("{violation}"));
-        self.blobs.audit(world, &auditor, nodes);
+        self.blobs.audit(world, auditor, nodes);
         verdict
     }
 

@@ -378,4 +378,14 @@ pub const BUGS: &[Bug] = &[
         caught_by: &[FILESYSTEM_SEEDS],
         seldom_caught_by: &[],
     },
+    Bug {
+        name: "transactions-never-queue",
+        edits: &[Edit {
+            file: "bizur/src/client/commit.rs",
+            find: "conflicts >= CONFLICTS_BEFORE_QUEUING",
+            replace: "FOUND && !(PLANTED)",
+        }],
+        caught_by: &["transactions::rivals_that_take_the_buckets_in_the_other_order_starve_nobody"],
+        seldom_caught_by: &[],
+    },
 ];

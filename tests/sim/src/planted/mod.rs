@@ -4,6 +4,7 @@
 //! knows nothing of them.
 
 mod bugs;
+mod sharing_bugs;
 mod snapshot_bugs;
 
 use std::ops::Range;
@@ -14,6 +15,7 @@ use std::{env, fs};
 use anyhow::{Context, Result, bail, ensure};
 
 use bugs::{BUGS, Bug};
+use sharing_bugs::SHARING_BUGS;
 use snapshot_bugs::SNAPSHOT_BUGS;
 
 const SWITCH: &str = "BIZURFS_PLANTED";
@@ -27,7 +29,7 @@ const FOLDERS: [&str; 6] = ["bench/fill", "bench/load", "bizur", "fsmeta", "moun
 const SEEDS: Range<u64> = 0..10_000;
 
 fn all_bugs() -> impl Iterator<Item = &'static Bug> {
-    BUGS.iter().chain(SNAPSHOT_BUGS)
+    BUGS.iter().chain(SNAPSHOT_BUGS).chain(SHARING_BUGS)
 }
 
 pub fn catch_all(names: &[String], long: bool) -> bool {

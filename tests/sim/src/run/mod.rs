@@ -15,7 +15,7 @@ use members::Members;
 pub use plan::Plan;
 
 use crate::check::Verdict;
-use crate::load::{Crew, Files, LEAST_ANSWERED, Load, Records, start_keeper};
+use crate::load::{Crew, Files, LEAST_ANSWERED, Load, Records, Tenancy, start_keeper};
 use crate::world::{Caller, World};
 
 /// How a run went.
@@ -51,6 +51,7 @@ struct Run {
     world: World,
     members: Members,
     load: Box<dyn Load>,
+    tenancy: Option<Tenancy>,
     crew: Crew,
     /// The living clients of the load.
     callers: Vec<Caller>,
@@ -72,6 +73,7 @@ impl Run {
             members: Members::new(world.founders()),
             callers: Vec::new(),
             deaths: 0,
+            tenancy: None,
             remedies: Vec::new(),
             plan,
             rng,
@@ -84,6 +86,10 @@ impl Run {
         if !self.plan.rough_founding {
             self.world.await_health(&self.members.staying());
             self.members.whole = true;
+        }
+        if self.plan.is_shared {
+            let nodes = self.members.present();
+            self.tenancy = Some(Tenancy::start(&mut self.world, &mut self.crew, &nodes));
         }
         (0..self.plan.clients).for_each(|_| self.start_client());
         if self.plan.snapshots.is_some() {
@@ -109,7 +115,10 @@ impl Run {
         self.world.await_lasting_leaders();
         self.crew.stop(&mut self.world);
 
-        let verdict = self.load.audit(&mut self.world, &nodes);
+        let grant = self.tenancy.take().map(|tenancy| tenancy.audit(&mut self.world, &nodes));
+        let options = self.plan.plain_options();
+        let auditor = self.world.start_client_under(grant, &nodes, options);
+        let verdict = self.load.audit(&mut self.world, &auditor, &nodes);
         self.callers.iter().for_each(|caller| self.world.kill(caller));
         self.world.await_equal_replicas(&nodes);
         verdict
@@ -117,7 +126,10 @@ impl Run {
 
     fn start_client(&mut self) {
         let options = self.plan.client_options(&mut self.rng);
-        let caller = self.world.start_client(&self.members.present(), options);
+        // The first may have to take snapshots.
+        let is_guest = !self.callers.is_empty() && self.rng.bool();
+        let grant = self.tenancy.as_ref().map(|tenancy| tenancy.grant(is_guest));
+        let caller = self.world.start_client_under(grant, &self.members.present(), options);
         self.load.start(&caller, &mut self.crew);
         self.callers.push(caller);
     }

@@ -41,6 +41,8 @@ pub struct Plan {
     pub think: Duration,
     /// Some runs have none, as many clusters have.
     pub snapshots: Option<SnapshotHabits>,
+    /// Whether the load has a volume, and neighbours whose credentials get revoked.
+    pub is_shared: bool,
 }
 
 fn micros(rng: &mut Rng, longest: &[u64]) -> RangeInclusive<Duration> {
@@ -90,6 +92,7 @@ impl Plan {
         }
         Plan {
             snapshots,
+            is_shared: !rough_founding && rng.u8(..3) == 0,
             filesystem: seed % 2 == 1,
             shape,
             weather,
@@ -112,11 +115,16 @@ impl Plan {
         }
     }
 
-    pub fn client_options(&self, rng: &mut Rng) -> ClientOptions {
+    pub fn plain_options(&self) -> ClientOptions {
         let mut options = ClientOptions::default();
         if self.filesystem {
             options.keyspace = fsmeta::KEYSPACE;
         }
+        options
+    }
+
+    pub fn client_options(&self, rng: &mut Rng) -> ClientOptions {
+        let mut options = self.plain_options();
         if rng.u8(..100) < self.leasing_percent {
             // The small cache evicts all the time.
             options.cache_bytes = pick(rng, &[2 << 10, 1 << 20, 1 << 20]);

@@ -7,7 +7,7 @@ mod taker;
 use std::sync::Arc;
 use std::time::Duration;
 
-use bizur::{Client, ClientOptions, Error, SnapshotId, SnapshotInfo};
+use bizur::{Client, ClientOptions, Error, Grant, SnapshotId, SnapshotInfo};
 use fastrand::Rng;
 use parking_lot::Mutex;
 
@@ -90,6 +90,9 @@ impl<M: Model<Outcome: PartialEq>> Snapshots<M> {
         crew: &mut Crew,
         subject: impl Future<Output = S> + Send + 'static,
     ) {
+        if caller.client.grant().is_some_and(Grant::is_for_a_guest) {
+            return;
+        }
         let is_first = !std::mem::replace(&mut self.has_taker, true);
         if is_first || self.rng.u8(..100) < self.habits.taker_percent {
             let (taker, habits) = (self.taker(), self.habits);
