@@ -50,6 +50,7 @@ if libc.syscall(MOUNT_SETATTR, tree, b"", EMPTY_PATH, attributes, 32) != 0:
 else:
     os.mkdir("mapped")
     assert libc.syscall(MOVE_MOUNT, tree, b"", HERE, b"mapped", 4) == 0
+    os.close(tree)
     os.mkdir("b/home")
     os.chown("b/home", 7, 7)
     subprocess.run("mkdir d; echo > d/f; ln -s f d/s", shell=True, check=True, cwd="mapped/home", user=5007, group=5007)

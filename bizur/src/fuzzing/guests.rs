@@ -8,7 +8,7 @@ use fastrand::Rng;
 
 use super::lone_node::LoneNode;
 use crate::codec::{decode, encode, encode_record};
-use crate::ids::{BucketId, ClientId, Slot, TransactionId};
+use crate::ids::{BucketId, ClientId, ShardId, Slot, TransactionId};
 use crate::map::PlanChange;
 use crate::reserved::{HISTORY, RESERVED_END, ROSTER, catalogue_key, history_in, tallies_of};
 use crate::wire::*;
@@ -20,11 +20,14 @@ const NEIGHBOURS: [u8; 4] = [0, 1, 3, u8::MAX];
 const PRIVATE: &[u8] = b"private";
 const BUCKETS: [BucketId; 2] =
     [BucketId::CATALOGUES, BucketId { shard: 1, slot: Slot::Records(0) }];
-const CUT: u64 = 1 << 40;
 const MESSAGES_PER_VISIT: usize = 60;
 
 fn key(space: u8) -> Bytes {
     Bytes::from(vec![space, b'k'])
+}
+
+fn cut_of(space: u8) -> AtCut {
+    AtCut { space, id: (1 + u64::from(space)) << 40 }
 }
 
 fn put(key: Bytes, value: impl Into<Bytes>) -> Operation {
@@ -48,6 +51,15 @@ impl LoneNode {
         assert!(matches!(outcome, Some(Outcome::Applied(_))), "{outcome:?}");
     }
 
+    fn cut(&mut self, shard: ShardId, AtCut { space, id }: AtCut) {
+        let mut ask =
+            |asked| self.call(BucketId { shard, slot: Slot::Control }, Operation::Cuts(asked));
+        let held = ask(CutRequest::Hold { space, attempt: id, for_ms: 1_000 });
+        let Some(Outcome::Held { token, .. }) = held else { panic!("{held:?}") };
+        let cut = ask(CutRequest::Cut { token, id, bars_version_1: false });
+        assert!(matches!(cut, Some(Outcome::Done)), "{cut:?}");
+    }
+
     fn with_neighbours(access: Access) -> (Self, Grant) {
         let (mut node, mut roster) = (Self::with_records(), Roster::default());
         roster.add_volume("own", OWN).unwrap();
@@ -58,14 +70,7 @@ impl LoneNode {
             node.store(bucket, key(OWN), "k");
             for space in NEIGHBOURS {
                 node.store(bucket, key(space), PRIVATE);
-                let hold = CutRequest::Hold { space, attempt: space.into(), for_ms: 1_000 };
-                let Some(Outcome::Held { token, .. }) = node.call(bucket, Operation::Cuts(hold))
-                else {
-                    panic!("no hold");
-                };
-                let cut =
-                    CutRequest::Cut { token, id: CUT + u64::from(space), bars_version_1: false };
-                node.call(bucket, Operation::Cuts(cut));
+                node.cut(bucket.shard, cut_of(space));
                 node.store(bucket, key(space), [PRIVATE, b" still"].concat());
             }
         }
@@ -84,8 +89,7 @@ impl LoneNode {
             let read =
                 Read::range(vec![space].into(), vec![space, b'z'].into(), 99, Link::default());
             operations.push(Operation::Read { read: read.clone(), lease: false });
-            operations
-                .push(Operation::ReadAt { read, at: AtCut { space, id: CUT + u64::from(space) } });
+            operations.push(Operation::ReadAt { read, at: cut_of(space) });
         }
         let reserved = Read::range(ROSTER.into(), RESERVED_END.into(), 99, Link::default());
         operations.push(Operation::Read { read: reserved, lease: false });
@@ -137,8 +141,7 @@ impl Guest {
     }
 
     fn at(&mut self) -> AtCut {
-        let space = self.space();
-        AtCut { space, id: CUT + u64::from(space) }
+        cut_of(self.space())
     }
 
     fn bucket(&mut self) -> BucketId {

@@ -94,9 +94,15 @@ async fn work_until_barred(client: Client, is_revoked: Arc<AtomicBool>, mut pace
             false => client.set(key(), "value").await.map(drop),
         };
         assert!(!(is_too_late && result.is_ok()), "a revoked credential is served");
-        pace.judge_many(
-            result.or_else(|it| if let Error::Barred(_) = it { Ok(()) } else { Err(it) }),
-        );
+        let result = match result {
+            Err(Error::Barred(_)) => Ok(()),
+            // A copy of it that was sent before the revocation may have applied.
+            Err(Error::Unknown) if matches!(client.get(&key()).await, Err(Error::Barred(_))) => {
+                Ok(())
+            }
+            other => other,
+        };
+        pace.judge_many(result);
         pace.think().await;
     }
 }
