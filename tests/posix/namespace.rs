@@ -302,10 +302,9 @@ fn rename_can_refuse_to_replace_and_can_exchange() {
     assert_eq!(rename(RenameFlags::RENAME_EXCHANGE), Ok(()));
     assert_eq!(pair.shell("cat b/x/directory; stat -c %h b/x b/y"), "text\n2\n3\n");
     let whiteout = RenameFlags::RENAME_WHITEOUT;
-    assert_eq!(
-        renameat2(AT_FDCWD, &file, AT_FDCWD, &pair.a.join("z"), whiteout),
-        Err(Errno::EINVAL)
-    );
+    assert_eq!(renameat2(AT_FDCWD, &file, AT_FDCWD, &pair.a.join("z"), whiteout), Ok(()));
+    let kinds = format!("stat -c %F b/z {}", file.display());
+    assert_eq!(pair.shell(&kinds), "directory\ncharacter special file\n");
 }
 
 /// `cpio -H newc` takes names whose numbers agree in those bits for links to one file.

@@ -105,13 +105,11 @@ pub async fn settle_leftovers(client: &Client, project: Option<Ino>) -> Result<(
     Ok(())
 }
 
-/// A sweep's part. Without quotas it costs one request.
+/// A sweep's part.
 pub async fn sweep(client: &Client) -> Result<()> {
-    let projects = sum(&totals(client, None).await?)?;
-    if !projects.is_empty() {
-        settle_leftovers(client, None).await?;
-    }
-    for project in projects.into_keys() {
+    // Even without totals: a hard link can outlive its quota's directory.
+    settle_leftovers(client, None).await?;
+    for project in sum(&totals(client, None).await?)?.into_keys() {
         if records::version_of(client, &keys::inode(project)).await?.is_none() {
             let totals = keys::usage(keys::TOTALS_BUCKET, project).into_iter();
             client.commit(totals.fold(Transaction::new(), Transaction::delete)).await?;

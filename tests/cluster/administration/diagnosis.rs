@@ -52,7 +52,9 @@ fn a_mount_names_the_file_the_node_and_the_cause_of_a_failure() {
     require_mounts!();
     keep_descriptors_private();
     let cluster = Cluster::start(1);
-    let mount = cluster.mount_args("m", &["--timeout", "3"]);
+    // A mount follows its file, so it needs its own.
+    cluster.shell("cp secret old").success();
+    let mount = cluster.mount_args("m", &["--timeout", "3", "--secret-file", "old"]);
     fs::create_dir(mount.join("letters")).unwrap();
     let mut file = File::create(mount.join("letters/to\nyou")).unwrap();
     file.write_all(b"first").unwrap();

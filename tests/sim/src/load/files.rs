@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use bizur::Client;
+use bizur::{Client, Entry};
 use fastrand::Rng;
 use fsmeta::{Error, Filesystem, FsckOptions, Options, Report, Tuning};
 use futures_util::future::{BoxFuture, Shared};
@@ -30,6 +30,7 @@ const GARBAGE: &[u8] = b"g";
 const HELD: &[u8] = b"h";
 /// What is yet to be moved into the total of a quota.
 const PENDING_USAGE: &[u8] = b"u";
+const EVICTIONS_PER_ROUTINE_SWEEP: u32 = 60;
 
 /// Resolves once the filesystem is mounted, and keeps it mounted while a clone lives.
 type Mounting = Shared<BoxFuture<'static, Filesystem>>;
@@ -175,6 +176,13 @@ impl Load for Files {
         let surveyed = world.call(auditor, |_| async move { surveyor.survey().await });
         let tree = surveyed.expect("a healthy cluster answers");
         if self.mix.has_quotas {
+            // No mount dies of a walk that is cut short, so what that leaves waits for a routine sweep.
+            for _ in 0..EVICTIONS_PER_ROUTINE_SWEEP {
+                if first_record(world, auditor, PENDING_USAGE).is_none() {
+                    break;
+                }
+                world.run_for(self.tuning.eviction);
+            }
             await_no_record(world, auditor, PENDING_USAGE);
             world.call(auditor, sound_fsck).expect("a healthy cluster answers");
             world.call(auditor, |client| quotas::audit(client, tree)).expect("it answers");
@@ -269,12 +277,16 @@ fn remove_everything(world: &mut World, auditor: &Caller, fs_caller: &FsCaller) 
     }
 }
 
+fn first_record(world: &mut World, auditor: &Caller, prefix: &'static [u8]) -> Option<Entry> {
+    let first =
+        world.call(auditor, |client| async move { client.entries(prefix).try_next().await });
+    first.expect("a healthy cluster answers")
+}
+
 fn await_no_record(world: &mut World, auditor: &Caller, prefix: &'static [u8]) {
-    world.eventually(|world| {
-        let first =
-            world.call(auditor, |client| async move { client.entries(prefix).try_next().await });
-        let first = first.expect("a healthy cluster answers");
-        first.map_or(Ok(()), |entry| Err(format!("a record is left: {entry:?}")))
+    world.eventually(|world| match first_record(world, auditor, prefix) {
+        Some(entry) => Err(format!("a record is left: {entry:?}")),
+        None => Ok(()),
     });
 }
 
