@@ -122,7 +122,7 @@ pub fn run(Arguments { command, connection }: Arguments) -> Result<()> {
         }
         Command::Umount(args) => umount::run(&connection, &args),
         Command::Node(args) => block_on(node::run(&connection, args)),
-        Command::Secret(args) => secret::run(&connection, &args),
+        Command::Secret(args) => block_on(secret::run(&connection, &args)),
         Command::Volume(args) => block_on(volume::run(&connection, args)),
         Command::Access(action) => block_on(access::run(&connection, action)),
         Command::Quota(args) => block_on(quota::run(&connection, args)),

@@ -85,7 +85,7 @@ impl Connection {
             if path.metadata().is_ok_and(|file| file.is_file() && file.mode() & libc::S_IROTH != 0)
             {
                 tracing::warn!(
-                    "every user may read the secret {path:?}, and so all files; `chmod 600` it"
+                    "every user may read the secret {path:?}, and so all that it opens; `chmod 600` it"
                 );
             }
         };
@@ -186,7 +186,8 @@ fn remedy(error: &bizur::Error) -> Option<&'static str> {
             "Check the addresses, that all founding nodes have been started, and that UDP reaches them."
         }
         Error::WrongSecret(_) => {
-            "Copy the secret file from a node of that cluster, or name it with --secret-file."
+            "Copy the secret file from a node of that cluster, or name it with --secret-file. \
+             A credential may need to be renewed."
         }
         Error::NoSuchVolume(_) => "`bizurfs volume list` shows them.",
         Error::NoSuchCredential(_) => "`bizurfs access list` shows them.",

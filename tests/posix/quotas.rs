@@ -24,6 +24,7 @@ fn a_full_directory_refuses_at_write_and_shows_in_df() {
         ("set /team/tree --files 9", &["\"/team\"", "nested"][..]),
         ("set /nowhere --files 9", &["/nowhere"]),
         ("set /team --bytes 10X", &["10X"]),
+        ("set . --files 9", &["on no mount"]),
         ("remove /", &["no quota"]),
     ] {
         let arguments = Vec::from_iter(["quota"].into_iter().chain(line.split(' ')));

@@ -21,6 +21,7 @@ use crate::{Error, Grant};
 
 const MIN_CHARS: usize = 16;
 const FILE_BYTES: usize = 4096;
+const DAMAGED_CREDENTIAL: &str = "its credential is damaged or cut short";
 
 /// One line of random text that all nodes and clients of a cluster share.
 ///
@@ -39,7 +40,7 @@ pub enum SecretError {
     #[error("{0:?} already exists and was kept; a cluster that uses it would not take another")]
     Exists(PathBuf),
     /// The file holds something else than a secret.
-    #[error("{path:?} is not a secret file: {reason}; copy it again from a node of the cluster")]
+    #[error("{path:?} is not a secret file: {reason}; {}", remedy(reason))]
     Malformed {
         /// The file.
         path: PathBuf,
@@ -54,6 +55,13 @@ pub enum SecretError {
         /// The system's answer.
         cause: io::Error,
     },
+}
+
+fn remedy(reason: &str) -> &'static str {
+    match reason {
+        DAMAGED_CREDENTIAL => "ask the cluster's administrator for it again",
+        _ => "copy it again from a node of the cluster",
+    }
 }
 
 impl Secret {
@@ -138,10 +146,10 @@ impl Secret {
         }
         let text = file::decode_text(contents).ok_or("it is not text")?;
         let text = text.trim_matches(is_blank);
-        if text.contains(credential::PREFIX) {
-            // Mail and terminals break a line of this length.
-            let whole = Secret(text.replace(is_blank, ""));
-            return whole.grant().map(|_| whole).ok_or("its credential is damaged or cut short");
+        // Mail and terminals break a line of a credential's length.
+        let whole = Secret(text.replace(is_blank, ""));
+        if whole.0.contains(credential::PREFIX) {
+            return whole.grant().map(|_| whole).ok_or(DAMAGED_CREDENTIAL);
         }
         let lines = text.split(['\n', '\r']).map(|line| line.trim_matches(is_blank));
         match Vec::from_iter(lines.filter(|line| !line.is_empty()))[..] {
@@ -269,7 +277,7 @@ mod tests {
         assert_eq!(credential.credential(&grant), Err(Error::NeedsSecret));
 
         let text = &credential.0;
-        let wrapped = text.as_bytes().chunks(72).collect::<Vec<_>>().join(&b"\r\n"[..]);
+        let wrapped = text.as_bytes().chunks(10).collect::<Vec<_>>().join(&b"\r\n"[..]);
         let wide =
             format!("\u{feff}{text}\r\n").encode_utf16().flat_map(u16::to_le_bytes).collect();
         for saved in [format!("\u{feff} {text}\r\n").into(), wrapped, wide] {

@@ -32,7 +32,8 @@ impl Secret {
         Ok(step)
     }
 
-    pub(crate) fn rotated(&self) -> (Self, RotationStep) {
+    /// What [`Secret::rotate`] would make of it. Only the first step draws a new secret.
+    pub fn rotated(&self) -> (Self, RotationStep) {
         let Some((used, other)) = self.0.split_once('\n') else {
             let text = format!("{}\n{NEXT}{}", self.0, Self::generate().0);
             return (Self(text), RotationStep::Announced);

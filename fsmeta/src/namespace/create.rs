@@ -121,7 +121,7 @@ impl Namespace {
                 return Err(Error::TooManyLinks);
             }
             if old.links > 0 && old.project() != directory.project() {
-                return Err(Error::CrossesQuota);
+                self.require_no_quota(old.project(), directory.project()).await?;
             }
             let now = records::now(&self.client);
             let new = Inode { links: old.links + 1, linkable: false, ..old.changed_at(now) };

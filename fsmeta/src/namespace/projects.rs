@@ -1,4 +1,4 @@
-//! What a rename does to the quotas of the inodes that it moves.
+//! What a rename or a link does to the quotas of the inodes that it moves.
 
 use std::collections::BTreeMap;
 
@@ -40,6 +40,17 @@ pub(super) fn project_after_move(
 }
 
 impl Namespace {
+    /// For a new link of a file in project `own`, in a directory of another. A file with a name
+    /// outside can outlive the directory of its quota.
+    pub(super) async fn require_no_quota(&self, own: Option<Ino>, to: Option<Ino>) -> Result<()> {
+        let (Some(own), None) = (own, to) else { return Err(Error::CrossesQuota) };
+        match self.live_directory(own).await {
+            Ok(_) => Err(Error::CrossesQuota),
+            Err(Error::NotFound | Error::Stale) => Ok(()),
+            Err(error) => Err(error),
+        }
+    }
+
     /// Sets aside what the `moved` inodes add to each quota, less what a `replaced` one gives back.
     pub(super) async fn claim_for_moves(
         &self,

@@ -144,7 +144,7 @@ async fn a_full_directory_gets_a_quota_and_loses_it_without_a_trace() {
 }
 
 #[tokio::test]
-async fn a_hard_link_from_before_the_quota_neither_takes_a_directory_out_nor_gets_slow() {
+async fn a_hard_link_from_before_the_quota_takes_no_directory_out_and_outlives_it() {
     let cluster = Cluster::start().await;
     let fs = cluster.mount_caching(frozen(), 0).await;
     let team = fs.make_directory(ROOT, "team").await;
@@ -164,6 +164,7 @@ async fn a_hard_link_from_before_the_quota_neither_takes_a_directory_out_nor_get
     let requests = fs.client().stats().requests;
     write(&fs, handle, 50, 50).await.unwrap();
     assert_eq!(fs.client().stats().requests, requests);
+    fs.link(file, ROOT, b"again").await.expect("its quota has gone");
 }
 
 #[tokio::test]

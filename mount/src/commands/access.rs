@@ -2,8 +2,8 @@
 
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, ensure};
-use bizur::{Access, Client, CredentialInfo, Grant, Volume};
+use anyhow::{Context, Result, bail, ensure};
+use bizur::{Access, Client, CredentialInfo, Grant, RotationStep, Volume};
 use serde_json::{Value, json};
 
 use crate::connection::{Connection, Visitor};
@@ -43,7 +43,10 @@ pub enum AccessCommand {
 
 pub async fn run(connection: &Connection, action: AccessCommand) -> Result<()> {
     if let AccessCommand::Grant { out, .. } | AccessCommand::Renew { out, .. } = &action {
-        ensure!(out.symlink_metadata().is_err(), "{out:?} already exists, and was kept");
+        ensure!(
+            out.symlink_metadata().is_err(),
+            "{out:?} already exists, and was kept\nWrite another file, and move it there."
+        );
     }
     let (entrance, volume) =
         (connection.entrance(Visitor::Administrator)?, connection.volume.as_deref());
@@ -58,7 +61,10 @@ pub async fn run(connection: &Connection, action: AccessCommand) -> Result<()> {
     let chosen = Vec::from_iter(chosen);
     let require_chosen = |name: &String| match chosen.iter().any(|it| it.name == *name) {
         true => Ok(()),
-        false => Err(bizur::Error::NoSuchCredential(name.clone())),
+        false if let Some(other) = roster.credentials().iter().find(|it| it.name == *name) => {
+            bail!("the credential {name:?} is for the volume {:?}", other.volume)
+        }
+        false => Err(bizur::Error::NoSuchCredential(name.clone()).into()),
     };
     match action {
         AccessCommand::Grant { name, read_only, out } => {
@@ -79,6 +85,11 @@ pub async fn run(connection: &Connection, action: AccessCommand) -> Result<()> {
         }
         AccessCommand::Renew { name, out } => {
             require_chosen(&name)?;
+            ensure!(
+                entrance.secret.rotated().1 != RotationStep::Switched,
+                "it would be signed with the secret that is on its way out\n\
+                 Renew it after step 2 of `bizurfs secret --rotate`."
+            );
             save(&entrance, (&name, &client.renew_access(&name).await?), &out)
         }
         AccessCommand::List { json } => list(&chosen, json),

@@ -123,6 +123,11 @@ fn leading_to(origin: &MountOrigin, connection: &Connection) -> Result<Connectio
 }
 
 async fn find_in_volume(client: &Client, path: &Path) -> Result<Ino> {
+    // A wrong working directory must not put a limit on the whole volume.
+    ensure!(
+        !path.starts_with(".") && !path.as_os_str().is_empty(),
+        "{path:?} is on no mount\nA path from the volume's root begins with a slash."
+    );
     match fsmeta::find_directory(client, path.as_os_str().as_bytes()).await {
         Err(fsmeta::Error::Invalid) => {
             bail!("{path:?} is on no mount, and a volume's paths have no `..`")
@@ -156,7 +161,7 @@ fn listing(reports: &[QuotaReport]) -> String {
     };
     let heading = ["PATH", "USED", "LIMIT", "FILES", "LIMIT", ""].map(String::from);
     match reports {
-        [] => "No quotas.".into(),
+        [] => "No quotas in this volume.".into(),
         _ => table(&Vec::from_iter([heading].into_iter().chain(reports.iter().map(row)))),
     }
 }

@@ -1,7 +1,7 @@
 //! `bizurfs secret`.
 
-use anyhow::Result;
-use bizur::{RotationStep, Secret};
+use anyhow::{Context, Result, bail};
+use bizur::{Client, NodeState, RotationStep, Secret};
 
 use crate::connection::Connection;
 use crate::terminal::say;
@@ -13,7 +13,7 @@ pub struct Args {
     rotate: bool,
 }
 
-pub fn run(connection: &Connection, args: &Args) -> Result<()> {
+pub async fn run(connection: &Connection, args: &Args) -> Result<()> {
     const SPREAD: &str = "Copy this file to every node, and restart the nodes one at a time.";
     let path = connection.secret_file()?;
     if !args.rotate {
@@ -22,6 +22,9 @@ pub fn run(connection: &Connection, args: &Args) -> Result<()> {
             "Created {path:?}. Copy it to every machine that runs a node or mounts."
         ))?);
     }
+    require_last_step_spread(connection)
+        .await
+        .context("the secret file was kept, since the nodes may not have it yet")?;
     Ok(say(match Secret::rotate(&path)? {
         RotationStep::Announced => format!(
             "Step 1 of 3: {path:?} now also accepts a new secret.\n{SPREAD}\n\
@@ -38,4 +41,17 @@ pub fn run(connection: &Connection, args: &Args) -> Result<()> {
              The old secret, and the credentials that were not renewed, then open nothing."
         ),
     })?)
+}
+
+/// A file that is two steps ahead of a node no longer reaches it. Without peers, nobody can tell.
+async fn require_last_step_spread(connection: &Connection) -> Result<()> {
+    let (secret, peers) = (connection.secret()?, connection.optional_peers()?);
+    let (next, step) = secret.rotated();
+    let Some(peers) = peers.filter(|_| step != RotationStep::Announced) else { return Ok(()) };
+    let status =
+        Client::connect(&peers.addresses, &next, connection.options()).await?.status().await?;
+    match status.nodes.iter().find(|node| node.state != NodeState::Up) {
+        Some(node) => bail!("{} does not answer to the next step", node.address),
+        None => Ok(()),
+    }
 }

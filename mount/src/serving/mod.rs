@@ -5,7 +5,7 @@ mod salvage;
 mod secret_watch;
 mod source;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use bizur::Volume;
 use fsmeta::{Filesystem, Ino};
 use prometheus_client::registry::Registry;
@@ -72,6 +72,7 @@ async fn origin_of(
 ) -> Result<MountOrigin> {
     let (client, mut ino) = (filesystem.client(), Ino::ROOT);
     if let Some(path) = options.subdirectory() {
+        ensure!(!path.split('/').any(|it| it == ".."), "subdir={path:?} must not have `..`");
         // Kept open, so that its removal leaves an empty directory as under a bind mount.
         let opened =
             async { filesystem.open(fsmeta::find_directory(client, path.as_bytes()).await?).await };
