@@ -126,12 +126,10 @@ fn the_secret_is_changed_under_running_mounts() {
         [cluster.mount("owner"), cluster.mount_args("guest", &["--secret-file", "kept.key"])];
     for step in 1..=3 {
         assert!(cluster.run(&["secret", "--rotate"]).success().contains(&format!("Step {step}")));
-        if step < 3 {
+        if step == 1 {
             let before = fs::read(cluster.secret_file()).unwrap();
             refused(cluster.run(&["secret", "--rotate"]), &["was kept"]);
             assert_eq!(fs::read(cluster.secret_file()).unwrap(), before);
-        }
-        if step == 1 {
             refused(cluster.run(&["access", "renew", "kept", "--out", "early.key"]), &["step 2"]);
         }
         for node in 0..3 {

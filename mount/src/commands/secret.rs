@@ -22,7 +22,7 @@ pub async fn run(connection: &Connection, args: &Args) -> Result<()> {
             "Created {path:?}. Copy it to every machine that runs a node or mounts."
         ))?);
     }
-    require_last_step_spread(connection)
+    require_new_secret_accepted(connection)
         .await
         .context("the secret file was kept, since the nodes may not have it yet")?;
     Ok(say(match Secret::rotate(&path)? {
@@ -43,15 +43,15 @@ pub async fn run(connection: &Connection, args: &Args) -> Result<()> {
     })?)
 }
 
-/// A file that is two steps ahead of a node no longer reaches it. Without peers, nobody can tell.
-async fn require_last_step_spread(connection: &Connection) -> Result<()> {
+/// Or the steps would end with a secret that no node knows. Without peers, nobody can tell.
+async fn require_new_secret_accepted(connection: &Connection) -> Result<()> {
     let (secret, peers) = (connection.secret()?, connection.optional_peers()?);
     let (next, step) = secret.rotated();
     let Some(peers) = peers.filter(|_| step != RotationStep::Announced) else { return Ok(()) };
     let status =
         Client::connect(&peers.addresses, &next, connection.options()).await?.status().await?;
     match status.nodes.iter().find(|node| node.state != NodeState::Up) {
-        Some(node) => bail!("{} does not answer to the next step", node.address),
+        Some(node) => bail!("{} does not answer to the new secret", node.address),
         None => Ok(()),
     }
 }
