@@ -23,6 +23,9 @@ pub fn fuzz_values(bytes: &[u8]) {
     check::<Superblock>(bytes);
     check::<Timestamp>(bytes);
     check::<Waiter>(bytes);
+    if let Ok(Some(acl)) = Acl::parse(bytes) {
+        assert_eq!(Acl::parse(&acl.to_bytes()).ok().flatten(), Some(acl));
+    }
     if let Ok(target) = EntryTarget::decode(bytes) {
         let encoded = target.encode();
         // bincode also reads a kind that is written longer than it need be. Nodes read the number.
