@@ -3,6 +3,7 @@
 import os
 from argparse import Namespace
 from collections.abc import Iterator
+from contextlib import ExitStack
 from pathlib import Path
 
 from . import everyday, mounts, tools
@@ -51,14 +52,16 @@ def side_by_side(
 
 
 def compare_with_baseline(directory: Path, options: Namespace, results: Results) -> None:
-    with (
-        Bizur(directory) as new,
-        Baseline(directory) as old,
-        mounts.bizurfs(new) as ours,
-        mounts.bizurfs(old) as earlier,
-    ):
-        new.leader()
-        old.leader()
-        systems = [(OURS, ours), (BASELINE, earlier)]
-        for system, job, sample in side_by_side(directory, options, systems):
-            results.add(f"baseline: {job}", system, sample)
+    """Twice, with the other started first, since its place on the disk may favour one."""
+    builds: list[tuple[str, type[Bizur]]] = [(OURS, Bizur), (BASELINE, Baseline)]
+    for number, order in enumerate((builds, builds[::-1])):
+        place = directory / str(number)
+        place.mkdir()
+        with ExitStack() as running:
+            systems = []
+            for name, build in order:
+                cluster = running.enter_context(build(place))
+                systems.append((name, running.enter_context(mounts.bizurfs(cluster))))
+                cluster.leader()
+            for system, job, sample in side_by_side(place, options, systems):
+                results.add(f"baseline: {job}", system, sample)

@@ -182,6 +182,9 @@ impl Client {
         nodes.extend(config.previous.iter().filter(|node| !config.members.contains(node)));
         let mut holders: Vec<_> =
             nodes.into_iter().filter_map(|node| routing.address_of(node)).collect();
+        // News of a leader can come before the map that has it.
+        let leader = routing.leader(bucket.shard).map(|(_, leader)| leader.clone());
+        holders.extend(leader.filter(|it| !holders.contains(it)));
         // Zero is a path that has not been measured.
         let measured = holders.iter().map(|it| routing.round_trip(it)).filter(|it| !it.is_zero());
         let far = 2 * measured.min().unwrap_or_default() + JITTER;

@@ -80,6 +80,11 @@ pub async fn set_quota(
         // Read first: if the transaction finds it unchanged, so was the shape of the tree.
         let moves = records::version_of(client, &keys::moves()).await?;
         let old = read_directory(client, directory).await?;
+        if old.extension.quota.is_some() && old.project().is_none() {
+            // A removal was cut short. What has been moved out since may still be in the project.
+            remove_quota(client, directory, progress).await?;
+            continue;
+        }
         let others = require_no_nesting(client, directory).await?;
         let is_complete = old.extension.quota.is_some_and(|mark| mark.is_complete);
         let mut new = old.in_project(Some(directory));

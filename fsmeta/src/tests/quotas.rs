@@ -168,6 +168,19 @@ async fn a_hard_link_from_before_the_quota_takes_no_directory_out_and_outlives_i
 }
 
 #[tokio::test]
+async fn what_left_during_an_unfinished_removal_is_not_under_the_next_quota() {
+    let (cluster, fs, team) = limited(9, 9).await;
+    let inner = fs.make_directory(team, "inner").await;
+    let old = records::read_inode(&cluster.admin, team).await.unwrap();
+    let lifted = records::Steps::update(Transaction::new(), team, &old, &old.in_project(None));
+    cluster.admin.commit(lifted).await.unwrap();
+    fs.rename(team, b"inner", ROOT, b"outer", RenameMode::Replace).await.unwrap();
+    cluster.limit(team, 9, 9).await.unwrap();
+    assert_eq!(quota_of(&cluster.admin, inner).await.unwrap(), None);
+    assert_eq!(cluster.used(team).await, (0, 0));
+}
+
+#[tokio::test]
 async fn fsck_finds_and_mends_a_wrong_count() {
     let (cluster, fs, team) = limited(1_000, 10).await;
     fs.make_file(team, "file", b"four").await;

@@ -268,3 +268,21 @@ fn a_lock_whose_release_found_no_room_comes_free_with_the_disk() {
     });
     assert!(refusals.get() > 0, "no disk was full enough");
 }
+
+#[test]
+fn a_client_whose_map_is_late_takes_no_moved_blob_for_lost() {
+    play(Shape { founders: 2, replicas: 1, shards: 1, ..Shape::default() }, |stage| {
+        let (reader, operator, [holder, heir]) = (stage.client(), stage.client(), stage.roles());
+        stage.put_blobs(&reader, 0..1).unwrap();
+        let late = reader.peer();
+        stage.doom(Fate::Drop, move |_, to, it| to == late && matches!(it, Message::Map(_)));
+        let removal = remove(&operator, holder);
+        stage.finish(&removal).unwrap();
+        assert!(
+            stage.run_until(millis(30_000), |world| world.disk(holder).payloads.lock().is_empty())
+        );
+        assert_eq!(stage.intact_blobs(heir), 1);
+        let read = stage.call(&reader, |client| async move { client.get_blob(&blob(0).0).await });
+        assert_eq!(read, Ok(Some(blob(0).1)));
+    });
+}

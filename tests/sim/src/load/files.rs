@@ -153,9 +153,9 @@ impl Load for Files {
             crew.hire(caller, |pace| keep_checking(mounting.clone(), pace));
         }
         if std::mem::take(&mut self.quotas_due) {
-            let (mounting, rumours) = (mounting.clone(), self.rumours.clone());
+            let (mounting, rumours, mix) = (mounting.clone(), self.rumours.clone(), self.mix);
             crew.hire(caller, |pace| async move {
-                quotas::keep_changing(mounting.await.client(), &rumours, pace).await;
+                quotas::keep_changing(mounting.await.client(), &rumours, mix, pace).await;
             });
         }
         if let Some(snapshots) = &mut self.snapshots {

@@ -9,15 +9,23 @@ use parking_lot::Mutex;
 
 use super::Sighting;
 use super::crew::Pace;
-use super::program::Rumours;
+use super::open_file::Locking;
+use super::program::{Mix, Rumours};
 use crate::chance::pick;
 use crate::check::fs::Kind;
 
-pub(super) async fn keep_changing(client: &Client, rumours: &Mutex<Rumours>, mut pace: Pace) {
+pub(super) async fn keep_changing(
+    client: &Client,
+    rumours: &Mutex<Rumours>,
+    mix: Mix,
+    mut pace: Pace,
+) {
+    // Only a write that succeeds shows how long its lock was held. The checker drowns without that.
+    let may_refuse_writes = mix.locks == 0 || matches!(mix.locking, Locking::Ranges);
     while pace.next().await {
         let directory = Ino(pick(&mut pace.rng, &rumours.lock().inodes()));
         let mut limits = Quota::default();
-        limits.bytes = pick(&mut pace.rng, &[None, None, Some(300)]);
+        limits.bytes = pick(&mut pace.rng, &[None, None, Some(300)]).filter(|_| may_refuse_writes);
         limits.files = pick(&mut pace.rng, &[None, None, Some(5)]);
         let removes = pace.rng.u8(..3) == 0;
         let change = async {
@@ -45,13 +53,18 @@ pub(super) async fn keep_changing(client: &Client, rumours: &Mutex<Rumours>, mut
 
 /// fsck compares the counters with the inodes. This compares the inodes with the tree.
 pub(super) async fn audit(client: Client, tree: Vec<Sighting>) -> Result<(), Error> {
-    let mut above = BTreeMap::new();
-    for report in fsmeta::quotas(&client).await? {
-        if !report.is_complete {
-            fsmeta::set_quota(&client, report.directory, report.quota, &|_| {}).await?;
+    for report in fsmeta::quotas(&client).await?.into_iter().filter(|it| !it.is_complete) {
+        match fsmeta::set_quota(&client, report.directory, report.quota, &|_| {}).await {
+            // Another may be moved beneath one that is being removed.
+            Err(Error::Declined(_)) => {
+                _ = fsmeta::remove_quota(&client, report.directory, &|_| {}).await
+            }
+            other => other?,
         }
-        above.insert(report.directory.0, report.directory);
     }
+    let reports = fsmeta::quotas(&client).await?;
+    assert!(reports.iter().all(|it| it.is_complete), "{reports:?}");
+    let mut above = BTreeMap::from_iter(reports.iter().map(|it| (it.directory.0, it.directory)));
     for Sighting { parent, stat, .. } in tree.iter().filter(|it| it.stat.kind == Kind::Directory) {
         if let Some(&quota) = above.get(parent).filter(|_| *parent != stat.ino) {
             assert_eq!(above.insert(stat.ino, quota), None, "quotas are nested");

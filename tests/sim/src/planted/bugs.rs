@@ -388,4 +388,14 @@ pub const BUGS: &[Bug] = &[
         caught_by: &["transactions::rivals_that_take_the_buckets_in_the_other_order_starve_nobody"],
         seldom_caught_by: &[],
     },
+    Bug {
+        name: "late-map-hides-a-blob",
+        edits: &[Edit {
+            file: "bizur/src/client/blobs.rs",
+            find: "!holders.contains(it)",
+            replace: "FOUND && !(PLANTED)",
+        }],
+        caught_by: &["regressions::a_client_whose_map_is_late_takes_no_moved_blob_for_lost"],
+        seldom_caught_by: &[],
+    },
 ];
