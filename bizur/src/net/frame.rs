@@ -1,5 +1,7 @@
 //! Messages on a stream: each is its length, as four big-endian bytes, and then its encoding.
 
+use bytes::Bytes;
+
 use super::quota::{MemoryQuota, Share};
 use crate::codec;
 use crate::limits::FRAME_BYTES;
@@ -21,17 +23,36 @@ pub enum FrameError {
     Malformed,
 }
 
+impl From<codec::DecodeError> for FrameError {
+    fn from(_: codec::DecodeError) -> Self {
+        Self::Malformed
+    }
+}
+
 /// Appends `message` as a frame. One over the limit is left out, as the peer would refuse it.
 pub fn append(message: &Message, stream: &mut Vec<u8>) {
     let start = stream.len();
     stream.extend_from_slice(&[0; HEADER_BYTES]);
     codec::encode_into(message, stream);
-    let length = stream.len() - start - HEADER_BYTES;
+    match header_for(stream.len() - start - HEADER_BYTES) {
+        Some(header) => stream[start..][..HEADER_BYTES].copy_from_slice(&header),
+        None => stream.truncate(start),
+    }
+}
+
+/// The same bytes in pieces, without a copy of any blob.
+pub(super) fn pieces(message: &Message) -> Vec<Bytes> {
+    let body = codec::encode_sharing(message, &message.contents());
+    let Some(header) = header_for(body.iter().map(Bytes::len).sum()) else { return Vec::new() };
+    [Bytes::copy_from_slice(&header)].into_iter().chain(body).collect()
+}
+
+fn header_for(length: usize) -> Option<[u8; HEADER_BYTES]> {
     if length > FRAME_BYTES {
         tracing::error!("not sent: {}", FrameError::TooLarge(length));
-        return stream.truncate(start);
+        return None;
     }
-    stream[start..][..HEADER_BYTES].copy_from_slice(&(length as u32).to_be_bytes());
+    Some((length as u32).to_be_bytes())
 }
 
 /// Turns the pieces of a stream, however they were cut, back into messages.
@@ -81,7 +102,7 @@ impl Reader {
                     self.0 = if length > FRAME_BYTES {
                         return Err(FrameError::TooLarge(length));
                     } else if length <= piece.len() {
-                        deliver(decode(take(&mut piece, length))?);
+                        deliver(codec::decode(take(&mut piece, length))?);
                         FramePart::default()
                     } else {
                         FramePart::awaiting(length, quota)
@@ -90,7 +111,7 @@ impl Reader {
                 FramePart::Body { bytes, length, .. } => {
                     bytes.extend_from_slice(take(&mut piece, *length - bytes.len()));
                     if bytes.len() == *length {
-                        deliver(decode(bytes)?);
+                        deliver(codec::decode_sharing(std::mem::take(bytes).into())?);
                         self.0 = FramePart::default();
                     }
                 }
@@ -121,27 +142,19 @@ fn take<'a>(piece: &mut &'a [u8], at_most: usize) -> &'a [u8] {
     taken
 }
 
-fn decode(body: &[u8]) -> Result<Message, FrameError> {
-    codec::decode(body).map_err(|_| FrameError::Malformed)
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
     use crate::BlobId;
 
+    fn message_of(size: usize) -> Message {
+        let contents = vec![7; size];
+        Message::Payload { id: BlobId::of(b"", &contents), contents: Some(contents.into()) }
+    }
+
     fn stream_of(sizes: &[usize]) -> Vec<u8> {
         let mut stream = Vec::new();
-        for size in sizes {
-            let contents = vec![7; *size];
-            append(
-                &Message::Payload {
-                    id: BlobId::of(b"", &contents),
-                    contents: Some(contents.into()),
-                },
-                &mut stream,
-            );
-        }
+        sizes.iter().for_each(|size| append(&message_of(*size), &mut stream));
         stream
     }
 
@@ -165,6 +178,13 @@ mod tests {
         let stream = stream_of(&[0, 300, 9000, 1, 9000]);
         for piece_bytes in (1..40).chain([1000, stream.len()]) {
             assert_eq!(read(&stream, piece_bytes, &MemoryQuota::new(10_000)), stream);
+        }
+    }
+
+    #[test]
+    fn pieces_make_the_same_frame() {
+        for size in [0, 9000, FRAME_BYTES] {
+            assert_eq!(pieces(&message_of(size)).concat(), stream_of(&[size]), "{size}");
         }
     }
 

@@ -38,7 +38,7 @@ pub(super) struct SendQueues {
 struct StreamQueue {
     stream: Option<StreamId>,
     priority: i32,
-    /// Whole frames, but for the first piece, which the stream may have taken part of.
+    /// A frame's share of the quota goes with its last piece.
     pieces: VecDeque<(Bytes, Option<Share>)>,
     /// The frames after those in `pieces`.
     gathered: Vec<u8>,
@@ -76,10 +76,11 @@ impl SendQueues {
         }
         let Some(share) = self.quota.take(size + queue.gathered.len()) else { return false };
         queue.close_piece();
-        let mut piece = Vec::with_capacity(size + size / 64 + 256);
-        frame::append(message, &mut piece);
-        queue.bytes += piece.len();
-        queue.pieces.push_back((piece.into(), Some(share)));
+        let (mut pieces, mut share) = (frame::pieces(message).into_iter().peekable(), Some(share));
+        while let Some(piece) = pieces.next() {
+            queue.bytes += piece.len();
+            queue.pieces.push_back((piece, share.take_if(|_| pieces.peek().is_none())));
+        }
         true
     }
 

@@ -98,6 +98,7 @@ pub enum Message {
     GetPayload(BlobId),
     Payload {
         id: BlobId,
+        #[serde(deserialize_with = "crate::codec::shared")]
         contents: Option<Bytes>,
     },
     Question {
@@ -129,6 +130,7 @@ pub enum Message {
     GetExcerpt(Excerpt),
     Excerpt {
         excerpt: Excerpt,
+        #[serde(deserialize_with = "crate::codec::shared")]
         contents: Option<Bytes>,
     },
     /// The nodes of this cluster will never serve the grant that the receiver has.
@@ -172,6 +174,24 @@ impl Message {
             | Self::Ping { .. }
             | Self::Pong(_)
             | Self::GetMap => Channel::Control,
+        }
+    }
+
+    /// What it carries of the contents of blobs.
+    pub fn contents(&self) -> Vec<&Bytes> {
+        match self {
+            Self::Request(request) => match &*request.operation {
+                Operation::Commit(commit) => commit.payload.iter().collect(),
+                _ => Vec::new(),
+            },
+            Self::Peer {
+                message: PeerMessage::Bucket(_, BucketMessage::ReplicaWrite { payloads, .. }),
+                ..
+            } => payloads.iter().map(|(_, contents)| contents).collect(),
+            Self::Payload { contents, .. } | Self::Excerpt { contents, .. } => {
+                contents.iter().collect()
+            }
+            _ => Vec::new(),
         }
     }
 

@@ -186,6 +186,7 @@ pub enum ShardMessage {
 pub enum BucketMessage {
     ReplicaWrite {
         write: Arc<Write>,
+        #[serde(deserialize_with = "crate::codec::shared_values")]
         payloads: Vec<(BlobId, Bytes)>,
     },
     /// Stands in for resending: the receiver fetches whatever it lacks, then acknowledges.

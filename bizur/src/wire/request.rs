@@ -140,6 +140,7 @@ pub struct Commit {
     pub phase: Phase,
     pub even_when_full: bool,
     /// The contents of the one blob that this commit lists.
+    #[serde(deserialize_with = "crate::codec::shared")]
     pub payload: Option<Bytes>,
 }
 

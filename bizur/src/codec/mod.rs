@@ -1,9 +1,14 @@
 //! The one place that knows bincode.
 
+mod sharing;
+
+use std::io;
+
 use bincode::config::{Config, standard};
 use bytes::Bytes;
 use serde::{Serialize, de::DeserializeOwned};
 
+pub(crate) use self::sharing::{decode_sharing, encode_sharing, shared, shared_values};
 use crate::limits::FRAME_BYTES;
 
 /// The first byte of every stored record.
@@ -27,10 +32,10 @@ pub fn encode<T: Serialize>(value: &T) -> Vec<u8> {
     bytes
 }
 
-/// Appends the encoding of `value`.
-pub fn encode_into<T: Serialize>(value: &T, bytes: &mut Vec<u8>) {
+/// Appends the encoding of `value` to something in memory.
+pub fn encode_into<T: Serialize>(value: &T, bytes: &mut impl io::Write) {
     bincode::serde::encode_into_std_write(value, bytes, config())
-        .expect("our types always encode, and a vector always grows");
+        .expect("our types always encode, and memory takes every write");
 }
 
 /// The value that `bytes` encode, with nothing left over.
