@@ -3,13 +3,18 @@
 use std::fs::{self, DirBuilder, File};
 use std::io::{self, Read, Write};
 use std::os::unix::fs::{DirBuilderExt, FileExt};
+use std::panic::resume_unwind;
 use std::path::Path;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::thread;
 
 use bytes::Bytes;
 use nix::errno::Errno;
 use nix::fcntl::{PosixFadviseAdvice, posix_fadvise};
 
 use super::blocks::BLOCK_BYTES;
+
+const SYNCS_AT_ONCE: usize = 16;
 
 /// `what` reads on from "the data directory is damaged:".
 pub(super) fn damage(what: impl Into<String>) -> io::Error {
@@ -95,6 +100,22 @@ pub(super) fn create_durably(path: &Path, mode: u32) -> io::Result<()> {
 
 pub(super) fn sync_directory(path: &Path) -> io::Result<()> {
     File::open(path)?.sync_all()
+}
+
+/// Syncs that wait side by side share the filesystem's commits and the disk's flushes.
+pub(super) fn sync_together(files: &[File]) -> io::Result<()> {
+    let next = AtomicUsize::new(0);
+    let sync_some = || {
+        std::iter::from_fn(|| files.get(next.fetch_add(1, Ordering::Relaxed)))
+            .try_for_each(File::sync_all)
+    };
+    thread::scope(|scope| {
+        // What a thread that cannot be started would have done falls to the others.
+        let start = |_| thread::Builder::new().spawn_scoped(scope, sync_some).ok();
+        let helpers = Vec::from_iter((1..files.len().min(SYNCS_AT_ONCE)).filter_map(start));
+        let theirs = helpers.into_iter().map(|it| it.join().unwrap_or_else(|it| resume_unwind(it)));
+        theirs.fold(sync_some(), Result::and)
+    })
 }
 
 /// The names in a directory that are a number followed by `suffix`, as numbers and in order.

@@ -15,13 +15,13 @@ use parking_lot::{Mutex, RwLock};
 
 use super::aside;
 use super::blocks::{BLOCK_BYTES, Blocks};
-use super::files::{is_exhaustion, must_exist, sync_directory, unless_missing};
+use super::files::{is_exhaustion, must_exist, sync_directory, sync_together, unless_missing};
 use crate::BlobId;
 use crate::wire::Excerpt;
 
 pub(super) const BLOBS: &str = "blobs";
-/// How many written files wait, open, for their sync.
-const OPEN_FILES: usize = 64;
+/// How many written files wait, open, for their sync, each with its directory.
+const OPEN_FILES: usize = 32;
 /// A payload this large bypasses the page cache. That takes a third of the processor time, and
 /// leaves the cache to the records.
 const DIRECT_BYTES: usize = 512 << 10;
@@ -195,14 +195,15 @@ impl Payloads for PayloadFiles {
             return Ok(());
         }
         let set_aside = self.set_aside();
-        // Writing several before syncing any lets them share a filesystem journal commit.
         for some in payloads.chunks(OPEN_FILES) {
             let files =
                 some.iter().map(|(id, contents)| self.start_writing(id, contents, &set_aside));
-            files.collect::<io::Result<Vec<_>>>()?.iter().try_for_each(File::sync_data)?;
+            let groups: BTreeSet<u8> = some.iter().map(|(id, _)| group_of(id)).collect();
+            let directories = groups.into_iter().map(|group| self.directory(group));
+            let directories = directories.map(|path| must_exist(&path, File::open(&path)));
+            sync_together(&files.chain(directories).collect::<io::Result<Vec<_>>>()?)?;
         }
-        let groups: BTreeSet<u8> = payloads.iter().map(|(id, _)| group_of(id)).collect();
-        groups.into_iter().try_for_each(|group| sync_directory(&self.directory(group)))
+        Ok(())
     }
 
     fn read(&self, id: &BlobId) -> io::Result<Option<Bytes>> {
