@@ -323,6 +323,29 @@ fn a_write_between_the_copy_and_the_seal_reaches_the_successor() {
     });
 }
 
+#[test]
+fn a_leader_whose_disk_hangs_while_it_seals_hands_over() {
+    play(Shape::default(), |stage| {
+        let ([leaving, _, _], client) = (stage.roles(), stage.client());
+        stage.put(&client, X, 1);
+        let newcomer = stage.start_spare();
+        stage.finish(&add(&client, newcomer)).unwrap();
+        remove(&client, leaving);
+        stage.await_message(move |from, _, message| {
+            from == Node(newcomer) && is_about_records(message)
+        });
+        stage.hang_disk(leaving, millis(3_600_000));
+        stage.doom(Fate::Drop, move |from, _, message| {
+            from == Node(leaving) && bucket_message(message).is_some() && !is_about_records(message)
+        });
+        stage.run_for(millis(3_000));
+        assert!(!stage.leads(leaving));
+        stage.put(&client, X, 2);
+        stage.hang_disk(leaving, millis(0));
+        stage.mend_network();
+    });
+}
+
 fn is_about_records(message: &Message) -> bool {
     matches!(message, Message::Peer { message: PeerMessage::Bucket(bucket, _), .. } if bucket.slot != Slot::Control)
 }

@@ -30,6 +30,10 @@ impl Leader {
     ) {
         let (config, target) = (view.config(self.shard), view.map().target(self.shard));
         if self.is_sealing() {
+            // The seal may be waiting for our own disk.
+            if !view.is_fit(self.shard, view.id()) {
+                self.hand_over(view, outbox, allowance);
+            }
             return;
         }
         if !config.previous.is_empty() {

@@ -282,6 +282,16 @@ pub const BUGS: &[Bug] = &[
         seldom_caught_by: &[STORE_SEEDS],
     },
     Bug {
+        name: "hung-leader-seals-for-ever",
+        edits: &[Edit {
+            file: "bizur/src/protocol/leader/reconfiguration.rs",
+            find: "if !view.is_fit(self.shard, view.id())",
+            replace: "FOUND && !(PLANTED)",
+        }],
+        caught_by: &["hazards::a_leader_whose_disk_hangs_while_it_seals_hands_over"],
+        seldom_caught_by: &[],
+    },
+    Bug {
         name: "no-loop-check",
         edits: &[Edit {
             file: "fsmeta/src/namespace/rename.rs",
