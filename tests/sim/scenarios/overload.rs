@@ -4,8 +4,9 @@ use std::cell::Cell;
 use std::rc::Rc;
 
 use bizur::internals::{BucketMessage, Message, Phase};
-use bizur::{Bucket, Key, Scan, Transaction, TroubleKind};
+use bizur::{BlobId, Bucket, Key, Scan, Transaction, TroubleKind};
 use bizurfs_sim::world::{Fate, Pending, Shape, Weather};
+use bytes::Bytes;
 use futures_util::future::try_join_all;
 
 use crate::stage::*;
@@ -103,4 +104,24 @@ fn more_clients_than_a_bucket_remembers_each_add_once_or_are_told_that_it_is_unk
     assert_eq!((outcomes.iter().flatten().count(), unknown), (256, 44));
     let sum = stage.call(&clients[0], |client| async move { client.get(&key(0)).await });
     assert_eq!(sum.unwrap().unwrap().value, 300i64.to_be_bytes()[..]);
+}
+
+#[test]
+fn a_leader_whose_disk_trails_holds_a_stream_back_but_not_for_ever() {
+    const BLOBS: u8 = 40;
+    for hang in [millis(600), millis(3_600_000)] {
+        let mut stage = Stage::new(0, Shape::default(), Weather::default());
+        let ([leader, ..], writer) = (stage.roles::<3>(), stage.client());
+        stage.hang_disk(leader, hang);
+        let client = writer.client.clone();
+        let stream = writer.spawn(async move {
+            for number in 0..BLOBS {
+                let contents = Bytes::from(vec![number; 1 << 20]);
+                client.put_blob(&BlobId::of(&[number], &contents), contents).await.unwrap();
+            }
+        });
+        stage.run_for(millis(500));
+        assert_eq!(stage.intact_blobs((leader + 1) % 3), 16);
+        assert!(stage.run_until(millis(3_000), |_| stream.is_done()));
+    }
 }

@@ -96,11 +96,14 @@ impl Leader {
             return;
         };
         follower.note_ack(view.awake(), slot, is_latest);
+        // Or the two quicker disks would set the pace, until ours had to drop writes and fetch them.
+        let awaits_own_disk = slot.holds_blobs() && replica.has_many_unsynced_blobs();
         let is_committed = |write: &mut InFlight| {
             if write.version == version && !write.acks.contains(&from) {
                 write.acks.push(from);
             }
             view.config(self.shard).has_majority(|node| write.acks.contains(&node))
+                && (!awaits_own_disk || write.acks.contains(&view.id()))
         };
         let Some(write) = self.queues.end_write_if(&mut office.agenda, slot, is_committed) else {
             return;

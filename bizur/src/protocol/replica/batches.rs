@@ -197,8 +197,16 @@ impl Batches {
         }
     }
 
+    fn unsynced_bytes(&self, lane: Lane) -> usize {
+        self.lanes[lane as usize].iter().map(|batch| batch.bytes).sum()
+    }
+
+    pub fn exceeds_one_batch(&self, lane: Lane) -> bool {
+        self.unsynced_bytes(lane) > BATCH_BYTES
+    }
+
     pub fn is_backlogged(&self, lane: Lane) -> bool {
-        self.lanes[lane as usize].iter().map(|batch| batch.bytes).sum::<usize>() > BACKLOG_BYTES
+        self.unsynced_bytes(lane) > BACKLOG_BYTES
     }
 
     fn point(&self, lane: Lane, index: usize) -> SyncPoint {

@@ -16,6 +16,11 @@ impl Replica {
         self.batches.last_promise()
     }
 
+    /// Whether more of them wait for the disk than one batch takes.
+    pub fn has_many_unsynced_blobs(&self) -> bool {
+        self.batches.exceeds_one_batch(Lane::Blobs)
+    }
+
     /// A replica that cannot take a write falls behind, and is repaired when it can.
     pub fn is_backlogged(&self, lane: Lane) -> bool {
         self.batches.is_backlogged(lane)
