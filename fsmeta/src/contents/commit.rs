@@ -236,9 +236,11 @@ impl Committer {
         }
 
         edits.retain(|_, (before, after)| before != after);
+        let appended = if change.at_end { change.data.data_bytes() } else { 0 };
         // All run to their end: an abandoned upload could land after its stray blob was deleted.
-        let stored =
-            edits.iter_mut().map(|(&index, (_, after))| self.uploader.store(uploads, index, after));
+        let stored = edits
+            .iter_mut()
+            .map(|(&index, (_, after))| self.uploader.store(uploads, index, after, appended));
         join_all(stored).await.into_iter().collect::<Result<()>>()?;
 
         let (mut added, mut dropped) = (BTreeSet::new(), Vec::new());

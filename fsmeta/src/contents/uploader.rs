@@ -15,10 +15,15 @@ use crate::layout::{Blob, BlockSums, Extents};
 use crate::registry::Registration;
 use crate::stores::Stores;
 use crate::uploads::Uploads;
-use crate::{Error, Result, Tuning};
+use crate::{Error, Ino, Result, Tuning};
 
 /// Compactions that may hold a chunk in memory at once.
 const COMPACTIONS: usize = 16;
+/// A blob costs about as much as rewriting this many appends along with each of them.
+const APPENDS_PER_BLOB: u64 = 64;
+/// Short appends may move to a blob at each such share of the most that a record holds. With more
+/// steps, a log's chunk would have so many extents that it must be compacted.
+const STEPS_OF_A_TAIL: u64 = 3;
 
 /// Writes the blobs of changed chunks.
 pub struct Uploader {
@@ -28,7 +33,7 @@ pub struct Uploader {
     blob_cache: Arc<BlobCache>,
     rewrites: Arc<Rewrites>,
     registration: Arc<Registration>,
-    inline_bytes: usize,
+    inline_bytes: u64,
     extents_per_chunk: usize,
     compactions: Semaphore,
 }
@@ -50,7 +55,7 @@ impl Uploader {
             blob_cache,
             rewrites,
             registration,
-            inline_bytes: tuning.inline_bytes,
+            inline_bytes: tuning.inline_bytes as u64,
             extents_per_chunk: tuning.extents_per_chunk,
             compactions: Semaphore::new(COMPACTIONS),
         }
@@ -68,7 +73,14 @@ impl Uploader {
         .await;
     }
 
-    pub async fn store(&self, uploads: &Uploads, index: u64, chunk: &mut Extents) -> Result<()> {
+    /// `appended` is how many bytes this change adds by appending.
+    pub async fn store(
+        &self,
+        uploads: &Uploads,
+        index: u64,
+        chunk: &mut Extents,
+        appended: u64,
+    ) -> Result<()> {
         chunk.coalesce();
         let fragmented = chunk.count() > self.extents_per_chunk;
         if fragmented || is_wasteful(chunk) {
@@ -81,7 +93,21 @@ impl Uploader {
                 }
             }
         }
+        if self.is_tail_long(uploads.ino(), chunk.inline_bytes(), appended).await
+            && let Err(error) = self.move_to_blob(uploads, index, chunk).await
+        {
+            tracing::debug!(ino = uploads.ino().0, %error, "appends stay in their record");
+        }
         self.move_bulk_to_blob(uploads, index, chunk).await
+    }
+
+    /// Each append rewrites the inline bytes on every node's disk, so a log keeps few of them. Not
+    /// with an object store, whose every object takes long and is paid for.
+    async fn is_tail_long(&self, ino: Ino, inline_bytes: u64, appended: u64) -> bool {
+        let step = (self.inline_bytes / STEPS_OF_A_TAIL).max(1);
+        inline_bytes > APPENDS_PER_BLOB * appended
+            && inline_bytes % step < appended
+            && matches!(self.rewrites.store_for(ino).await, Ok(Blob::CLUSTER))
     }
 
     async fn compacted(
@@ -107,9 +133,13 @@ impl Uploader {
         index: u64,
         chunk: &mut Extents,
     ) -> Result<()> {
-        if chunk.inline_bytes() <= self.inline_bytes as u64 {
+        if chunk.inline_bytes() <= self.inline_bytes {
             return Ok(());
         }
+        self.move_to_blob(uploads, index, chunk).await
+    }
+
+    async fn move_to_blob(&self, uploads: &Uploads, index: u64, chunk: &mut Extents) -> Result<()> {
         let contents = chunk.packed_inline();
         let (writer, fingerprint) = (self.registration.id(), xxh3_128(&contents));
 

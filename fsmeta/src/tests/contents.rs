@@ -158,3 +158,24 @@ async fn a_sparse_file_costs_only_its_data() {
     assert_eq!(fs.attr(file.ino).await.blocks, 1);
     cluster.shrinks_to(8).await;
 }
+
+#[tokio::test]
+async fn short_appends_leave_their_record_early_unless_that_takes_an_object() {
+    const BYTES: usize = 60_000;
+    for (line_bytes, uses_store, blobs) in [(100, false, 2), (1000, false, 0), (100, true, 0)] {
+        let cluster = Cluster::start().await;
+        let fs = cluster.mount_with(Tuning::default()).await;
+        if uses_store {
+            cluster.use_store().await.unwrap();
+        }
+        let (ino, data) = (fs.make_file(ROOT, "log", b"").await, pattern(BYTES));
+        let handle = fs.opened(ino).await;
+        for line in data.chunks(line_bytes) {
+            fs.write(handle, 0, Bytes::copy_from_slice(line), APPEND).await.unwrap();
+        }
+        let inode = records::read_inode(fs.client(), ino).await.unwrap();
+        assert_eq!(inode.blobs, blobs, "lines of {line_bytes}");
+        assert!(fs.contents(ino).await == data);
+        cluster.sound().await;
+    }
+}
