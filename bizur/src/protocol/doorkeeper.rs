@@ -31,7 +31,7 @@ pub struct Doorkeeper {
     /// When the query was sent that the roster answered.
     current_at: Option<Duration>,
     asked_at: Option<Duration>,
-    /// A cluster without grants pays nothing.
+    /// A cluster without grants reads no roster, except while a client is relayed.
     wanted_until: Duration,
     /// A guest's connection speaks for one client, which bounds how many the node must remember.
     speakers: FxHashMap<Route, (ClientId, Duration)>,
@@ -60,15 +60,15 @@ impl Doorkeeper {
         self.wanted_until = view.now() + IDLE_TIMEOUT;
         match self.validity(view, permit.grant) {
             Validity::InForce if !permit.grant.is_for_a_guest() => return true,
-            Validity::InForce
-                if permit.covers(message) && self.is_its_own(view, route, message) =>
-            {
-                return true;
-            }
-            // Another node may have heard of a higher number. This one soon will.
-            Validity::InForce if !permit.covers(message) && permit.unnumbered().covers(message) => {
-            }
             Validity::InForce => {
+                let is_covered = permit.covers(message);
+                if is_covered && self.is_its_own(view, route, message) {
+                    return true;
+                }
+                // Another node may have heard of a higher number. This one soon will.
+                if !is_covered && permit.unnumbered().covers(message) {
+                    return false;
+                }
                 self.warn(view, permit.grant, "it asked for more than it allows");
                 if let Message::Request(request) = message {
                     let refusal = Outcome::Rejected("the credential does not allow this".into());

@@ -83,15 +83,13 @@ impl Quotas {
 
     /// The limits, and what is used now.
     pub async fn standing(&self, directory: Ino) -> Result<Option<(Quota, Usage)>> {
-        self.look_exactly(directory, &self.project(directory)).await
+        let project = self.project(directory);
+        self.look_exactly(directory, &project).await?;
+        Ok(project.account.standing())
     }
 
     /// Sees what other mounts have freed a moment ago.
-    async fn look_exactly(
-        &self,
-        directory: Ino,
-        project: &Project,
-    ) -> Result<Option<(Quota, Usage)>> {
+    async fn look_exactly(&self, directory: Ino, project: &Project) -> Result<()> {
         let (runtime, account) = (self.client.runtime(), &project.account);
         let asked_at = runtime.now();
         let mut began_at = project.looking.lock().await;
@@ -104,7 +102,7 @@ impl Quotas {
             account.note_look(limits, usage.into_values().next().unwrap_or_default(), own);
             *began_at = Some(now);
         }
-        Ok(account.standing())
+        Ok(())
     }
 
     async fn limits(&self, directory: Ino) -> Result<Option<Quota>> {
