@@ -80,7 +80,9 @@ def everyday_jobs(directory: Path, options: Namespace, results: Results) -> None
         for _ in range(SNAPSHOTS):
             take(snapshotted)
         systems = [("none", without), (WITH_SNAPSHOTS, beside)]
-        for system, job, sample in side_by_side(directory, options, systems):
+        # Single rounds differ by more than the fifth that snapshots may cost.
+        longer = Namespace(**{**vars(options), "rounds": 3 * options.rounds})
+        for system, job, sample in side_by_side(directory, longer, systems):
             results.add(f"snapshots: {job}", system, sample)
             if system == WITH_SNAPSHOTS and job in CREATING_JOBS:
                 take(snapshotted)
