@@ -4,6 +4,7 @@
 //! `BIZURFS_WRITE_SAMPLES=1` these tests first write those that are missing. A fence and an
 //! unfinished copy last only moments, so they are added to a sample directly.
 
+mod format_2;
 mod sample;
 
 use std::collections::BTreeSet;
@@ -17,7 +18,13 @@ use bizurfs_tests::{Cluster, require_mounts, run, wait_until};
 /// Transactions across two buckets, which were under way when the sample's node was killed.
 const PAIRS: usize = 200;
 
-const KINDS: [&str; 2] = ["cghiprv", "MRScefgilmnopstx"];
+/// The [`kinds_of_record`] in a sample.
+fn kinds(format: u32) -> [&'static str; 3] {
+    match format {
+        1 => ["cghiprv", "MRScefgilmnopstx", ""],
+        _ => format_2::KINDS,
+    }
+}
 
 const CHECKS: &str = r#"
     same() { [ "$1" = "$2" ] || { echo "$1 is not $2" >&2; exit 1; }; }
@@ -43,13 +50,17 @@ fn pair(number: usize) -> [Key; 2] {
     ["left", "right"].map(|side| Key::hashed(format!("pair {number:03} {side}")))
 }
 
-/// The kinds of record in a data directory: the node's own, and the filesystem's.
-fn kinds_of_record(node_data: &NodeData) -> [String; 2] {
-    let mut kinds = [BTreeSet::new(), BTreeSet::new()];
+/// The kinds of record in a data directory: the node's own, the filesystem's, and a volume's.
+fn kinds_of_record(node_data: &NodeData) -> [String; 3] {
+    let mut kinds = <[BTreeSet<char>; 3]>::default();
     let mut note = |key: bytes::Bytes, _| {
         kinds[0].insert(char::from(key[0]));
-        if let [b'r', _, _, 0, _, _, _, _, _, _, fsmeta::KEYSPACE, kind, ..] = key[..] {
-            kinds[1].insert(char::from(kind));
+        if let [b'r', _, _, 0, _, _, _, _, _, _, keyspace, kind, ..] = key[..] {
+            match keyspace {
+                fsmeta::KEYSPACE => _ = kinds[1].insert(char::from(kind)),
+                format_2::KEYSPACE => _ = kinds[2].insert(char::from(kind)),
+                _ => {}
+            }
         }
         true
     };
@@ -57,8 +68,9 @@ fn kinds_of_record(node_data: &NodeData) -> [String; 2] {
     kinds.map(String::from_iter)
 }
 
-fn assert_holds_everything(data: &Path) {
-    assert_eq!(kinds_of_record(&NodeData::open(data, None).unwrap()), KINDS);
+fn assert_holds_everything(data: &Path, format: u32) {
+    let found = kinds_of_record(&NodeData::open(data, None).unwrap());
+    assert_eq!(found, kinds(format));
     let node_data = NodeData::open(data, None).unwrap();
     let config = NodeConfig {
         peers: vec![],
@@ -91,10 +103,13 @@ async fn opens_whole(format: u32, engine: &str) {
     let marker = std::fs::read_to_string(cluster.path("inspected/FORMAT")).unwrap();
     assert!(marker.contains(&format!("format {format}\nengine {engine}\n")), "{marker}");
     let (salvaged, losses) = NodeData::open_for_salvage(&cluster.path("inspected")).unwrap();
-    assert_eq!((kinds_of_record(&salvaged), losses), (KINDS.map(String::from), vec![]));
+    assert_eq!((kinds_of_record(&salvaged), losses), (kinds(format).map(String::from), vec![]));
     drop(salvaged);
-    assert_holds_everything(&cluster.path("inspected"));
+    assert_holds_everything(&cluster.path("inspected"), format);
 
+    if format >= 2 {
+        format_2::take_keys(&cluster);
+    }
     cluster.start_node(0);
     let client = cluster.connect(0).await;
     let value = async |key| client.get(&key).await.unwrap().map(|record| record.value);
@@ -112,6 +127,9 @@ async fn opens_whole(format: u32, engine: &str) {
     // Both need the mount that the sample's registry still names to be evicted.
     in_directory(&cluster, mount.path(), "flock small true");
     wait_until("the orphan to go", || cluster.fsck()["orphans"] == 0);
+    if format >= 2 {
+        format_2::check(&cluster);
+    }
 }
 
 #[tokio::test]
@@ -122,4 +140,14 @@ async fn a_fjall_directory_of_format_1_opens_whole() {
 #[tokio::test]
 async fn a_sled_directory_of_format_1_opens_whole() {
     opens_whole(1, "sled").await;
+}
+
+#[tokio::test]
+async fn a_fjall_directory_of_format_2_opens_whole() {
+    opens_whole(2, "fjall").await;
+}
+
+#[tokio::test]
+async fn a_sled_directory_of_format_2_opens_whole() {
+    opens_whole(2, "sled").await;
 }

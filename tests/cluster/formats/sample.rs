@@ -7,7 +7,7 @@ use bizur::{Bucket, Key, Transaction};
 use bizurfs_tests::{Cluster, run, wait_until};
 use tokio::task::JoinSet;
 
-use super::{PAIRS, archive, assert_holds_everything, in_directory, pair};
+use super::{PAIRS, archive, assert_holds_everything, format_2, in_directory, pair};
 
 const FILES: &str = r#"
     mkdir -p directory/inner moved; mv moved directory/inner/
@@ -27,6 +27,7 @@ pub(super) async fn write(format: u32, engine: &str) {
     let cluster = Cluster::builder(1).engine(engine).start();
     // A move leaves seals and a changed plan in the control buckets.
     cluster.remove_node(cluster.add_node());
+    format_2::add(&cluster);
     let mount = cluster.mount("a");
     in_directory(&cluster, mount.path(), FILES);
     let last_acts = format!("MOUNT_PROCESS={}{LAST_ACTS}", mount.process().pid());
@@ -41,8 +42,9 @@ pub(super) async fn write(format: u32, engine: &str) {
     add_unfinished_copy(&NodeData::open(&data, None).unwrap());
     let mut pack = Command::new("tar");
     pack.args(["--sparse", "--owner=0", "--group=0", "-czf"]).arg(archive(format, engine));
-    run(pack.arg("-C").arg(&data).arg(".")).success();
-    assert_holds_everything(&data);
+    pack.arg("-C").arg(&data).arg(".");
+    run(pack.arg("-C").arg(cluster.path("")).arg(format_2::KEYS)).success();
+    assert_holds_everything(&data, format);
 }
 
 async fn kill_amid_transactions(cluster: &Cluster) {
