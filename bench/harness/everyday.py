@@ -2,6 +2,7 @@
 
 import os
 import random
+import tempfile
 from argparse import Namespace
 from collections.abc import Callable
 from pathlib import Path
@@ -18,6 +19,8 @@ GIT = ["env", "GIT_CONFIG_GLOBAL=/dev/null", "git", "-c", "maintenance.auto=fals
 LARGE_MIB = 256
 PAGE = 4096
 RANDOM_READS = 2000
+WRITING = f"write {LARGE_MIB} MiB and sync"
+READING = f"read {LARGE_MIB} MiB on the other mount"
 STATS = 20_000
 LINES = 2000
 
@@ -69,9 +72,9 @@ def large_files(filesystem: Filesystem) -> Rows:
     """Each way of reading has a file of its own, so that neither finds it cached."""
     streamed, sampled = filesystem.a.new_directories(2)
     written = tools.stream_mib_per_second(streamed, "write", LARGE_MIB)
-    yield f"write {LARGE_MIB} MiB and sync", {"mib_per_second": written}
+    yield WRITING, {"mib_per_second": written}
     read = tools.stream_mib_per_second(filesystem.b.view_of(streamed), "read", LARGE_MIB)
-    yield f"read {LARGE_MIB} MiB on the other mount", {"mib_per_second": read}
+    yield READING, {"mib_per_second": read}
 
     tools.stream_mib_per_second(sampled, "write", LARGE_MIB)
     (path,) = filesystem.b.view_of(sampled).iterdir()
@@ -79,6 +82,13 @@ def large_files(filesystem: Filesystem) -> Rows:
     with path.open("rb", buffering=0) as file:
         reads = rate(len(pages), lambda: [os.pread(file.fileno(), PAGE, at * PAGE) for at in pages])
     yield "random 4 KiB reads on the other mount", reads
+
+
+def large_copies(directory: Path) -> Rows:
+    """The floor: three copies on the local disk, and one of them read back from there."""
+    target = Path(tempfile.mkdtemp(dir=directory))
+    yield WRITING, {"mib_per_second": tools.stream_mib_per_second(target, "write", LARGE_MIB, 3)}
+    yield READING, {"mib_per_second": tools.stream_mib_per_second(target, "read", LARGE_MIB)}
 
 
 def appends(filesystem: Filesystem) -> Sample:
@@ -115,6 +125,7 @@ def compare(directory: Path, options: Namespace, results: Results) -> None:
             if filesystem is ours:
                 results.add("appends of one line", bare.name, run_json(bare.client("load", 1, 1)))
         # Apart, since the disk stays busy with these for a while.
-        for filesystem in interleaved([ours, theirs], options.rounds):
-            for name, sample in large_files(filesystem):
+        for filesystem in interleaved([ours, theirs, floor], options.rounds):
+            rows = large_copies(directory) if filesystem is floor else large_files(filesystem)
+            for name, sample in rows:
                 results.add(name, filesystem.name, sample)
