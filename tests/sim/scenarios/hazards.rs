@@ -6,7 +6,7 @@ use std::rc::Rc;
 use bizur::internals::{BucketMessage, Message, PeerMessage, ShardMessage, Slot};
 use bizurfs_sim::check::kv::{Change, Condition, Outcome};
 use bizurfs_sim::world::Peer::Node;
-use bizurfs_sim::world::{Fate, Shape};
+use bizurfs_sim::world::{Caller, Fate, Shape};
 
 use crate::stage::*;
 
@@ -293,14 +293,7 @@ fn a_write_between_the_copy_and_the_seal_reaches_the_successor() {
     play(Shape::default(), |stage| {
         let ([leaving, witness, _], client) = (stage.roles(), stage.client());
         stage.put(&client, X, 1);
-        let newcomer = stage.start_spare();
-        stage.finish(&add(&client, newcomer)).unwrap();
-        remove(&client, leaving);
-        stage.await_message(move |from, _, message| {
-            let acknowledges =
-                matches!(bucket_message(message), Some(BucketMessage::AckWrite { .. }));
-            from == Node(newcomer) && acknowledges && is_about_records(message)
-        });
+        copy_to_a_newcomer(stage, &client, leaving);
 
         // The newcomer has its copy. The next write reaches only the two that will be missed.
         let (deaf, sealed) =
@@ -328,21 +321,33 @@ fn a_leader_whose_disk_hangs_while_it_seals_hands_over() {
     play(Shape::default(), |stage| {
         let ([leaving, _, _], client) = (stage.roles(), stage.client());
         stage.put(&client, X, 1);
-        let newcomer = stage.start_spare();
-        stage.finish(&add(&client, newcomer)).unwrap();
-        remove(&client, leaving);
-        stage.await_message(move |from, _, message| {
-            from == Node(newcomer) && is_about_records(message)
-        });
+        copy_to_a_newcomer(stage, &client, leaving);
         stage.hang_disk(leaving, millis(3_600_000));
-        stage.doom(Fate::Drop, move |from, _, message| {
-            from == Node(leaving) && bucket_message(message).is_some() && !is_about_records(message)
+        stage.doom(Fate::Hold, move |from, _, message| {
+            let brings_a_write = is_replica_write(message)
+                || matches!(
+                    bucket_message(message),
+                    Some(BucketMessage::Expect { urgent: true, .. })
+                );
+            from == Node(leaving) && brings_a_write
         });
+        stage.await_held(1);
         stage.run_for(millis(3_000));
         assert!(!stage.leads(leaving));
         stage.put(&client, X, 2);
         stage.hang_disk(leaving, millis(0));
         stage.mend_network();
+    });
+}
+
+/// Returns just before the seal of a move that replaces `leaving`.
+fn copy_to_a_newcomer(stage: &mut Stage, client: &Caller, leaving: usize) {
+    let newcomer = stage.start_spare();
+    stage.finish(&add(client, newcomer)).unwrap();
+    remove(client, leaving);
+    stage.await_message(move |from, _, message| {
+        let acknowledges = matches!(bucket_message(message), Some(BucketMessage::AckWrite { .. }));
+        from == Node(newcomer) && acknowledges && is_about_records(message)
     });
 }
 
