@@ -138,3 +138,20 @@ pub(super) fn bytes_under(directory: &Path) -> u64 {
     };
     fs::read_dir(directory).into_iter().flatten().flatten().map(bytes_of).sum()
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn one_failed_sync_among_many_is_reported_wherever_it_stands() {
+        let sound = || tempfile::tempfile().unwrap();
+        let mut files = Vec::from_iter(std::iter::repeat_with(sound).take(2 * SYNCS_AT_ONCE));
+        sync_together(&files).unwrap();
+        for index in 0..files.len() {
+            files[index] = File::open("/dev/null").unwrap();
+            assert!(sync_together(&files).is_err(), "{index}");
+            files[index] = sound();
+        }
+    }
+}
