@@ -13,13 +13,9 @@ fn recipe(heading: &str) -> String {
     script.split_once("```").unwrap().0.replace("/mnt/", "mnt/")
 }
 
-fn shell(cluster: &Cluster, script: &str) -> Outcome {
-    cluster.shell(&format!("export LC_ALL=C BIZURFS_PEERS={}\n{script}", cluster.peers()))
-}
-
 /// On a machine that has no secret.
 fn as_user(cluster: &Cluster, script: &str) -> Outcome {
-    shell(cluster, &format!("export BIZURFS_SECRET_FILE=nowhere\n{script}"))
+    cluster.client_shell(&format!("export BIZURFS_SECRET_FILE=nowhere\n{script}"))
 }
 
 #[test]
@@ -29,7 +25,9 @@ fn two_teams_neither_see_nor_harm_each_other_or_the_cluster() {
     let home = cluster.mount("home");
     fs::write(home.join("of the default"), "").unwrap();
     for team in ["red", "blue"] {
-        shell(cluster, &recipe("A team").replace("red", team).replace("100G", "4M")).success();
+        cluster
+            .client_shell(&recipe("A team").replace("red", team).replace("100G", "4M"))
+            .success();
         as_user(cluster, &recipe("Its members and guests").replace("red", team)).success();
         as_user(cluster, &format!("yes {team} | head -c 1M > mnt/{team}/{team} || true")).success();
     }
@@ -67,23 +65,23 @@ fn two_teams_neither_see_nor_harm_each_other_or_the_cluster() {
     let trespass = "mkdir empty; bizurfs mount empty --volume blue --secret-file red-team.key";
     refused(as_user(cluster, trespass), &["red", "blue"]);
 
-    shell(cluster, "bizurfs snapshot create s --volume red").success();
+    cluster.client_shell("bizurfs snapshot create s --volume red").success();
     let snapshots = "ls mnt/red-guest/.snapshots/s mnt/blue/.snapshots";
     assert_eq!(
         as_user(cluster, snapshots).success(),
         "mnt/blue/.snapshots:\n\nmnt/red-guest/.snapshots/s:\nred\n"
     );
 
-    shell(cluster, &recipe("Revoking")).success();
+    cluster.client_shell(&recipe("Revoking")).success();
     assert!(as_user(cluster, "cat mnt/red-guest/red").failure().contains("Permission denied"));
     refused(as_user(cluster, "bizurfs mount empty --secret-file red-guest.key"), &["revoked"]);
     assert_eq!(
         as_user(cluster, "head -qn1 mnt/red/red mnt/blue-guest/blue").success(),
         "red\nblue\n"
     );
-    shell(cluster, "bizurfs fsck --volume red; bizurfs fsck --volume blue").success();
+    cluster.client_shell("bizurfs fsck --volume red; bizurfs fsck --volume blue").success();
     assert_eq!(cluster.fsck()["files"], 1);
-    shell(cluster, "for mount in mnt/*; do bizurfs umount $mount; done").success();
+    cluster.client_shell("for mount in mnt/*; do bizurfs umount $mount; done").success();
 }
 
 #[test]
@@ -119,7 +117,10 @@ fn only_an_unused_volume_is_deleted() {
 fn the_secret_is_changed_under_running_mounts() {
     require_mounts!();
     let cluster = &Cluster::start(3);
-    shell(cluster, "for name in kept lapsed; do bizurfs access grant $name --out $name.key; done")
+    cluster
+        .client_shell(
+            "for name in kept lapsed; do bizurfs access grant $name --out $name.key; done",
+        )
         .success();
     fs::copy(cluster.secret_file(), cluster.path("old secret")).unwrap();
     let mounts =
@@ -141,7 +142,8 @@ fn the_secret_is_changed_under_running_mounts() {
             assert_eq!(read, format!("{step} {node}"));
         }
         if step == 2 {
-            shell(cluster, "bizurfs access renew kept --out new.key; mv new.key kept.key")
+            cluster
+                .client_shell("bizurfs access renew kept --out new.key; mv new.key kept.key")
                 .success();
             mounts.iter().for_each(|mount| mount.process().wait_for_line("is used from now on"));
         }

@@ -242,6 +242,12 @@ impl Cluster {
         run(&mut self.client_command(arguments))
     }
 
+    /// [`Sandbox::shell`] with `BIZURFS_PEERS` set.
+    #[track_caller]
+    pub fn client_shell(&self, script: &str) -> Outcome {
+        self.shell(&format!("export LC_ALL=C BIZURFS_PEERS={}\n{script}", self.peers()))
+    }
+
     /// The report of `bizurfs status --json`.
     #[track_caller]
     pub fn status(&self) -> Value {

@@ -1,8 +1,10 @@
 //! What format 2 adds to a sample: a volume with a quota, ACLs, snapshots and credentials.
 
 use std::fs;
+use std::time::Duration;
 
 use bizurfs_tests::{Cluster, refused};
+use futures_util::TryStreamExt;
 
 use super::in_directory;
 
@@ -31,13 +33,9 @@ const FILES: &str = r#"
     echo new > shared/changed; rm removed; echo later > added
     bizurfs snapshot create after --volume red
     bizurfs backup ../backups --volume red
-    echo last > added
-    # The blob of the removed file is now known to be a snapshot's.
-    sleep 10
-    bizurfs snapshot schedule --weekly 2 --volume red"#;
+    echo last > added"#;
 
 const CHECKS: &str = r#"
-    same() { [ "$1" = "$2" ] || { echo "$1 is not $2" >&2; exit 1; }; }
     same "$(ls . .snapshots/before | xargs)" '.: added kept shared .snapshots/before: kept removed shared'
     same "$(cat {.,.snapshots/after}/added {.,.snapshots/before}/shared/changed | xargs)" 'last later new old'
     cmp .snapshots/before/removed <(seq 40000); cmp <(tail -c 9 kept) <(seq 30000 | tail -c 9)
@@ -46,14 +44,16 @@ const CHECKS: &str = r#"
     same "$(df --output=size,itotal,iused . | tail -1 | xargs)" '10240 100 4'
     [ "$(stat -c %W kept)" -gt 0 ]"#;
 
-fn shell(cluster: &Cluster, script: &str) -> String {
-    cluster.shell(&format!("export BIZURFS_PEERS={}\n{script}", cluster.peers())).success()
-}
-
-pub(super) fn add(cluster: &Cluster) {
-    shell(cluster, VOLUME);
+pub(super) async fn add(cluster: &Cluster) {
+    cluster.client_shell(VOLUME).success();
     let mount = cluster.mount_args("red", &["--volume", "red"]);
-    shell(cluster, FILES);
+    cluster.client_shell(FILES).success();
+    // The blob of the removed file comes to be known as a snapshot's.
+    let client = cluster.connect(KEYSPACE).await;
+    while client.entries(b"h").try_next().await.unwrap().is_none() {
+        tokio::time::sleep(Duration::from_millis(100)).await;
+    }
+    cluster.client_shell("bizurfs snapshot schedule --weekly 2 --volume red").success();
     mount.unmount();
 }
 
@@ -72,6 +72,13 @@ pub(super) fn check(cluster: &Cluster) {
     }
     let former = format!("mkdir empty; bizurfs mount empty --peers {}", cluster.peers());
     refused(cluster.shell(&format!("{former} --secret-file keys/former")), &["revoked"]);
-    assert!(shell(cluster, "bizurfs snapshot schedule --volume red").contains("2 weekly"));
-    shell(cluster, "bizurfs snapshot delete before --volume red; bizurfs fsck --volume red");
+    assert!(
+        cluster
+            .client_shell("bizurfs snapshot schedule --volume red")
+            .success()
+            .contains("2 weekly")
+    );
+    cluster
+        .client_shell("bizurfs snapshot delete before --volume red; bizurfs fsck --volume red")
+        .success();
 }

@@ -27,7 +27,6 @@ fn kinds(format: u32) -> [&'static str; 3] {
 }
 
 const CHECKS: &str = r#"
-    same() { [ "$1" = "$2" ] || { echo "$1 is not $2" >&2; exit 1; }; }
     same "$(LC_ALL=C ls -b | tr '\n' ' ')" 'directory doomed large name\n\377 pipe small sparse '
     same "$(ls directory | xargs)" 'inner later link symlink'
     same "$(cat directory/link directory/symlink directory/later | xargs)" 'small small later'
@@ -43,7 +42,9 @@ fn archive(format: u32, engine: &str) -> PathBuf {
 }
 
 fn in_directory(cluster: &Cluster, directory: &Path, script: &str) {
-    run(cluster.command("bash").args(["-ec", script]).current_dir(directory)).success();
+    let same = r#"same() { [ "$1" = "$2" ] || { echo "$1 is not $2" >&2; exit 1; }; }"#;
+    run(cluster.command("bash").args(["-ec", &format!("{same}\n{script}")]).current_dir(directory))
+        .success();
 }
 
 fn pair(number: usize) -> [Key; 2] {

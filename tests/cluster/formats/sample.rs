@@ -27,7 +27,7 @@ pub(super) async fn write(format: u32, engine: &str) {
     let cluster = Cluster::builder(1).engine(engine).start();
     // A move leaves seals and a changed plan in the control buckets.
     cluster.remove_node(cluster.add_node());
-    format_2::add(&cluster);
+    format_2::add(&cluster).await;
     let mount = cluster.mount("a");
     in_directory(&cluster, mount.path(), FILES);
     let last_acts = format!("MOUNT_PROCESS={}{LAST_ACTS}", mount.process().pid());
