@@ -1,4 +1,5 @@
-//! Large byte strings that share memory with their encoding, so that a blob passes a node uncopied.
+//! Large byte strings that share memory with their encoding, so that neither encoding nor decoding
+//! copies a blob.
 
 use std::cell::RefCell;
 use std::io;
@@ -18,8 +19,14 @@ thread_local! {
 }
 
 /// The encoding of `value` in pieces, among which those of its byte strings that are in `shared`.
-pub(crate) fn encode_sharing<T: Serialize>(value: &T, shared: &[&Bytes]) -> Vec<Bytes> {
-    let mut pieces = Pieces { shared, closed: Vec::new(), open: Vec::new() };
+/// `size_hint` is of the whole.
+pub(crate) fn encode_sharing<T: Serialize>(
+    value: &T,
+    shared: &[&Bytes],
+    size_hint: usize,
+) -> Vec<Bytes> {
+    let copied_bytes = size_hint.saturating_sub(shared.iter().map(|bytes| bytes.len()).sum());
+    let mut pieces = Pieces { shared, closed: Vec::new(), open: Vec::with_capacity(copied_bytes) };
     encode_into(value, &mut pieces);
     pieces.close();
     pieces.closed
@@ -111,7 +118,7 @@ mod tests {
     fn pieces_make_the_usual_encoding_and_copy_nothing_that_is_shared() {
         let parcel = parcel();
         let shared = [&parcel.many[0].1, &parcel.many[1].1];
-        let pieces = encode_sharing(&parcel, &shared);
+        let pieces = encode_sharing(&parcel, &shared, 0);
         assert_eq!(pieces.concat(), encode(&parcel));
         assert_eq!(pieces.len(), 3);
         assert_eq!(pieces[1].as_ptr(), shared[1].as_ptr());

@@ -42,7 +42,7 @@ pub fn append(message: &Message, stream: &mut Vec<u8>) {
 
 /// The same bytes in pieces, without a copy of any blob.
 pub(super) fn pieces(message: &Message) -> Vec<Bytes> {
-    let body = codec::encode_sharing(message, &message.contents());
+    let body = codec::encode_sharing(message, &message.contents(), message.size_hint());
     let Some(header) = header_for(body.iter().map(Bytes::len).sum()) else { return Vec::new() };
     [Bytes::copy_from_slice(&header)].into_iter().chain(body).collect()
 }
