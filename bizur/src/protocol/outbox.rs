@@ -163,14 +163,22 @@ impl Outbox {
 
     /// The next message from this node to itself.
     pub fn take_loopback(&mut self) -> Option<PeerMessage> {
-        self.loopback.pop_front()
+        pop_and_rewind(&mut self.loopback)
     }
 
     pub fn take_effect(&mut self) -> Option<Effect> {
-        self.effects.pop_front()
+        pop_and_rewind(&mut self.effects)
     }
 
     pub fn discard_effects(&mut self) {
         self.effects.clear();
     }
+}
+
+/// A ring would wander through all the room that it ever needed, and always be cold.
+fn pop_and_rewind<T>(queue: &mut VecDeque<T>) -> Option<T> {
+    if queue.is_empty() {
+        queue.clear();
+    }
+    queue.pop_front()
 }

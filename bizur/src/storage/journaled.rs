@@ -50,6 +50,8 @@ pub(super) struct Journaled {
 struct JournalLayers {
     newest: Layer,
     checkpointing: Arc<Layer>,
+    /// Empty.
+    next: Layer,
 }
 
 struct JournalWriter {
@@ -114,7 +116,8 @@ impl Journaled {
         self.progress.note(writer.position())?;
         let changes = {
             let mut layers = self.layers.write();
-            layers.checkpointing = Arc::new(std::mem::take(&mut layers.newest));
+            let next = std::mem::take(&mut layers.next);
+            layers.checkpointing = Arc::new(std::mem::replace(&mut layers.newest, next));
             layers.checkpointing.clone()
         };
         let (engine, progress) = (self.engine.clone(), self.progress.clone());
@@ -122,6 +125,8 @@ impl Journaled {
         let checkpoint = Arc::new(Checkpoint::new(Box::new(move || {
             move_to_engine(&changes, full.filling, &*engine, &progress)?;
             layers.write().checkpointing = Arc::default();
+            let next = Arc::into_inner(changes).unwrap_or_default().recycled();
+            layers.write().next = next;
             Ok(())
         })));
         (self.scheduler)(writer.checkpoint.insert(checkpoint).clone());

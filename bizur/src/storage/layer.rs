@@ -35,7 +35,18 @@ fn section_of(key: &[u8]) -> u32 {
     (0..3).fold(0, |section, at| section << 8 | u32::from(key.get(at).copied().unwrap_or(0)))
 }
 
+/// Sorts as the key does, and spares most comparisons of the whole.
+fn beginning(key: &[u8]) -> u64 {
+    u64::from_be_bytes(std::array::from_fn(|at| key.get(at).copied().unwrap_or(0)))
+}
+
 impl Layer {
+    /// An empty one with this one's memory. Each fresh page would cost a commit a fault.
+    pub(super) fn recycled(mut self) -> Self {
+        self.bytes.clear();
+        Self { sections: BTreeMap::new(), bytes: self.bytes }
+    }
+
     pub(super) fn extend<'a>(
         &mut self,
         changes: impl Iterator<Item = (&'a [u8], Option<&'a [u8]>)>,
@@ -64,12 +75,12 @@ impl Layer {
         self.sections.values().flat_map(|section| match section.index.get() {
             Some(index) => index.iter().map(|(key, range)| (&**key, self.value(range))).collect(),
             None => {
-                let latest_first = section.log.iter().rev();
+                let latest_first = section.log.iter().rev().map(|(key, it)| (self.at(key), it));
                 let mut changes =
-                    Vec::from_iter(latest_first.map(|(key, it)| (self.at(key), self.value(it))));
+                    Vec::from_iter(latest_first.map(|(key, it)| ((beginning(key), key), it)));
                 changes.sort_by_key(|(key, _)| *key);
                 changes.dedup_by_key(|(key, _)| *key);
-                changes
+                Vec::from_iter(changes.into_iter().map(|((_, key), it)| (key, self.value(it))))
             }
         })
     }
@@ -115,7 +126,11 @@ mod tests {
     fn it_agrees_with_an_ordered_map_whenever_it_is_first_read() {
         for seed in 0..300 {
             let mut random = fastrand::Rng::with_seed(seed);
-            let mut bytes = || Vec::from_iter((0..random.usize(..6)).map(|_| random.u8(..3)));
+            let mut bytes = || {
+                // Some begin alike for longer than `beginning` tells.
+                let zeros = vec![0; random.choice([0, 0, 6]).unwrap()];
+                [zeros, Vec::from_iter((0..random.usize(..6)).map(|_| random.u8(..3)))].concat()
+            };
             let (mut layer, mut model) = (Layer::default(), BTreeMap::new());
             for step in 1..200 {
                 let (key, value) = (bytes(), Some(bytes()).filter(|value| value.len() > 1));

@@ -140,6 +140,9 @@ pub enum Message {
     },
 }
 
+const _: () =
+    assert!(size_of::<Message>() <= 136, "messages are often moved: box rare, large ones");
+
 impl Message {
     /// The blob that it asks for, in whole or in part.
     pub fn wanted_blob(&self) -> Option<&BlobId> {

@@ -87,7 +87,7 @@ pub enum PeerMessage {
     Shard(ShardId, ShardMessage),
     Bucket(BucketId, BucketMessage),
     ChangePlan(PlanChange),
-    Pulse(Heartbeat, Vitals),
+    Pulse(Heartbeat, Box<Vitals>),
     AskVersions(Versions),
     Versions(Versions),
     /// To the members of the roster's shard. Its leader answers as it would a read.
@@ -245,7 +245,7 @@ pub enum CopyProgress {
 pub enum Fetched {
     NothingNewer(BucketVersion),
     Writes { writes: Vec<Write>, more: bool },
-    Page(CopyPage),
+    Page(Box<CopyPage>),
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

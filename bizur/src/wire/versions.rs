@@ -159,7 +159,7 @@ mod tests {
         let condition = Condition { lag_micros: 5, unreachable: vec![6], is_busy: true };
         let you = Sighting::default();
         let vitals = Vitals { me, began_with: 2, you, newest_seq: 4, condition };
-        let pulse = peer(PeerMessage::Pulse(heartbeat, vitals));
+        let pulse = peer(PeerMessage::Pulse(heartbeat, vitals.into()));
         assert_eq!(sent(&pulse, 1).unwrap(), [0, 7, 8, 9, 0, 1, 0, 0, 5, 0]);
         assert_eq!(
             sent(&pulse, 2).unwrap(),

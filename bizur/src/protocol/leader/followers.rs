@@ -3,6 +3,7 @@
 
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
+use std::collections::btree_map::Entry;
 use std::time::Duration;
 
 use rustc_hash::FxHashMap;
@@ -31,6 +32,8 @@ pub struct Follower {
 struct Lag {
     since: Duration,
     reminded_at: Duration,
+    /// The bucket's latest write, if that began or prolonged this lag.
+    awaited: Option<BucketVersion>,
 }
 
 impl Followers {
@@ -136,16 +139,23 @@ impl Follower {
         }
     }
 
-    pub fn note_write(&mut self, now: Duration, slot: Slot) {
-        let new = Lag { since: now, reminded_at: now };
-        self.lagging.entry(slot).or_insert(new).reminded_at = now;
+    pub fn note_write(&mut self, now: Duration, slot: Slot, version: BucketVersion) {
+        let lag = self.lagging.entry(slot).or_insert(Lag { since: now, ..Lag::default() });
+        (lag.reminded_at, lag.awaited) = (now, Some(version));
     }
 
-    pub fn note_ack(&mut self, now: Duration, slot: Slot, is_latest: bool) {
-        if is_latest {
-            self.lagging.remove(&slot);
-        } else if let Some(lag) = self.lagging.get_mut(&slot) {
-            lag.since = now;
+    /// `latest` looks the bucket's version up, which is seldom needed.
+    pub fn note_ack(
+        &mut self,
+        now: Duration,
+        (slot, version): (Slot, BucketVersion),
+        latest: impl FnOnce() -> BucketVersion,
+    ) {
+        let Entry::Occupied(mut lag) = self.lagging.entry(slot) else { return };
+        if version == lag.get().awaited.unwrap_or_else(latest) {
+            lag.remove();
+        } else {
+            lag.get_mut().since = now;
         }
     }
 

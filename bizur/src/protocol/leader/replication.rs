@@ -59,7 +59,7 @@ impl Leader {
         replica.finish(&write);
         for follower in self.followers.iter_mut() {
             let id = follower.id();
-            follower.note_write(view.awake(), slot);
+            follower.note_write(view.awake(), slot, version);
             if id == view.id() {
                 outbox.acknowledge(view, replica, &id.into(), bucket, version);
             } else if is_fed(view, self.shard, self.precopying, id) {
@@ -90,12 +90,12 @@ impl Leader {
         from: NodeId,
         (slot, version): (Slot, BucketVersion),
     ) {
-        let is_latest = version == replica.version(self.bucket(slot));
+        let bucket = self.bucket(slot);
         let Some(follower) = self.followers.get_mut(from).filter(|_| version.ballot == self.ballot)
         else {
             return;
         };
-        follower.note_ack(view.awake(), slot, is_latest);
+        follower.note_ack(view.awake(), (slot, version), || replica.version(bucket));
         // Or the two quicker disks would set the pace, until ours had to drop writes and fetch them.
         let awaits_own_disk = slot.holds_blobs() && replica.has_many_unsynced_blobs();
         let is_committed = |write: &mut InFlight| {

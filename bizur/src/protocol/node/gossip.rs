@@ -34,7 +34,11 @@ impl Node {
         for (node, heartbeat) in heartbeats {
             let vitals =
                 self.witness.vitals(view, &self.parts.replica, node, self.newest_seq.get());
-            self.parts.outbox.send(view, &node.into(), PeerMessage::Pulse(heartbeat, vitals));
+            self.parts.outbox.send(
+                view,
+                &node.into(),
+                PeerMessage::Pulse(heartbeat, vitals.into()),
+            );
         }
     }
 

@@ -106,7 +106,7 @@ impl Node {
         match message {
             PeerMessage::Heartbeat(heartbeat) => self.handle_heartbeat(from, heartbeat, None),
             PeerMessage::Pulse(heartbeat, vitals) => {
-                self.handle_heartbeat(from, heartbeat, Some(vitals))
+                self.handle_heartbeat(from, heartbeat, Some(*vitals))
             }
             _ if self.witness.awaits(from.id) => {}
             PeerMessage::AskVersions(theirs) => {

@@ -258,7 +258,7 @@ impl Puller<'_> {
             Fetched::Page(page) if page.version.ballot > pull.ballot => {
                 self.discard_copy(bucket, pull.copy)
             }
-            Fetched::Page(page) => self.stage_page(bucket, pull, page),
+            Fetched::Page(page) => self.stage_page(bucket, pull, *page),
         }
     }
 

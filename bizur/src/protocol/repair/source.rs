@@ -77,5 +77,5 @@ pub fn fetch(
             true
         });
     }
-    Fetched::Page(page)
+    Fetched::Page(page.into())
 }

@@ -7,6 +7,7 @@ use std::sync::Arc;
 
 use bytes::{Bytes, BytesMut};
 
+use super::changes::Changes;
 use super::layout;
 use crate::BlobId;
 use crate::codec::encode_record;
@@ -55,7 +56,7 @@ pub struct Batch {
 
 #[derive(Default)]
 struct Unsynced {
-    changes: BTreeMap<Bytes, Option<Bytes>>,
+    changes: Changes,
     payloads: BTreeMap<BlobId, Option<Bytes>>,
     bytes: usize,
     closed: bool,
@@ -105,7 +106,8 @@ impl Batches {
     }
 
     pub fn get(&self, lane: Lane, key: &[u8]) -> Option<Bytes> {
-        match self.lanes[lane as usize].iter().rev().find_map(|batch| batch.changes.get(key)) {
+        let mut newest_first = self.lanes[lane as usize].iter().rev();
+        match newest_first.find_map(|batch| batch.changes.ordered().get(key)) {
             Some(unsynced) => unsynced.clone(),
             None => self.storage.get(key).map_err(|error| self.fail(error.into())).ok()?,
         }
@@ -124,7 +126,7 @@ impl Batches {
         let range = (Bound::Included(from), Bound::Excluded(to));
         let mut unsynced = BTreeMap::new();
         for batch in &self.lanes[lane as usize] {
-            unsynced.extend(batch.changes.range::<[u8], _>(range));
+            unsynced.extend(batch.changes.ordered().range::<[u8], _>(range));
         }
         let stored = |visit: &mut dyn FnMut(_, _) -> _| self.storage.scan(from, to, visit);
         let unsynced = unsynced.into_iter().map(|(key, value)| (&key[..], value.as_deref()));
@@ -193,7 +195,7 @@ impl Batches {
     pub fn end_atomic_step(&mut self, lane: Lane) {
         let limit = self.storage.batch_limit();
         if let Some(batch) = self.lanes[lane as usize].back_mut() {
-            batch.closed |= batch.changes.len() >= limit || batch.bytes >= BATCH_BYTES;
+            batch.closed |= batch.changes.has_as_many_keys_as(limit) || batch.bytes >= BATCH_BYTES;
         }
     }
 
@@ -229,9 +231,7 @@ impl Batches {
             let number = encode_record(&self.synced_commits[lane as usize].saturating_add(1));
             next.changes.insert(layout::COMMITS[lane as usize].into(), Some(number));
         }
-        let changes =
-            next.changes.iter().map(|(key, value)| (key.clone(), value.clone())).collect();
-        let mut batch = Batch { changes, ..Batch::default() };
+        let mut batch = Batch { changes: next.changes.latest(), ..Batch::default() };
         for (id, contents) in next.payloads.clone() {
             match contents {
                 Some(contents) => batch.new_payloads.push((id, contents)),

@@ -1,6 +1,7 @@
 //! The buckets that a node holds.
 
 mod batches;
+mod changes;
 mod digests;
 mod durability;
 mod garbage;

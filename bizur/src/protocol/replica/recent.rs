@@ -15,14 +15,18 @@ pub type WriteNumber = u64;
 #[derive(Default)]
 pub struct Recent {
     writes: VecDeque<Remembered>,
-    bytes: usize,
+    /// One after the other. An allocation for each would outlive its neighbours by far, and the
+    /// holes between those make every other allocation a cache miss.
+    encodings: VecDeque<u8>,
     forgotten: u64,
+    forgotten_bytes: u64,
     scratch: Vec<u8>,
 }
 
 struct Remembered {
-    /// The write itself would keep alive the whole buffers that its keys and values were cut from.
-    encoded: Box<[u8]>,
+    /// Where its encoding begins, counting the forgotten ones.
+    start: u64,
+    bytes: usize,
     base: BucketVersion,
     /// The same bucket's write that led to `base`.
     previous: Option<WriteNumber>,
@@ -32,15 +36,20 @@ impl Recent {
     pub fn push(&mut self, write: &Write, previous: Option<WriteNumber>) -> WriteNumber {
         self.scratch.clear();
         encode_into(write, &mut self.scratch);
-        self.bytes += self.scratch.len();
-        while (self.writes.len() == MOST_WRITES || self.bytes > MOST_BYTES)
+        let bytes = self.scratch.len();
+        while (self.writes.len() == MOST_WRITES || self.encodings.len() + bytes > MOST_BYTES)
             && let Some(oldest) = self.writes.pop_front()
         {
-            self.bytes -= oldest.encoded.len();
+            self.encodings.drain(..oldest.bytes);
             self.forgotten += 1;
+            self.forgotten_bytes += oldest.bytes as u64;
         }
-        let encoded = self.scratch[..].into();
-        self.writes.push_back(Remembered { encoded, base: write.base, previous });
+        let start = self.forgotten_bytes + self.encodings.len() as u64;
+        // All of a ring comes to be used, so it must not double past the limit.
+        let kept_bytes = self.encodings.len();
+        self.encodings.reserve_exact((kept_bytes + bytes).next_power_of_two() - kept_bytes);
+        self.encodings.extend(&self.scratch);
+        self.writes.push_back(Remembered { start, bytes, base: write.base, previous });
         self.forgotten + self.writes.len() as u64 - 1
     }
 
@@ -58,12 +67,17 @@ impl Recent {
         }
         let (mut writes, mut bytes) = (Vec::new(), 0);
         while bytes < limit_bytes
-            && let Some(Remembered { encoded, .. }) = chain.pop()
+            && let Some(write) = chain.pop()
         {
-            writes.push(decode(encoded).ok()?);
-            bytes += encoded.len();
+            writes.push(decode(&self.encoding_of(write)).ok()?);
+            bytes += write.bytes;
         }
         Some((writes, !chain.is_empty()))
+    }
+
+    fn encoding_of(&self, write: &Remembered) -> Vec<u8> {
+        let start = (write.start - self.forgotten_bytes) as usize;
+        self.encodings.range(start..start + write.bytes).copied().collect()
     }
 
     fn get(&self, number: WriteNumber) -> Option<&Remembered> {
@@ -116,8 +130,9 @@ mod tests {
         for (steps, header_bytes) in [(30, 1_000_000), (MOST_WRITES as u64, 1)] {
             let mut recent = Recent::default();
             let latest = fill(&mut recent, steps, header_bytes);
-            let bytes: usize = recent.writes.iter().map(|write| write.encoded.len()).sum();
-            assert!(bytes <= MOST_BYTES && recent.writes.len() <= MOST_WRITES);
+            assert!(
+                recent.encodings.capacity() <= MOST_BYTES && recent.writes.len() <= MOST_WRITES
+            );
             assert!(recent.since(latest, version(0), usize::MAX).is_none());
             let (writes, _) = recent.since(latest, version(2 * (steps - 8)), usize::MAX).unwrap();
             let headers = (steps - 8..steps).map(|step| vec![step as u8; header_bytes]);
