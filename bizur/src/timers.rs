@@ -56,12 +56,17 @@ pub const ACK_DELAY: Duration = millis(5);
 /// How long copies that no majority needs wait for each other. Also what a write loses when a
 /// replica that it counted on is slow or gone.
 pub const SPARE_DELAY: Duration = millis(5);
+/// How long a leader's sync of many writes waits for the copies of other leaders' writes.
+pub const JOINT_SYNC_DELAY: Duration = Duration::from_micros(500);
 /// A follower is reminded after this of a write that is not yet committed.
 pub const REMIND_AWAITED: Duration = millis(40);
 /// And after this of one that is.
 pub const REMIND_LAGGING: Duration = millis(200);
 /// A follower that has acknowledged nothing of a bucket for this long is behind, not just slower.
 pub const BEHIND: Duration = millis(500);
+/// How long a client's requests wait for a deep wave of earlier ones that does not come back.
+/// tokio's timers add up to as much again.
+pub const WAVE_DELAY: Duration = millis(1);
 /// A call this old makes the client ask who leads its shard.
 pub const CALL_STALL: Duration = millis(40);
 /// The period of a client's ticks while it has calls under way.

@@ -8,9 +8,10 @@ use rustc_hash::FxHashMap;
 use tokio::sync::oneshot;
 
 use super::routing::Routing;
+use super::wave::{Departure, Wave};
 use super::{Client, ClientState};
 use crate::ids::{Ballot, BucketId, ClientId, ShardId, Slot};
-use crate::timers::CALL_STALL;
+use crate::timers::{CALL_STALL, WAVE_DELAY};
 use crate::wire::{FAR_FUTURE, Message, Operation, Outcome, Reply, Request};
 use crate::{ClientStats, Error, Result};
 
@@ -34,6 +35,8 @@ pub struct Calls {
     commits: BTreeMap<(ShardId, u64), Slot>,
     /// For each shard, the last commit that was given up unanswered.
     abandoned: FxHashMap<ShardId, u64>,
+    /// Of reads and of changes, so that no read waits for a sync.
+    waves: [Wave; 2],
     pub stats: ClientStats,
 }
 
@@ -43,6 +46,14 @@ struct PendingCall {
     began_at: Duration,
     attempt: Option<CallAttempt>,
     outcome: oneshot::Sender<Result<Outcome>>,
+}
+
+impl PendingCall {
+    /// Its place in `waves`. Blobs have none: they fill their packets, and take long.
+    fn kind_of_wave(&self) -> Option<usize> {
+        let changes = matches!(*self.operation, Operation::Commit(_) | Operation::Resolve { .. });
+        (!self.bucket.slot.holds_blobs()).then_some(changes.into())
+    }
 }
 
 #[derive(Clone, Copy)]
@@ -68,6 +79,7 @@ impl Calls {
             pending: FxHashMap::default(),
             commits: BTreeMap::new(),
             abandoned: FxHashMap::default(),
+            waves: Default::default(),
             stats: ClientStats::default(),
         }
     }
@@ -206,7 +218,42 @@ impl Calls {
             }
         } else if let Some(call) = self.pending.remove(&reply.seq) {
             self.commits.remove(&(bucket.shard, reply.seq));
+            let kind = call.kind_of_wave();
             let _ = call.outcome.send(Ok(reply.outcome));
+            if let Some(kind) = kind {
+                self.waves[kind].note_ended(reply.seq);
+                self.send_next_wave_if(routing, kind, Wave::is_back);
+            }
+        }
+    }
+
+    /// Sends a new call, now or with the next wave. Returns the wave to set a timer for, if any.
+    fn depart(&mut self, routing: &mut Routing, seq: u64) -> Option<(usize, u64)> {
+        if let Some(kind) = self.pending.get(&seq)?.kind_of_wave() {
+            // Calls that were given up have no reply to show it.
+            self.send_next_wave_if(routing, kind, Wave::is_back);
+            if let Departure::Later { is_first } = self.waves[kind].admit(seq) {
+                return is_first.then(|| (kind, self.waves[kind].id()));
+            }
+        }
+        self.send(routing, seq, false);
+        None
+    }
+
+    fn send_next_wave_if(
+        &mut self,
+        routing: &mut Routing,
+        kind: usize,
+        is_due: impl Fn(&Wave) -> bool,
+    ) {
+        if !is_due(&self.waves[kind]) {
+            return;
+        }
+        for seq in self.waves[kind].begin_next() {
+            // News of a leader may have sent it already.
+            if self.pending.get(&seq).is_some_and(|call| call.attempt.is_none()) {
+                self.send(routing, seq, false);
+            }
         }
     }
 
@@ -222,6 +269,9 @@ impl Calls {
             let last = self.abandoned.entry(call.bucket.shard).or_default();
             *last = seq.max(*last);
         }
+        if let Some(kind) = call.kind_of_wave() {
+            self.waves[kind].note_ended(seq);
+        }
         let changes = call.operation.must_not_repeat();
         let error = if changes && call.attempt.is_some() { Error::Unknown } else { why };
         let _ = call.outcome.send(Err(error));
@@ -231,10 +281,11 @@ impl Calls {
         let (mut expired, mut stalled) = (Vec::new(), BTreeSet::new());
         for (&seq, call) in &self.pending {
             let age = routing.since(call.began_at);
+            let is_held = || self.waves.iter().any(|wave| wave.holds(seq));
             if age >= self.timeout {
                 expired.push(seq);
             } else if age >= CALL_STALL + 2 * routing.round_trip_in(call.bucket.shard)
-                || call.attempt.is_none_or(|attempt| attempt.turned_away)
+                || call.attempt.map_or_else(|| !is_held(), |attempt| attempt.turned_away)
             {
                 stalled.insert(call.bucket.shard);
             }
@@ -272,7 +323,7 @@ impl Drop for Call {
 }
 
 impl Client {
-    /// Sends at once, so that the request is ahead of the caller's next.
+    /// Does not wait to be polled, so that the request is ahead of the caller's next change.
     pub(super) fn start(&self, bucket: BucketId, operation: Operation, awaited: bool) -> Call {
         let (sender, outcome) = oneshot::channel();
         let ClientState { routing, calls, .. } = &mut *self.0.lock();
@@ -294,10 +345,20 @@ impl Client {
             },
         );
         match self.0.require_unbarred() {
-            Ok(()) => calls.send(routing, seq, false),
+            Ok(()) => calls.depart(routing, seq).into_iter().for_each(|wave| self.end_soon(wave)),
             Err(barred) => calls.abandon(seq, barred),
         }
         Call { client: self.clone(), seq, answered: false, outcome }
+    }
+
+    /// So that a slow bucket or a dead node holds up no other for long.
+    fn end_soon(&self, (kind, id): (usize, u64)) {
+        let client = self.clone();
+        self.0.runtime.spawn(Box::pin(async move {
+            client.0.runtime.sleep(WAVE_DELAY).await;
+            let ClientState { routing, calls, .. } = &mut *client.0.lock();
+            calls.send_next_wave_if(routing, kind, |wave| wave.id() == id);
+        }));
     }
 
     pub(super) async fn call(&self, bucket: BucketId, operation: Operation) -> Result<Outcome> {

@@ -19,6 +19,7 @@ mod snapshots;
 mod tokio_runtime;
 mod verify;
 mod volumes;
+mod wave;
 mod window;
 
 use std::sync::{Arc, OnceLock, Weak};

@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::cold_reads::ColdReads;
+use super::joint_sync::JointSync;
 use super::request_timer::RequestTimer;
 use super::spares::Spares;
 use super::timings::Timings;
@@ -36,6 +37,7 @@ pub(super) struct Host {
     next_tick: Instant,
     events: Vec<Event>,
     spares: Spares,
+    joint_sync: JointSync,
     requests: RequestTimer,
     warned_at: FxHashMap<Address, Instant>,
 }
@@ -60,6 +62,7 @@ impl Host {
             next_tick: started,
             events: Vec::new(),
             spares: Spares::default(),
+            joint_sync: JointSync::default(),
             requests: RequestTimer::default(),
             warned_at: FxHashMap::default(),
         }
@@ -97,6 +100,7 @@ impl Host {
                         request.is_of_version_1 = protocol == 1;
                     }
                     self.requests.note_received(now, &message);
+                    self.joint_sync.note_received(&message);
                     let is_deferred = matches!(&message, Message::Request(request)
                         if self.cold_reads.defers(now, &self.node, &from, request));
                     if !is_deferred {
@@ -126,7 +130,10 @@ impl Host {
 
     /// Carries out what the node wants after its latest inputs, but for commits.
     pub(super) fn settle(&mut self, now: Instant, timings: &Timings) -> Result<(), Fault> {
-        self.node.flush(now - self.started);
+        match self.joint_sync.allows_commit(now) {
+            true => self.node.flush(now - self.started),
+            false => self.node.flush_lanes(now - self.started, &[Lane::Blobs]),
+        }
         while let Some(effect) = self.node.poll_effect() {
             match effect {
                 Effect::Send { to, mut message } => {
@@ -165,7 +172,10 @@ impl Host {
             return now;
         }
         let timers = self.next_tick.min(self.endpoint.deadline());
-        self.spares.due_at().map_or(timers, |due_at| due_at.min(timers))
+        [self.spares.due_at(), self.joint_sync.due_at()]
+            .into_iter()
+            .flatten()
+            .fold(timers, Ord::min)
     }
 
     /// The node tells of its neighbours. Of others, this warns if an operator can mend it.

@@ -6,6 +6,7 @@ mod driver;
 mod error;
 mod healing;
 mod host;
+mod joint_sync;
 mod keeper;
 mod metrics;
 mod options;

@@ -6,6 +6,9 @@ use crate::net::Endpoint;
 use crate::timers::SPARE_DELAY;
 use crate::wire::{Message, Route};
 
+/// So many go at once, with the writes that made them so many, and so share those writes' syncs.
+const ENOUGH: usize = 40;
+
 #[derive(Default)]
 pub(super) struct Spares {
     messages: Vec<(Route, Message)>,
@@ -32,7 +35,7 @@ impl Spares {
     }
 
     pub(super) fn release_if_due(&mut self, now: Instant, endpoint: &mut Endpoint) {
-        if self.due_at.is_some_and(|due_at| now >= due_at) {
+        if self.messages.len() >= ENOUGH || self.due_at.is_some_and(|due_at| now >= due_at) {
             self.release(now, endpoint, |_| true);
         }
     }

@@ -125,3 +125,25 @@ fn a_leader_whose_disk_trails_holds_a_stream_back_but_not_for_ever() {
         assert!(stage.run_until(millis(3_000), |_| stream.is_done()));
     }
 }
+
+#[test]
+fn calls_that_are_stuck_hold_up_the_rest_of_a_deep_queue_only_briefly() {
+    let time_of_ten_rounds = |stuck_calls: u16| {
+        let mut stage = Stage::new(0, Shape { shards: 6, ..Shape::default() }, Weather::default());
+        let caller = stage.client();
+        stage.doom(Fate::Drop, |_, _, it| matches!(it, Message::Reply(reply) if reply.shard == 0));
+        for _ in 0..stuck_calls {
+            let client = caller.client.clone();
+            caller.spawn(async move { client.get(&key(0)).await });
+        }
+        let began = stage.now();
+        stage.call(&caller, |client| async move {
+            for _ in 0..10 {
+                client.get(&key(1)).await.unwrap();
+            }
+        });
+        stage.now() - began
+    };
+    let (unhindered, hindered) = (time_of_ten_rounds(0), time_of_ten_rounds(100));
+    assert!(hindered < unhindered + millis(4), "{hindered:?} against {unhindered:?}");
+}

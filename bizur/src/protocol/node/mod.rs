@@ -181,11 +181,16 @@ impl Node {
 
     /// Call after each burst of inputs: all that they asked for then shares writes and rounds.
     pub fn flush(&mut self, now: Duration) {
+        self.flush_lanes(now, &[Lane::Records, Lane::Blobs]);
+    }
+
+    /// The same, but that another lane's changes stay in memory until a later call.
+    pub fn flush_lanes(&mut self, now: Duration, lanes: &[Lane]) {
         self.view.advance(now);
         while self.do_next_deferred() {}
         let Parts { replica, outbox, office, .. } = &mut self.parts;
         self.shards.start_confirmation_round(&self.view, outbox, office);
-        for lane in [Lane::Records, Lane::Blobs] {
+        for &lane in lanes {
             if let Some(batch) = replica.start_commit(lane) {
                 self.view.note_commit_began(lane);
                 outbox.push(Effect::Commit { lane, batch });
