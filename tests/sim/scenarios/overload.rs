@@ -2,6 +2,7 @@
 
 use std::cell::Cell;
 use std::rc::Rc;
+use std::time::Duration;
 
 use bizur::internals::{BucketMessage, Message, Phase};
 use bizur::{BlobId, Bucket, Key, Scan, Transaction, TroubleKind};
@@ -146,4 +147,36 @@ fn calls_that_are_stuck_hold_up_the_rest_of_a_deep_queue_only_briefly() {
     };
     let (unhindered, hindered) = (time_of_ten_rounds(0), time_of_ten_rounds(100));
     assert!(hindered < unhindered + millis(4), "{hindered:?} against {unhindered:?}");
+}
+
+#[test]
+fn a_deep_queue_adds_each_amount_once_through_loss_and_a_crash() {
+    const CALLERS: u16 = 100;
+    const ROUNDS: i64 = 20;
+    let weather = Weather {
+        network_delay: Duration::from_micros(50)..=Duration::from_micros(400),
+        loss_per_mille: 5,
+        duplicate_per_mille: 5,
+        ..Weather::default()
+    };
+    for seed in 0..8 {
+        let mut stage = Stage::new(seed, Shape { shards: 6, ..Shape::default() }, weather.clone());
+        let caller = stage.client();
+        let counting = Vec::from_iter((0..CALLERS).map(|bucket| {
+            let client = caller.client.clone();
+            caller.spawn(async move {
+                let mut sums = Vec::new();
+                for _ in 0..ROUNDS {
+                    client.commit(Transaction::new().add(key(bucket), 1)).await?;
+                    sums.extend(client.get(&key(bucket)).await?.map(|record| record.value));
+                }
+                Ok::<_, bizur::Error>(sums)
+            })
+        }));
+        stage.run_for(millis(4 + seed));
+        assert!(!counting.iter().any(Pending::is_done));
+        stage.crash(seed as usize % 3);
+        let expected = Vec::from_iter((1..=ROUNDS).map(|sum| sum.to_be_bytes().to_vec()));
+        counting.iter().for_each(|sums| assert_eq!(stage.finish(sums).unwrap(), expected));
+    }
 }
