@@ -35,7 +35,7 @@ need_packages() {
     ((${#missing[@]} == 0)) || install_packages "${missing[@]}"
 }
 
-# The Rust version that Cargo.toml names, and a C compiler for the cryptography.
+# The Rust version that Cargo.toml names, and C tools for the cryptography and the allocator.
 need_rust() {
     local wanted found
     wanted=$(sed -n 's/^rust-version = "\(.*\)"/\1/p' Cargo.toml)
@@ -44,7 +44,7 @@ need_rust() {
     found=$(rustc --version | cut -d' ' -f2)
     printf '%s\n' "$wanted" "$found" | sort --version-sort --check=quiet ||
         fail "Rust $found is too old: $wanted is needed. Run: rustup update stable"
-    need_packages cc:gcc /usr/include/stdio.h:libc6-dev
+    need_packages cc:gcc make:make /usr/include/stdio.h:libc6-dev
 }
 
 # need_crates NAME...

@@ -23,9 +23,11 @@ mod timers;
 use std::io::{self, Write};
 use std::process::ExitCode;
 
-/// With the system's, about a tenth of a node's time goes to allocating.
+/// With the system's, about a tenth of a node's time goes to allocating. This one also reuses freed
+/// pages before fresh ones. mimalloc does not, so a stream's blobs can briefly take twice their room.
+/// Its settings are in `.cargo/config.toml`.
 #[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+static ALLOCATOR: tikv_jemallocator::Jemalloc = tikv_jemallocator::Jemalloc;
 
 fn main() -> ExitCode {
     let arguments = match arguments::parse(std::env::args_os().collect()) {
