@@ -1,6 +1,7 @@
 //! Tests of the `bizurfs` command, on real processes and real mounts.
 
 mod administration;
+mod allocator;
 mod backups;
 mod commands;
 mod differing_replicas;
